@@ -1,0 +1,59 @@
+import gc
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jaxepi  # noqa: F401  (sets precision and compiler options before any test starts JAX)
+
+# Tracing makes many objects, and at the default rate collecting them takes a tenth of the time.
+gc.set_threshold(100_000, 20, 20)
+
+# These take minutes each, so they go first and the workers end together.
+LONG = ("tests/test_notebooks.py", "tests/inference", "tests/test_manual.py", "tests/ensembles")
+# These spend seconds compiling what then runs for milliseconds.
+BRIEF = (
+    *("tests/analysis", "tests/certificates", "tests/cli", "tests/formats", "tests/reports"),
+    *("tests/sensitivity", "tests/studies", "tests/test_cuda.py", "tests/test_manual.py"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(LONG))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def compiler(request, tmp_path_factory):
+    """Spare brief tests LLVM's optimiser, and keep the user's compilation cache out of it."""
+    import jax
+
+    brief = request.node.nodeid.startswith(BRIEF)
+    jax.config.update("jax_disable_most_optimizations", brief)
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp())
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of third-party files that sits beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("needs third-party data in ../shared, which is not part of the repository")
+    return folder
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time JAX compiles a program."""
+    import jax
+
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
