@@ -1,0 +1,32 @@
+"""The `draw` that returns each distribution's mean. It defines what every `draw` must do."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+# Probabilities that should sum to 1 may miss it by rounding.
+_SLACK = 1e-6
+
+
+class Expectation:
+    """Draws replaced by their means. Impossible arguments give NaN, which engines report."""
+
+    def binomial(self, n: ArrayLike, probability: ArrayLike) -> Array:
+        """Successes among `n` trials; the arguments broadcast."""
+        n, probability = jnp.asarray(n, float), jnp.asarray(probability, float)
+        valid = (n >= 0) & (probability >= 0) & (probability <= 1)
+        return jnp.where(valid, n * probability, jnp.nan)
+
+    def multinomial(self, n: ArrayLike, probabilities: ArrayLike) -> Array:
+        """Counts for each outcome along the last axis of `probabilities`.
+
+        The probabilities may sum to less than 1: the rest of the `n` have none of the outcomes.
+        """
+        n, probabilities = jnp.asarray(n, float)[..., None], jnp.asarray(probabilities, float)
+        total = probabilities.sum(-1, keepdims=True)
+        valid = (n >= 0) & (probabilities >= 0) & (total <= 1 + _SLACK)
+        return jnp.where(valid, n * probabilities, jnp.nan)
+
+    def poisson(self, mean: ArrayLike) -> Array:
+        """A count with the given mean."""
+        mean = jnp.asarray(mean, float)
+        return jnp.where(mean >= 0, mean, jnp.nan)

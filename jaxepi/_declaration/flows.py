@@ -1,0 +1,207 @@
+"""The five kinds of flow. Each is an array of events: their rates, and what they change."""
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxepi._base.errors import InputError, unknown
+from jaxepi._declaration.values import Frozen, Function, as_floats, as_mapping, spread
+
+Axes = Mapping[str, tuple[Any, ...]]
+Rate = Callable[[Any, Any, Any], ArrayLike] | ArrayLike
+
+
+def _as_law(rate: Any, what: str) -> Function:
+    if isinstance(rate, str):
+        raise InputError(f"{what} must be a function, such as lambda t, x, p: p.{rate}.")
+    if callable(rate):
+        return Function(rate, "t, x, p", what)
+    constant = as_floats(rate, what)
+    return Function(lambda t, x, p: constant, "t, x, p", what)
+
+
+def strata(axes: Axes) -> tuple[int, ...]:
+    """The shape of one compartment."""
+    return tuple(len(labels) for labels in axes.values())
+
+
+class AbstractFlow(abc.ABC):
+    """What engines and analyses know of a flow.
+
+    Attributes:
+        source: The compartment whose people each run the hazard, or None for a total rate.
+        jumps: The change in each compartment that one event makes within its stratum.
+        law: The user's function, a hazard if there is a source and a total rate if not.
+    """
+
+    source: str | None
+    jumps: Mapping[str, int]
+    law: Function
+
+    def shape(self, axes: Axes) -> tuple[int, ...]:
+        """The shape of this flow's events."""
+        return strata(axes)
+
+    def intensity(self, t: Any, x: Any, p: Any, axes: Axes) -> Array:
+        """The declared hazard or rate, one for each event."""
+        return spread(self.law(t, x, p), strata(axes), "The rate")
+
+    def rate(self, intensity: Array, state: Mapping[str, Array]) -> Array:
+        """Events per unit of time."""
+        return intensity if self.source is None else intensity * state[self.source]
+
+    def change(self, counts: Array, axes: Axes) -> dict[str, Array]:
+        """What so many of each event add to each compartment. It is linear in `counts`."""
+        return {name: size * counts for name, size in self.jumps.items()}
+
+    def _fill(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True, init=False)
+class _Transfer(AbstractFlow):
+    source: str
+    target: str | None
+    law: Function
+
+    def __init__(self, source: str, target: str | None, hazard: Rate) -> None:
+        if not isinstance(source, str):
+            raise InputError(f"A flow's source is a compartment, not {source!r}; see Inflow.")
+        if source == target:
+            raise InputError(f"A flow from {source!r} to itself does nothing; see Migration.")
+        jumps = {source: -1} if target is None else {source: -1, target: 1}
+        law = _as_law(hazard, "A flow's hazard")
+        self._fill(source=source, target=target, jumps=Frozen(jumps), law=law)
+
+
+class Flow(_Transfer):
+    """People move from one compartment to another, each at the same hazard.
+
+    Args:
+        source: The compartment that they leave.
+        target: The compartment that they join, or None if they leave the system.
+        hazard: The rate per person in `source`: a function of `(t, x, p)`, or a constant.
+
+    Example:
+        >>> recovery = je.Flow("I", "R", lambda t, x, p: p.gamma)
+    """
+
+
+class Infection(_Transfer):
+    """A flow that counts as a new infection in the next-generation matrix.
+
+    Args:
+        source: The compartment of those at risk.
+        target: The infected compartment that they join.
+        hazard: The force of infection per person in `source`, a function of `(t, x, p)`.
+
+    Example:
+        >>> infection = je.Infection("S", "I", lambda t, x, p: p.beta * x.I / (x.S + x.I + x.R))
+    """
+
+
+@dataclass(frozen=True, init=False)
+class Inflow(AbstractFlow):
+    """Arrivals from outside the system.
+
+    Args:
+        target: The compartment that they join.
+        rate: People per unit of time, in each stratum: a function of `(t, x, p)`, or a constant.
+
+    Example:
+        >>> births = je.Inflow("S", lambda t, x, p: p.births)
+    """
+
+    target: str
+    law: Function
+
+    def __init__(self, target: str, rate: Rate) -> None:
+        law = _as_law(rate, "An inflow's rate")
+        self._fill(source=None, target=target, jumps=Frozen({target: 1}), law=law)
+
+
+@dataclass(frozen=True, init=False)
+class Reaction(AbstractFlow):
+    """Any jump of the state, at a total rate.
+
+    The rate must fall to zero when there is nothing left to take, or the run stops with an error.
+
+    Args:
+        change: The whole number that one event adds to each compartment.
+        rate: Events per unit of time, in each stratum: a function of `(t, x, p)`, or a constant.
+
+    Example:
+        >>> pairing = je.Reaction({"P": -2, "P2": 1}, lambda t, x, p: p.k * x.P * (x.P - 1) / 2)
+    """
+
+    jumps: Mapping[str, int]
+    law: Function
+
+    def __init__(self, change: Mapping[str, int], rate: Rate) -> None:
+        sizes = as_mapping(change, "A reaction's change")
+        whole = all(isinstance(n, Real) and float(n).is_integer() for n in sizes.values())
+        if not whole or not any(sizes.values()):
+            raise InputError(f"A reaction's change must be whole numbers, not all 0: {change!r}.")
+        jumps = Frozen({name: int(size) for name, size in sizes.items()})
+        self._fill(source=None, jumps=jumps, law=_as_law(rate, "A reaction's rate"))
+
+
+@dataclass(frozen=True, init=False)
+class Migration(AbstractFlow):
+    """People of one compartment move between the strata of an axis.
+
+    When recorded, it has one more axis than a compartment: the last is the destination.
+
+    Args:
+        compartment: Who moves.
+        axis: The name of the axis along which they move.
+        hazards: Rates per person from row to column: a function of `(t, x, p)` or a constant,
+            of shape `(n, n)`, or `(*other axes, n, n)`. The diagonal is ignored.
+
+    Example:
+        >>> travel = je.Migration("S", "patch", lambda t, x, p: p.travel)
+    """
+
+    source: str
+    axis: str
+    law: Function
+
+    def __init__(self, compartment: str, axis: str, hazards: Rate) -> None:
+        law = _as_law(hazards, "A migration's hazards")
+        self._fill(source=compartment, axis=axis, jumps=Frozen({}), law=law)
+
+    def position(self, axes: Axes) -> int:
+        """The index of the axis along which people move."""
+        if self.axis not in axes:
+            raise unknown("axis", self.axis, axes)
+        return list(axes).index(self.axis)
+
+    def shape(self, axes: Axes) -> tuple[int, ...]:
+        return (*strata(axes), len(axes[self.axis]))
+
+    def intensity(self, t: Any, x: Any, p: Any, axes: Axes) -> Array:
+        position = self.position(axes)
+        others = list(strata(axes))
+        n = others.pop(position)
+        hazards = as_floats(self.law(t, x, p), "The matrix of hazards")
+        if hazards.ndim == 1:
+            raise InputError(
+                f"The hazards have shape {hazards.shape}, which could mean origins or "
+                f"destinations. Give a ({n}, {n}) matrix, from row to column."
+            )
+        hazards = spread(hazards, (*others, n, n), "The matrix of hazards")
+        return jnp.moveaxis(jnp.where(jnp.eye(n, dtype=bool), 0, hazards), -2, position)
+
+    def rate(self, intensity: Array, state: Mapping[str, Array]) -> Array:
+        return intensity * state[self.source][..., None]
+
+    def change(self, counts: Array, axes: Axes) -> dict[str, Array]:
+        position = self.position(axes)
+        arrivals = jnp.moveaxis(counts.sum(position), -1, position)
+        return {self.source: arrivals - counts.sum(-1)}

@@ -1,0 +1,119 @@
+"""A model in continuous time, declared by its flows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxepi._base.errors import InputError
+from jaxepi._declaration.flows import AbstractFlow, Infection
+from jaxepi._declaration.impulse import Impulse
+from jaxepi._declaration.names import Names, blame
+from jaxepi._declaration.system import AbstractModel, State
+from jaxepi._declaration.values import Frozen, as_mapping, as_names
+
+
+class Model(AbstractModel):
+    """A compartmental model in continuous time. Names and shapes are checked when it is built.
+
+    Args:
+        compartments: Their names.
+        parameters: Default values by name: numbers, arrays, `Piecewise`, `Interpolated`, or
+            functions of the other parameters.
+        initial: People at the start, by compartment, or a function of `p` that gives them.
+            The rest start at 0.
+        flows: `Flow`, `Infection`, `Inflow`, `Migration` and `Reaction`, by name.
+        infected: The infected compartments; needed for R0, equilibria and extinction.
+        axes: Labels (or a size) by axis. Every compartment is an array over all the axes.
+        outputs: Functions of `(t, x, p)` by name, to record or observe.
+        impulses: Sudden changes.
+        time_unit: "hour", "day", "week", "month" or "year"; needed only to use dates.
+        origin: The date of time 0. Without it, a run that starts on a date starts at time 0.
+        name: A title for reports.
+
+    Example:
+        >>> decay = je.Model(
+        ...     compartments=["X"],
+        ...     parameters={"k": 0.5},
+        ...     initial={"X": 1000},
+        ...     flows={"loss": je.Flow("X", None, lambda t, x, p: p.k)},
+        ... )
+    """
+
+    flows: Mapping[str, AbstractFlow] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        compartments: Sequence[str],
+        parameters: Mapping[str, Any] | None = None,
+        initial: Any = None,
+        flows: Mapping[str, AbstractFlow] | None = None,
+        *,
+        infected: Sequence[str] = (),
+        axes: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        impulses: Sequence[Impulse] = (),
+        time_unit: str | None = None,
+        origin: Any = None,
+        name: str = "model",
+    ) -> None:
+        self._declare(
+            compartments=compartments,
+            parameters=parameters,
+            initial=initial,
+            infected=infected,
+            axes=axes,
+            outputs=outputs,
+            impulses=impulses,
+            time_unit=time_unit,
+            origin=origin,
+            name=name,
+        )
+        self.flows = Frozen(as_mapping(flows, "flows"))
+        for label in as_names(self.flows, "flows"):
+            self._check_flow(label, self.flows[label])
+        self.check()
+
+    def _check_flow(self, name: str, flow: Any) -> None:
+        if not isinstance(flow, AbstractFlow):
+            raise InputError(
+                f"Flow {name!r} must be a Flow, Infection, Inflow, Migration or Reaction, "
+                f"not {flow!r:.80}."
+            )
+        self.require_compartments(flow.jumps or [str(flow.source)], f"flow {name!r}")
+        if isinstance(flow, Infection) and self.infected and flow.target not in self.infected:
+            raise InputError(
+                f"Infection {name!r} leads to {flow.target!r}, which is not listed in infected."
+            )
+
+    def intensities(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
+        """Each flow's declared hazard (if it has a source) or total rate, one for each event."""
+        found = {}
+        for name, flow in self.flows.items():
+            with blame(f"flow {name!r}"):
+                found[name] = flow.intensity(t, self.view(state), p, self.axes)
+        return found
+
+    def rates(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
+        """Each flow's events per unit of time."""
+        return {n: self.flows[n].rate(v, state) for n, v in self.intensities(t, state, p).items()}
+
+    def change(self, counts: Mapping[str, Array]) -> State:
+        """What these counts of events, for any of the flows, add to every compartment."""
+        total = dict.fromkeys(self.compartments, jnp.zeros(self.shape))
+        for name, count in counts.items():
+            for compartment, amount in self.flows[name].change(count, self.axes).items():
+                total[compartment] = total[compartment] + amount
+        return total
+
+    def drift(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
+        """The right-hand side of the model's differential equations."""
+        return self.change(self.rates(t, state, p))
+
+    def flow_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: flow.shape(self.axes) for name, flow in self.flows.items()}
+
+    def exercise(self, t: Array, state: State, p: Names) -> Any:
+        return self.rates(t, state, p)

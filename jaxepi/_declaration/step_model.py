@@ -1,0 +1,145 @@
+"""A model in discrete time, declared by one step."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxepi._base.errors import InputError, listing, unknown
+from jaxepi._declaration.expectation import Expectation
+from jaxepi._declaration.impulse import Impulse
+from jaxepi._declaration.names import Names, blame
+from jaxepi._declaration.system import AbstractModel, State
+from jaxepi._declaration.values import (
+    Frozen,
+    Function,
+    as_floats,
+    as_mapping,
+    as_names,
+    evaluate,
+    floats_or_function,
+    spread,
+)
+
+
+class StepModel(AbstractModel):
+    """A model in discrete time. `ChainBinomial()` samples it and `MeanField()` takes its means.
+
+    Args:
+        compartments: Their names.
+        parameters: Default values by name, as for `Model`.
+        initial: People at the start, by compartment; or a function of `p` that gives them; or a
+            function of `(p, draw)` for a random start.
+        step: A function of `(t, x, p, draw)` that returns a dict with the next value of every
+            compartment and history, and this step's count of every flow. `t` is the time at
+            which the step begins. `draw` has `binomial(n, probability)`, `poisson(mean)` and
+            `multinomial(n, probabilities)`, whose outcomes lie along the last axis and may sum
+            to less than 1.
+        dt: The length of a step.
+        history: Other state that the step carries and reads as `x.name`: initial values of any
+            shape, or functions of `p`.
+        flows: The names of the counts that the step reports.
+        infections: For each flow of new infections, the compartment that they join; needed for R0.
+        infected: The infected compartments.
+        axes: As for `Model`, like `outputs`, `impulses`, `time_unit`, `origin` and `name`.
+
+    Example:
+        >>> def step(t, x, p, draw):
+        ...     cases = draw.binomial(x.S, 1 - (1 - p.risk) ** x.I)
+        ...     return {"S": x.S - cases, "I": cases, "cases": cases}
+        >>> reed_frost = je.StepModel(
+        ...     ["S", "I"], {"risk": 0.02}, {"S": 99, "I": 1}, step, flows=["cases"]
+        ... )
+    """
+
+    step: Function
+    dt: float = eqx.field(static=True)
+    history: dict[str, Any]
+    flows: tuple[str, ...] = eqx.field(static=True)
+    infections: Mapping[str, str] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        compartments: Sequence[str],
+        parameters: Mapping[str, Any] | None,
+        initial: Any,
+        step: Callable[..., Mapping[str, Any]],
+        *,
+        dt: float = 1.0,
+        history: Mapping[str, Any] | None = None,
+        flows: Sequence[str] = (),
+        infections: Mapping[str, str] | None = None,
+        infected: Sequence[str] = (),
+        axes: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        impulses: Sequence[Impulse] = (),
+        time_unit: str | None = None,
+        origin: Any = None,
+        name: str = "model",
+    ) -> None:
+        self._declare(
+            compartments=compartments,
+            parameters=parameters,
+            initial=initial,
+            infected=infected,
+            axes=axes,
+            outputs=outputs,
+            impulses=impulses,
+            time_unit=time_unit,
+            origin=origin,
+            name=name,
+        )
+        if not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
+            raise InputError(f"dt must be a positive number, not {dt!r}.")
+        self.step, self.dt = Function(step, "t, x, p, draw", "step"), float(dt)
+        carried = as_mapping(history, "history")
+        self.history = {
+            label: floats_or_function(carried[label], f"History {label!r}")
+            for label in as_names(carried, "history", attributes=True)
+        }
+        self.infections = Frozen(as_mapping(infections, "infections"))
+        self.flows = tuple(dict.fromkeys((*as_names(flows, "flows"), *self.infections)))
+        self.require_compartments(self.infections.values(), "infections")
+        if clash := set(self.history) & set(self.recordable):
+            raise InputError(f"History needs names of its own, not {listing(sorted(clash))}.")
+        self.check()
+
+    def initial_state(self, p: Names, draw: Any = None) -> State:
+        """The compartments and the history at the start."""
+        state = AbstractModel.initial_state(self, p, draw)
+        for name, value in self.history.items():
+            with blame(f"history {name!r}"):
+                state[name] = jnp.asarray(as_floats(evaluate(value, p), "The initial value"))
+        return state
+
+    def advance(
+        self, t: ArrayLike, state: Mapping[str, Array], p: Names, draw: Any
+    ) -> tuple[State, State]:
+        """One step from time `t`: the next compartments and history, and each flow's count."""
+        expected = (*self.compartments, *self.history, *self.flows)
+        with blame("the step"):
+            result = as_mapping(self.step(t, self.view(state), p, draw), "The result")
+            for name in result:
+                if name not in expected:
+                    raise unknown("compartment, history or flow", name, expected, "the step")
+            if missing := [name for name in expected if name not in result]:
+                raise InputError(f"The step must also return {listing(missing)}.")
+            following = {n: spread(result[n], jnp.shape(state[n]), repr(n)) for n in state}
+            return following, {n: jnp.asarray(as_floats(result[n], repr(n))) for n in self.flows}
+
+    def flow_shapes(self) -> dict[str, tuple[int, ...]]:
+        def counts() -> State:
+            t = jnp.zeros(())
+            p = self.at(t)
+            return self.advance(t, self.initial_state(p), p, Expectation())[1]
+
+        shapes = jax.eval_shape(counts)
+        return {name: shapes[name].shape for name in self.flows}
+
+    def exercise(self, t: Array, state: State, p: Names) -> Any:
+        return self.advance(t, state, p, Expectation())

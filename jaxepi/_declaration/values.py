@@ -1,0 +1,146 @@
+"""How a declaration holds what users give it: numbers as leaves, the rest as static structure."""
+
+import inspect
+import keyword
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._base.errors import InputError
+
+V = TypeVar("V")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is known only inside `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Any, what: str) -> Any:
+    """Numbers as a float array of one type, so that new values never cause a new compilation.
+
+    Known values stay in NumPy, because a model may be declared before JAX's backend may start.
+    """
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "biufO":
+            raise TypeError
+        return array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be a number or a regular array of numbers, not {value!r:.80}."
+        ) from None
+
+
+def spread(value: Any, shape: tuple[int, ...], what: str) -> Array:
+    """Broadcast a value over the strata, or say whose shape is wrong."""
+    array = as_floats(value, what)
+    try:
+        return jnp.broadcast_to(jnp.asarray(array, dtype=float), shape)
+    except ValueError:
+        raise InputError(
+            f"{what} has shape {array.shape}, which does not broadcast to {shape}, the shape that "
+            "the model's axes give it. Check the axes and the shapes of the parameters."
+        ) from None
+
+
+def as_names(names: Iterable[str], what: str, *, attributes: bool = False) -> tuple[str, ...]:
+    """Distinct names; `attributes` ones must also be readable as `x.name`."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"{what} must be a list of names, such as [{names!r}].")
+    names = tuple(names)
+    for index, name in enumerate(names):
+        if not isinstance(name, str) or not name:
+            raise InputError(f"{what} must be named by text, not by {name!r}.")
+        if attributes and (not name.isidentifier() or name[0] == "_" or keyword.iskeyword(name)):
+            raise InputError(
+                f"{what}: {name!r} cannot be read as an attribute. Use letters, digits and "
+                "underscores, starting with a letter, and no Python keyword."
+            )
+        if name in names[:index]:
+            raise InputError(f"{what}: {name!r} is listed twice.")
+    return names
+
+
+def as_mapping(value: Any, what: str) -> Mapping[str, Any]:
+    """A mapping by name, with None standing for an empty one."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a dict keyed by name, not {value!r:.80}.")
+    return value
+
+
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether a function can be called with so many positional arguments."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # No signature to inspect: let the call decide.
+        pass
+    return True
+
+
+@jax.tree_util.register_static
+class Function:
+    """A user's function, compared by identity so that JAX can keep it in a pytree's structure."""
+
+    def __init__(self, function: Any, arguments: str, what: str) -> None:
+        function = function.function if isinstance(function, Function) else function
+        if not callable(function) or not accepts(function, arguments.count(",") + 1):
+            raise InputError(f"{what} must be a function of ({arguments}), not {function!r:.80}.")
+        self.function: Callable[..., Any] = function
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Function) and other.function is self.function
+
+    def __repr__(self) -> str:
+        return f"<function {getattr(self.function, '__name__', '?')}>"
+
+
+def floats_or_function(value: Any, what: str) -> Any:
+    """Numbers, or a function of the parameters that gives them."""
+    return Function(value, "p", what) if callable(value) else as_floats(value, what)
+
+
+def evaluate(value: Any, p: Any) -> Any:
+    """Undo `floats_or_function`, now that the parameters are known."""
+    return value(p) if isinstance(value, Function) else value
+
+
+class Frozen(Mapping[str, V]):
+    """An ordered, hashable mapping. A dict in a pytree would come back with its keys sorted."""
+
+    def __init__(self, items: Mapping[str, V]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, name: str) -> V:
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._items))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mapping) and list(self.items()) == list(other.items())
+
+    def __repr__(self) -> str:
+        return repr(self._items)
