@@ -1,0 +1,18 @@
+"""Random draws on counter-based streams, so that a run depends on its seed and index alone."""
+
+from .continuous import exponential, normal, uniform
+from .counts import binomial, multinomial, poisson
+from .rounding import round_together
+from .streams import Stream, stream
+
+__all__ = [
+    "Stream",
+    "binomial",
+    "exponential",
+    "multinomial",
+    "normal",
+    "poisson",
+    "round_together",
+    "stream",
+    "uniform",
+]

@@ -1,0 +1,43 @@
+"""Uniform, exponential and normal draws, in JAX's default float type."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .elementary import log, polynomial
+from .primitive import draw
+from .streams import Stream, threefry
+
+_SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]  # sin(x) / x, up to pi / 2
+
+
+def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform draws strictly between 0 and 1, of 52 random bits (23 in float32)."""
+    return _unit(*stream.bits(shape))
+
+
+def _unit(high: Array, low: Array) -> Array:
+    if jnp.result_type(float) == np.float32:
+        return ((high >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
+    fraction = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
+    one_to_two = lax.bitcast_convert_type(fraction | np.uint64(0x3FF << 52), np.float64)
+    return one_to_two - (1 - 2.0**-53)
+
+
+def exponential(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
+    """Positive, finite exponential draws of mean 1."""
+    return -log(uniform(stream, shape))
+
+
+def normal(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
+    """Finite standard normal draws, by the method of Box and Muller."""
+    return draw(_normal, stream, shape, jnp.zeros(()))
+
+
+def _normal(serial: bool, stream: Stream, position: Array, mean: Array) -> Array:
+    radial, angular = (_unit(*threefry(*stream.site(site), position)) for site in range(2))
+    angle = math.pi * (angular - 0.5)
+    return mean + jnp.sqrt(-2 * log(radial)) * angle * polynomial(angle * angle, _SINE)

@@ -1,0 +1,38 @@
+"""Elementary functions as plain arithmetic, which vectorises where a library call does not."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """Horner's rule; the constant term comes first."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def log(x: Array) -> Array:
+    """The logarithm of a positive, normal, finite number, to about two units in the last place."""
+    info = jnp.finfo(x.dtype)
+    whole = np.dtype(f"int{info.bits}").type
+    bits = lax.bitcast_convert_type(x, whole)
+    power = (bits - np.array(math.sqrt(0.5), x.dtype).view(whole)) >> whole(info.nmant)
+    near_one = lax.bitcast_convert_type(bits - (power << whole(info.nmant)), x.dtype)
+    s = (near_one - 1) / (near_one + 1)
+    terms = 10 if info.bits == 64 else 5
+    series = polynomial(s * s, [2 / (2 * j + 1) for j in range(terms)])  # 2 artanh(s) / s
+    return power.astype(np.int32).astype(x.dtype) * math.log(2) + s * series
+
+
+def expm1(x: Array) -> Array:
+    """exp(x) - 1, to about two units in the last place."""
+    terms = 16 if x.dtype == np.float64 else 9
+    series = polynomial(x, [1 / math.factorial(j + 2) for j in range(terms)])
+    return jnp.where(jnp.abs(x) < 0.7, x + x * x * series, jnp.exp(x) - 1)

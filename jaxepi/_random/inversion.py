@@ -1,0 +1,168 @@
+"""Exact inversion of an array of counts: screen them all, then settle the doubtful few.
+
+`serial` is true on a CPU, which gains from skipping work and from visiting lanes one by one. The
+counts are the same either way.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .expansion import SMALLEST_MEAN
+from .screen import chance_of_none, expand, search
+from .settle import settle
+from .streams import Stream, threefry
+
+_WORD = 32
+
+
+class Lanes(NamedTuple):
+    """The counts to draw. The arrays have one rank, and each axis is of full length or of length 1.
+
+    Attributes:
+        stream: With `position`, the key and counter of each lane's uniform draw.
+        size: The number of trials, or the mean if `chance` is None.
+        chance: The chance of the rarer outcome. Its sign bit is set if that outcome is failure.
+            It is NaN where the chance given was invalid.
+    """
+
+    stream: Stream
+    position: Array
+    size: Array
+    chance: Array | None
+
+    def bits(self, rolled: bool = False) -> tuple[Array, Array]:
+        """The uniform draw, mirrored when failures are counted, so that counts rise with p."""
+        high, low = threefry(*self.stream, self.position, rolled=rolled)
+        if self.chance is None:
+            return high, low
+        mirror = jnp.signbit(self.chance)
+        return jnp.where(mirror, ~high, high), jnp.where(mirror, ~low, low)
+
+    def law(self) -> tuple[Array, Array, Array]:
+        """Trials, mean and chance of the rarer outcome."""
+        if self.chance is None:
+            return jnp.full_like(self.size, jnp.inf), self.size, jnp.zeros_like(self.size)
+        return self.size, self.size * jnp.abs(self.chance), jnp.abs(self.chance)
+
+    def valid(self) -> Array:
+        """Whether the arguments are possible, and the float type can hold the count exactly."""
+        limit = 2.0 ** (jnp.finfo(self.size.dtype).nmant + 1)
+        if self.chance is None:  # No draw lies ten standard deviations above a large mean.
+            return (self.size >= 0) & (self.size <= limit - 10 * math.sqrt(limit))
+        fits = (self.size >= 0) & (self.size <= limit)
+        return fits & (self.size == jnp.floor(self.size)) & ~jnp.isnan(self.chance)
+
+    def successes(self, count: Array) -> Array:
+        """The result, given the count of the rarer outcome."""
+        if self.chance is not None:
+            count = jnp.where(jnp.signbit(self.chance), self.size - count, count)
+        return jnp.where(self.valid(), count, jnp.nan)
+
+    @jax.jit
+    def settled(self) -> Array:
+        """The result for a single lane, however doubtful."""
+        n, mean, p = self.law()
+        mean = jnp.where(self.valid(), mean, 0)
+        return self.successes(settle(*self.bits(rolled=True), n, mean, p))
+
+
+def invert(lanes: Lanes, serial: bool) -> Array:
+    """The exact quantile of each lane's uniform draw."""
+    counts, doubtful = screened(lanes, serial)
+    return (_one_by_one if serial else _all_at_once)(lanes, counts, doubtful)
+
+
+def screened(lanes: Lanes, serial: bool) -> tuple[Array, Array]:
+    """The counts that float32 can tell, and which lanes it cannot."""
+    _, wide, _ = lanes.law()
+    whole = jnp.floor(wide)
+    mean, fraction, chance = jax.tree.map(
+        lambda each: each.astype(np.float32), (wide, wide - whole, lanes.chance)
+    )
+    word, _ = lanes._replace(chance=chance).bits()
+    beyond = _screen(word, mean, fraction, chance, serial)
+    # An invalid lane is NaN for certain. Were it in doubt, failed runs would be the slowest of all.
+    return lanes.successes(whole + beyond), jnp.isnan(beyond) & lanes.valid()
+
+
+@functools.partial(jax.jit, static_argnames="serial")
+def _screen(word: Array, mean: Array, fraction: Array, chance: Array | None, serial: bool) -> Array:
+    def p() -> Array:
+        return jnp.zeros((), np.float32) if chance is None else jnp.abs(chance)
+
+    regimes = jnp.where(mean < SMALLEST_MEAN, (mean > 0).astype(np.uint32), np.uint32(2))
+    present = lax.reduce_or(regimes, tuple(range(mean.ndim)))
+
+    # A branch also ends a kernel. That keeps float64 work out of these, so that they fill whole
+    # vectors, and keeps each chain of dependent operations short enough to overlap with the next.
+    def if_any(regime: int, work: Callable[[], Array], otherwise: Array) -> Array:
+        return lax.cond(present & regime != 0, work, lambda: otherwise) if serial else work()
+
+    def large() -> Array:
+        return jnp.where(mean < SMALLEST_MEAN, 0, expand(word, mean, p(), fraction))
+
+    def small() -> Array:
+        beyond = search(word, mean, p(), none) - jnp.floor(mean - fraction + 0.5)
+        return jnp.where(mean < SMALLEST_MEAN, beyond, expanded)
+
+    expanded = if_any(2, large, jnp.zeros(word.shape, np.float32))
+    none = if_any(1, lambda: chance_of_none(mean, p()), jnp.zeros_like(mean))
+    return if_any(1, small, expanded)
+
+
+def unravel(flat: Array, shape: Sequence[int]) -> list[Array]:
+    """The index of an element. Slices clamp it, which is what an axis of length 1 needs."""
+    index: list[Array] = []
+    flat = flat.astype(np.uint32)
+    for length in shape[::-1]:
+        flat, within = lax.div(flat, np.uint32(length)), lax.rem(flat, np.uint32(length))
+        index.insert(0, within)
+    return index
+
+
+def _one_by_one(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
+    """Visit the doubtful lanes in turn, finding them from a mask of bits for each column."""
+    rows = min(_WORD, counts.size)
+    columns = -(-counts.size // rows)
+    padded = jnp.pad(doubtful.ravel(), (0, rows * columns - counts.size)).reshape(rows, columns)
+    flags = (jnp.where(row, np.uint32(1 << j), 0) for j, row in enumerate(padded))
+    masks = jnp.append(functools.reduce(lax.bitwise_or, flags), np.uint32(1))
+    one = (1,) * counts.ndim
+
+    def mask(column: Array) -> Array:
+        return lax.dynamic_index_in_dim(masks, column, keepdims=False)
+
+    def seek(column: Array) -> Array:
+        return lax.while_loop(lambda each: mask(each) == 0, lambda each: each + 1, column)
+
+    def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        column, seen, counts = state
+        row = _WORD - 1 - lax.clz(mask(column) ^ seen)
+        index = unravel(row * columns + column, counts.shape)
+        lane = jax.tree.map(lambda each: lax.dynamic_slice(each, index, one).reshape(()), lanes)
+        counts = lax.dynamic_update_slice(counts, lane.settled().reshape(one), index)
+        seen |= np.uint32(1) << row
+        done = seen == mask(column)
+        return seek(jnp.where(done, column + 1, column)), jnp.where(done, 0, seen), counts
+
+    zero = jnp.zeros((), np.uint32)
+    return lax.while_loop(lambda state: state[0] < columns, visit, (seek(zero), zero, counts))[2]
+
+
+def _all_at_once(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
+    """Settle every lane together. Clear lanes are emptied, so that their loops end at once."""
+
+    def settled() -> Array:
+        emptied = lanes._replace(size=jnp.where(doubtful, lanes.size, 0))
+        flat = jax.tree.map(lambda each: jnp.broadcast_to(each, counts.shape).ravel(), emptied)
+        return jnp.where(doubtful, jax.vmap(Lanes.settled)(flat).reshape(counts.shape), counts)
+
+    return lax.cond(doubtful.any(), settled, lambda: counts)
