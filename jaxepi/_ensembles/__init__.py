@@ -1,0 +1,6 @@
+"""Many runs of a model, summarised as they are made, on whatever hardware there is."""
+
+from jaxepi._ensembles.result import Ensemble
+from jaxepi._ensembles.verb import ensemble
+
+__all__ = ["Ensemble", "ensemble"]

@@ -1,0 +1,186 @@
+"""An ensemble as it was asked for, checked. Nothing here depends on the hardware."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxepi._base.errors import InputError
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.names import blame
+from jaxepi._declaration.values import as_floats, as_mapping, as_names, is_traced
+from jaxepi._engines import fingerprint
+from jaxepi._engines.method import Method, Stochastic, whole
+from jaxepi._engines.request import as_key, as_record, prepare, recorded_shapes
+from jaxepi._ensembles.layout import Layout
+from jaxepi._ensembles.variation import Variant, as_draws, as_grid, as_scenario
+
+DEFAULT_RUNS = 1000
+_MOST_RUNS = 2**32 - 1  # A run's number is one word of its random key.
+_PILOT_VALUES, _PILOT_RUNS = 2**23, (256, 16_384)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Every point of the grid runs every variant `runs` times, on the same random numbers.
+
+    Attributes:
+        variants: The baseline, then the scenarios.
+        scenarios: The scenarios' names.
+        runs: At each point of the grid, over all the draws. Run `i` uses draw `i % draw_count`.
+        levels: Of the quantiles.
+    """
+
+    variants: tuple[Variant, ...]
+    scenarios: tuple[str, ...]
+    method: Method
+    layout: Layout
+    grid: dict[str, np.ndarray]
+    draws: dict[str, np.ndarray]
+    runs: int
+    key: PRNGKeyArray
+    levels: tuple[float, ...]
+    throw: bool
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.grid.values())
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.grid_shape)
+
+    @property
+    def draw_count(self) -> int:
+        return len(next(iter(self.draws.values()), [0]))
+
+    @property
+    def streams(self) -> int:
+        """How many things are summarised: the variants, then each scenario less the baseline."""
+        return 2 * len(self.variants) - 1
+
+    @cached_property
+    def pilot(self) -> int:
+        """How many runs of a point are kept whole, to place the bins for the rest."""
+        room = _PILOT_VALUES // (self.layout.cells * self.streams)
+        return min(self.runs, int(np.clip(room, *_PILOT_RUNS)) if self.levels else 1)
+
+    def point(self, number: int) -> dict[str, np.ndarray]:
+        """The values at a point of the grid."""
+        where = zip(self.grid.items(), np.unravel_index(number, self.grid_shape), strict=True)
+        return {key: np.asarray(values[i]) for (key, values), i in where}
+
+    def run_numbers(self, places: np.ndarray) -> np.ndarray:
+        """The runs at these places in the order of work.
+
+        If there are more draws than the pilot holds, a golden-ratio stride spreads it over them.
+        """
+        count = self.draw_count
+        if count <= self.pilot or not self.levels:
+            return places
+        stride = next(n for n in range(int(0.618 * count), count) if math.gcd(n, count) == 1)
+        return places - places % count + places % count * stride % count
+
+    def identity(self) -> dict[str, str]:
+        """A checksum of each part."""
+        values = self.point(0) | {key: each[0] for key, each in self.draws.items()}
+        code = [fingerprint.of_model(variant.at(values)) for variant in self.variants]
+        parts = {
+            "model": code[0],
+            "scenarios": (self.scenarios, code[1:]),
+            "times": self.layout.times,
+            "method": fingerprint.of_settings(self.method),
+            "recorded names": tuple(self.layout.dims),
+            "grid": list(self.grid.items()),
+            "draws": self.draws,
+            "number of runs": self.runs,
+            "seed": self.key,
+            "quantiles": self.levels,
+            "throw": self.throw,
+        }
+        return {name: fingerprint.of_values(part) for name, part in parts.items()}
+
+
+def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
+    """Check the arguments of `ensemble`."""
+    if is_traced((model, times, given["params"], given["initial"], given["seed"])):
+        raise InputError("ensemble cannot run under jit, vmap or grad. Use simulate there.")
+    params, initial, asked = given["params"], given["initial"], times
+    model, times, method = prepare(model, times, method, params, initial)
+    record = as_record(given["record"], model)
+
+    grid, slots = as_grid(given["grid"], model)
+    places = [(name, False) for name in params or ()] + [
+        (s.name, s.initial) for s in slots.values()
+    ]
+    places += [(name, True) for name in (() if callable(initial) else initial or ())]
+    draws, drawn = as_draws(given["draws"], model, float(times[0]), set(places))
+    places += [(slot.name, slot.initial) for slot in drawn.values()]
+    if twice := [name for name, kind in places if places.count((name, kind)) > 1]:
+        raise InputError(f"{twice[0]!r} is set twice among params, initial, grid and draws.")
+
+    variants = [Variant(model, slots | drawn)]
+    first = {key: each[0] for key, each in (grid | draws).items()}
+    (example := variants[0].at(first)).check()
+    shapes = recorded_shapes(example, record)
+    scenarios = as_mapping(given["scenarios"], "scenarios")
+    for name in as_names(scenarios, "scenarios"):
+        with blame(f"scenario {name!r}"):
+            if isinstance(scenarios[name], AbstractModel):
+                other, own, _ = prepare(scenarios[name], asked, method, params, initial)
+                if not np.array_equal(own, times):
+                    raise InputError("Its model must have the baseline's calendar.")
+                as_grid(grid, other)  # for its checks
+                variants.append(Variant(other, slots | drawn))
+            else:
+                variants.append(as_scenario(scenarios[name], variants[0]))
+            (changed := variants[-1].at(first)).check()
+            if recorded_shapes(changed, as_record(record, changed)) != shapes:
+                raise InputError("What it records must have the same shapes as the baseline's.")
+
+    random = isinstance(method, Stochastic)
+    extinction = random and all(variant.model.infected for variant in variants)
+    layout = Layout.of(example, times, record, extinction)
+    runs = _count(given["runs"], method, grid, draws)
+    key, levels = as_key(given["seed"]), _levels(given["quantiles"])
+    return Design(
+        tuple(variants),
+        tuple(scenarios),
+        method,
+        layout,
+        grid,
+        draws,
+        runs,
+        key,
+        levels,
+        bool(given["throw"]),
+    )
+
+
+def _count(runs: Any, method: Method, grid: Any, draws: Any) -> int:
+    if not isinstance(method, Stochastic):
+        if runs not in (None, 1) or not (grid or draws):
+            raise InputError(
+                f"{type(method).__name__}() gives the same path every time, so it takes no runs= "
+                "and needs grid= or draws=. For random paths choose a stochastic method, such as "
+                "Gillespie() or ChainBinomial()."
+            )
+        runs = 1
+    each = whole((1 if draws else DEFAULT_RUNS) if runs is None else runs, "runs")
+    if (total := each * len(next(iter(draws.values()), [0]))) > _MOST_RUNS:
+        raise InputError(
+            f"That is {total:,} runs, and the limit for one seed is {_MOST_RUNS:,}. Ask for fewer."
+        )
+    return total
+
+
+def _levels(quantiles: Any) -> tuple[float, ...]:
+    levels = np.atleast_1d(as_floats(() if quantiles is None else quantiles, "quantiles"))
+    if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError(
+            f"quantiles must list levels from 0 to 1, such as [0.05, 0.5, 0.95], not {quantiles!r}."
+        )
+    return tuple(levels.tolist())

@@ -1,0 +1,70 @@
+"""Where each recorded number lies among a run's cells, and what its dimensions are called."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi._declaration import AbstractModel, Migration, Model
+from jaxepi._declaration.calendar import Calendar
+from jaxepi._engines.request import recorded_shapes
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A run is one vector of cells: each name's (time, *axes) in turn, then its extinction.
+
+    Attributes:
+        times: The saved times.
+        dims: For each recorded name, its dimensions after time.
+        labels: The labels along each of those dimensions.
+        flows: The names that are counts since the previous time.
+        calendar: How the times are to be read.
+        extinction: Whether the last cells say, for each time, that nobody is infected.
+    """
+
+    times: np.ndarray
+    dims: Mapping[str, tuple[str, ...]]
+    labels: Mapping[str, np.ndarray]
+    flows: tuple[str, ...]
+    calendar: Calendar
+    extinction: bool
+
+    @staticmethod
+    def of(model: AbstractModel, times: Any, record: tuple[str, ...], extinction: bool) -> "Layout":
+        """The layout of these names of a model."""
+        dims, labels = {}, {}
+        for name, shape in recorded_shapes(model, record).items():
+            axes = dict(model.axes)
+            flow = model.flows.get(name) if isinstance(model, Model) else None
+            if isinstance(flow, Migration):
+                axes[f"to_{flow.axis}"] = axes[flow.axis]
+            if shape != tuple(map(len, axes.values())):
+                axes = {f"{name}_dim_{i}": tuple(range(n)) for i, n in enumerate(shape)}
+            dims[name] = tuple(axes)
+            for axis, each in axes.items():
+                plain = all(isinstance(label, int | float) for label in each)
+                labels[axis] = np.array(each if plain else [str(label) for label in each])
+        flows = tuple(name for name in record if name in model.flows)
+        return Layout(np.asarray(times), dims, labels, flows, model.calendar, extinction)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """(time, *axes) of a name."""
+        return (len(self.times), *(len(self.labels[dim]) for dim in self.dims[name]))
+
+    @property
+    def cells(self) -> int:
+        """How many numbers one run gives."""
+        named = sum(math.prod(self.shape(name)) for name in self.dims)
+        return named + len(self.times) * self.extinction
+
+    def split(self, array: np.ndarray) -> dict[str, np.ndarray]:
+        """An array with the cells on its last axis, by name."""
+        found, used = {}, 0
+        for name in self.dims:
+            shape = self.shape(name)
+            part = array[..., used : (used := used + math.prod(shape))]
+            found[name] = part.reshape(*array.shape[:-1], *shape)
+        return found
