@@ -1,0 +1,68 @@
+"""Compiling an analysis quickly when it will take less time to run than to optimise."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxepi._analysis.dynamics import Dynamics
+from jaxepi._declaration import AbstractModel
+
+F = TypeVar("F", bound=Callable[..., Any])
+_SMALL = 64  # states
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def compiled(function: F) -> F:
+    """`eqx.filter_jit` for a function whose first argument is a `Dynamics`.
+
+    A direct call on a small model skips the CPU compiler's optimisation, which would take seconds
+    to save microseconds. Inside a caller's `jit`, `vmap` or `grad` nothing is skipped.
+    """
+    usual = eqx.filter_jit(function)
+
+    @functools.cache
+    def hasty() -> Any:
+        return eqx.filter_jit(function, compiler_options=_known_options())  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def call(dynamics: Dynamics, *arguments: Any) -> Any:
+        return (hasty() if _is_brief(dynamics.model) else usual)(dynamics, *arguments)
+
+    return cast(F, call)
+
+
+def jit_once(function: Callable[..., Any], model: AbstractModel) -> Callable[..., Any]:
+    """`eqx.filter_jit` for an analysis of this model that will be called only once."""
+    options: dict[str, Any] = {"compiler_options": _known_options()} if _is_brief(model) else {}
+    return eqx.filter_jit(function, **options)
+
+
+def is_small(model: AbstractModel) -> bool:
+    """Whether an analysis of the model runs in about a millisecond, and not a second."""
+    return model.size <= _SMALL and not getattr(model, "history", None)
+
+
+def _is_brief(model: AbstractModel) -> bool:
+    return is_small(model) and jax.default_backend() == "cpu" and _outside_transformations()
+
+
+def _outside_transformations() -> bool:
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now == get_opaque_trace_state())
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    known = {}
+    for name, value in _HASTY.items():
+        try:
+            jax.jit(lambda: 0).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:  # This version of the compiler has no such option.
+            continue
+        known[name] = value
+    return known

@@ -1,0 +1,151 @@
+"""A model at one moment, as functions of a packed state: all that the analyses know of it."""
+
+import abc
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxepi._declaration import Infection, Model
+from jaxepi._engines.failure import Failure, check_rates
+from jaxepi._engines.fluctuations import columns
+
+Vector = Float[Array, " state"]
+
+
+class Dynamics(eqx.Module):
+    """A model with its parameters held at their values at `time`, and without its impulses.
+
+    An *entry* is a state in which a new infection begins: a stratum of a compartment in `targets`.
+    """
+
+    model: eqx.AbstractVar[Any]
+    time: eqx.AbstractVar[Array]
+
+    @property
+    @abc.abstractmethod
+    def targets(self) -> tuple[str, ...]:
+        """The compartments that new infections join."""
+
+    @property
+    def dt(self) -> float:
+        """The length of a step, or 0 in continuous time."""
+        return 0.0
+
+    @property
+    def memory(self) -> int:
+        """Over how many steps the past can matter; 0 if the compartments are the whole state."""
+        return 0
+
+    @abc.abstractmethod
+    def drift(self, x: Vector) -> Vector:
+        """The change in a unit of time."""
+
+    @abc.abstractmethod
+    def opened(
+        self, x: Vector, nudge: Vector, arrivals: Array, growth: Any = 0.0, crowd: Any = None
+    ) -> tuple[Vector, Array]:
+        """The model with the loop of transmission cut, at `x + nudge`.
+
+        Args:
+            x: A state that has held for ever.
+            nudge: A change in it.
+            arrivals: New infections by entry, a unit of time, in place of the model's own.
+            growth: The exponential rate at which `nudge` and `arrivals` grew to what they are.
+            crowd: The state that sets the hazards which the infected run, if not `x + nudge`.
+
+        Returns:
+            The drift, and the new infections by entry that the model would have made.
+        """
+
+    @abc.abstractmethod
+    def routes(self, x: Vector) -> tuple[Array, Array]:
+        """Whether people go from one compartment (row) to another, and whether by infection."""
+
+    @abc.abstractmethod
+    def check(self, x: Vector) -> Failure:
+        """Whether the model makes sense at this state."""
+
+    def check_totals(self, conserved: Array, read: Array, x: Vector, infecting: bool) -> Failure:
+        """Whether the totals that look conserved at rest are conserved on the way there."""
+        return Failure.none()
+
+    def rows(self, compartments: Iterable[str]) -> np.ndarray:
+        """Where these compartments lie in a packed state."""
+        places = math.prod(self.model.shape)
+        which = np.array([self.model.compartments.index(name) for name in compartments], int)
+        return (which[:, None] * places + np.arange(places)).ravel()
+
+    def mask(self, compartments: Iterable[str]) -> np.ndarray:
+        """`rows`, as a mask."""
+        return np.isin(np.arange(self.model.size), self.rows(compartments))
+
+    def without_infection(self, x: Vector) -> tuple[Vector, Array]:
+        """`opened`, when nobody is infected anew."""
+        return self.opened(x, jnp.zeros_like(x), jnp.zeros(len(self.rows(self.targets))))
+
+    def jacobian(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """The Jacobian of a function of the model."""
+        return columns(self.model, lambda v: jax.jvp(function, (x,), (v,))[1], jnp.eye(x.size))
+
+
+class FlowDynamics(Dynamics):
+    """The dynamics of a `Model`."""
+
+    model: Model
+    time: Array
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        joined = {flow.target for flow in self.model.flows.values() if isinstance(flow, Infection)}
+        return tuple(name for name in self.model.compartments if name in joined)
+
+    def intensities(self, x: Vector) -> dict[str, Array]:
+        """Each flow's hazard or total rate."""
+        return self.model.intensities(self.time, self.model.unpack(x), self.model.at(self.time))
+
+    def rates(self, x: Vector) -> dict[str, Array]:
+        """Each flow's events per unit of time."""
+        return self.model.rates(self.time, self.model.unpack(x), self.model.at(self.time))
+
+    def drift(self, x: Vector) -> Vector:
+        return self.model.pack(self.model.change(self.rates(x)))
+
+    def opened(
+        self, x: Vector, nudge: Vector, arrivals: Array, growth: Any = 0.0, crowd: Any = None
+    ) -> tuple[Vector, Array]:
+        model, state, rates = self.model, self.model.unpack(x + nudge), self.rates(x + nudge)
+        hazards = self.intensities(x + nudge if crowd is None else crowd)
+        nobody = dict.fromkeys(model.compartments, jnp.zeros(model.shape))
+        new, lost, moves = dict(nobody), dict(nobody), {}
+        for name, flow in model.flows.items():
+            own = flow.source in model.infected
+            rate = flow.rate(hazards[name], state) if own else rates[name]
+            if not isinstance(flow, Infection):
+                moves[name] = rate
+            elif flow.target is not None:
+                new[flow.target] += rates[name]
+                lost[flow.source] += rate if own else 0.0
+        entries = self.rows(self.targets)
+        drift = model.pack(model.change(moves)) - model.pack(lost)
+        return drift.at[entries].add(arrivals), model.pack(new)[entries]
+
+    def routes(self, x: Vector) -> tuple[Array, Array]:
+        names = self.model.compartments
+        moves, infections = np.zeros((2, len(names), len(names)), bool)
+        for flow in self.model.flows.values():
+            sizes = np.array([flow.jumps.get(name, 0) for name in names])
+            moves |= np.outer(sizes < 0, sizes > 0)
+            infections |= np.outer(sizes < 0, sizes > 0) & isinstance(flow, Infection)
+        return jnp.asarray(moves), jnp.asarray(infections)
+
+    def check(self, x: Vector) -> Failure:
+        # A rate such as r·X·(1 − X/K) is 0 at rest, and may come out just below it.
+        exact, near = self.intensities(x), self.intensities(x * (1 + jnp.finfo(float).eps ** 0.5))
+        rounded = {n: jnp.where(-v < jnp.abs(near[n] - v), jnp.abs(v), v) for n, v in exact.items()}
+        return check_rates(self.model, self.time, rounded)

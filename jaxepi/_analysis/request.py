@@ -1,0 +1,57 @@
+"""Checking what a caller asks to analyse, before any work starts."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi._analysis.dynamics import Dynamics, FlowDynamics
+from jaxepi._analysis.step_dynamics import StepDynamics
+from jaxepi._base.errors import InputError
+from jaxepi._base.limits import require_memory
+from jaxepi._declaration import Model, StepModel
+from jaxepi._declaration.calendar import as_times
+from jaxepi._declaration.values import is_traced
+from jaxepi._engines.request import as_model
+
+_MATRICES = 16  # Dense matrices over the states that an analysis holds at once.
+
+
+def dynamics_of(model: Any, params: Any, initial: Any, time: Any) -> Dynamics:
+    """The model with its overrides applied, at one time."""
+    model = as_model(model).bind(params, initial)
+    moment: Any = model.calendar.convert(as_times(time, "time"))
+    if moment.shape or not (is_traced(moment) or np.isfinite(moment)):
+        raise InputError(f"time must be one finite number or date, not {time!r:.80}.")
+    require_memory(
+        _MATRICES * 8 * model.size**2, f"Analysing {model.size:,} states", "Merge strata."
+    )
+    # Without its title, a model shares compiled code with its variants.
+    model = model.dated()._with(name="model")
+    moment = moment if is_traced(moment) else np.asarray(moment)
+    found: Dynamics
+    if isinstance(model, StepModel):
+        found = StepDynamics(model, moment)
+    else:
+        found = FlowDynamics(model, moment)
+    for name in found.targets:
+        if name not in model.infected:
+            raise InputError(
+                f"New infections join {name!r}, so the model must list it, with every other "
+                f"infected compartment: infected=[{name!r}, ...]."
+            )
+    return found
+
+
+def require_infection(dynamics: Dynamics) -> Dynamics:
+    """Refuse a model that does not say which of its flows are new infections."""
+    if not dynamics.targets:
+        how = (
+            "Declare them with Infection(source, target, hazard)"
+            if isinstance(dynamics.model, Model)
+            else "Name their counts with infections={flow: compartment}"
+        )
+        raise InputError(
+            f"The model marks no flow as new infections. {how}, and list the infected "
+            "compartments with infected=[...]."
+        )
+    return dynamics
