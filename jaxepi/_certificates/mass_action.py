@@ -1,0 +1,160 @@
+"""Recognising a model of Pertsev's form, x' = A x - diag(x) B y + f(t) and y' = L y + diag(x) B y.
+
+x holds the uninfected who are at risk or may come to be, and y the infected. Compartments from
+which nobody returns to risk, such as the recovered, count as exits. Infection may lead from any
+compartment of x to any of y: the proof needs only that it lowers x and is linear in x and in y.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._certificates.degrees import NONLINEAR, forms
+from jaxepi._certificates.reading import amounts, refusal, require
+from jaxepi._declaration import Inflow, Migration, Model, Piecewise, Reaction
+
+_MOST_STATES = 4000  # The matrices are dense.
+
+
+@dataclass(frozen=True)
+class MassAction:
+    """The matrices of (2.1) and (2.2), over the states of `at_risk` and of `model.infected`."""
+
+    at_risk: tuple[str, ...]
+    A: np.ndarray
+    L: np.ndarray
+    inflow: np.ndarray  # the most that arrive in each state of x, per unit of time
+    # For each flow of infections: the states of x that it leaves, those of y that it joins, and B.
+    contacts: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+    def transmission(self, x: np.ndarray) -> np.ndarray:
+        """diag(x) B."""
+        matrix = np.zeros_like(self.L)
+        for sources, targets, hazards in self.contacts:
+            matrix[targets] += x[sources, None] * hazards
+        return matrix
+
+
+def _infections(model: Model, start: float) -> list[str]:
+    """The flows whose hazards depend on the state, once every flow has proved to be of the form."""
+    schedules, p = model.schedules(), model.at(start)
+    # The keys are no identifiers, so they cannot clash with a compartment.
+    arguments = {"t ": jnp.asarray(start), **{f"p {name}": p[name] for name in schedules}}
+    degrees = {f"p {n}": int(not isinstance(each, Piecewise)) for n, each in schedules.items()}
+    degrees |= {"t ": NONLINEAR, **dict.fromkeys(model.compartments, 1)}
+
+    def intensities(given: dict[str, Any]) -> dict[str, Any]:
+        state = {name: given[name] for name in model.compartments}
+        p = model.given({name: given[f"p {name}"] for name in schedules})
+        return model.intensities(given["t "], state, p)
+
+    found = forms(intensities, arguments | model.initial_state(p), degrees)
+    for name, flow in model.flows.items():
+        uses, degree = found[name]
+        require(not isinstance(flow, Reaction), f"flow {name!r} is a Reaction")
+        states = uses & set(model.compartments)
+        if isinstance(flow, Inflow):
+            require(not states, f"the inflow {name!r} depends on the state")
+            require(
+                degree < NONLINEAR,
+                f"no ceiling is known for the inflow {name!r} (H1); let it vary through a "
+                "Piecewise parameter, or in proportion to an Interpolated one",
+            )
+            continue
+        require(uses == states, f"only inflows may vary with time, and flow {name!r} does")
+        linear = degree < NONLINEAR and states <= set(model.infected)
+        infects = flow.source not in model.infected and set(flow.jumps) & set(model.infected)
+        require(
+            not states or (linear and infects),
+            f"the hazard of flow {name!r} is neither a constant nor an infection by mass action, "
+            "which is linear in the infected and is not divided by the population",
+        )
+    return [n for n, flow in model.flows.items() if flow.source and found[n].uses]
+
+
+def _ceilings(model: Model, start: float, flows: list[str]) -> dict[str, np.ndarray]:
+    """Each inflow's rates at both ends of every piece of time, between which they are linear."""
+    schedules = model.schedules()
+    breaks = np.unique(np.concatenate([[start], *(each.times for each in schedules.values())]))
+    breaks = breaks[breaks >= start]
+    state = dict.fromkeys(model.compartments, jnp.zeros(model.shape))
+
+    def rates(since: Any, t: Any) -> dict[str, Any]:
+        pieces = {n: s.piece(jnp.sum(jnp.asarray(s.times) <= since)) for n, s in schedules.items()}
+        found = model.intensities(t, state, model.given({n: f(t) for n, f in pieces.items()}))
+        return {name: found[name].ravel() for name in flows}
+
+    if not flows:
+        return {}
+    found = jax.vmap(rates)(np.r_[breaks, breaks[:-1]], np.r_[breaks, breaks[1:]])
+    return {name: np.asarray(each, float) for name, each in found.items()}
+
+
+def _movement(flow: Migration, model: Model, hazards: np.ndarray) -> np.ndarray:
+    """The matrix by which a migration changes its compartment."""
+    size = math.prod(model.shape)
+    *origin, destination = np.indices(hazards.shape)
+    source = np.ravel_multi_index(origin, model.shape)
+    origin[flow.position(model.axes)] = destination
+    matrix = np.zeros((size, size))
+    np.add.at(matrix, (np.ravel_multi_index(origin, model.shape), source), hazards)
+    return matrix - np.diag(matrix.sum(0))
+
+
+def recognise(model: Model, start: float) -> MassAction:
+    """The model's matrices, if it is of the form."""
+    if not model.infected:
+        raise refusal("the model does not say which compartments are infected (infected=[...])")
+    infections = _infections(model, start)
+    require(model.size <= _MOST_STATES, f"the model has more than {_MOST_STATES:,} states")
+    p, size = model.at(start), math.prod(model.shape)
+
+    def states(*names: str) -> np.ndarray:
+        firsts = np.array([model.compartments.index(name) * size for name in names], int)
+        return (firsts[:, None] + np.arange(size)).ravel()
+
+    def hazards(vector: Any) -> dict[str, Any]:
+        return model.intensities(start, model.unpack(vector), p)
+
+    base = {name: np.asarray(v, float) for name, v in hazards(jnp.zeros(model.size)).items()}
+    inflows = _ceilings(model, start, [n for n, f in model.flows.items() if f.source is None])
+    linear, arrivals = np.zeros((model.size,) * 2), np.zeros((1, model.size))
+    for name, flow in model.flows.items():
+        rates = inflows.get(name, base[name])
+        require(amounts(rates), f"flow {name!r} has a rate that is negative or not finite (H1, H2)")
+        imports = flow.source not in model.infected and set(flow.jumps) & set(model.infected)
+        require(not (imports and rates.any()), f"flow {name!r} adds infected when there are none")
+        for compartment, sign in flow.jumps.items():
+            if flow.source is None:
+                arrivals = arrivals + rates @ np.eye(model.size)[states(compartment)]
+            else:
+                linear[states(compartment), states(flow.source)] += sign * rates.ravel()
+        if isinstance(flow, Migration):
+            own = states(flow.source)
+            linear[np.ix_(own, own)] += _movement(flow, model, rates)
+
+    at_risk = {str(model.flows[name].source) for name in infections}
+    require(bool(at_risk), "no flow's hazard depends on the infected")
+    for _ in model.compartments:
+        at_risk |= {
+            c for c in model.compartments if linear[np.ix_(states(*at_risk), states(c))].any()
+        }
+    require(at_risk.isdisjoint(model.infected), "the infected can become susceptible again")
+    names = tuple(name for name in model.compartments if name in at_risk)
+    x, y = states(*names), states(*model.infected)
+
+    # A linear function is known by its values at the unit vectors.
+    slopes = jax.vmap(lambda unit: {n: hazards(unit)[n] for n in infections})(np.eye(model.size)[y])
+    contacts = []
+    for name in infections:
+        matrix = np.asarray(slopes[name], float).reshape(len(y), size).T
+        require(amounts(matrix), f"flow {name!r} has contacts that are negative or not finite (H3)")
+        source, target = model.flows[name].jumps
+        rows = names.index(source) * size, model.infected.index(target) * size
+        contacts.append((rows[0] + np.arange(size), rows[1] + np.arange(size), matrix))
+    A, L = linear[np.ix_(x, x)], linear[np.ix_(y, y)]
+    return MassAction(names, A, L, arrivals.max(0)[x], contacts)
