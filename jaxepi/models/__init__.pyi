@@ -1,0 +1,10 @@
+from ._behaviour import hiv_behaviour as hiv_behaviour
+from ._regions import hiv_regions as hiv_regions
+from ._risk_groups import hiv_risk_groups as hiv_risk_groups
+from ._textbook import seir as seir
+from ._textbook import sir as sir
+from ._tuberculosis import tb_immigration as tb_immigration
+from ._two_sex import hiv_mobility as hiv_mobility
+from ._two_sex import hiv_patches as hiv_patches
+from ._two_sex import hiv_two_sex as hiv_two_sex
+from ._two_sex import partnership_beta as partnership_beta

@@ -1,0 +1,101 @@
+"""Musa, Willie and Parumasur, "Behavior change a virus-resistant HIV-1 mathematical model"."""
+
+from typing import Any
+
+from jaxepi._base.errors import unknown
+from jaxepi._declaration import Flow, Infection, Inflow, Model
+from jaxepi.models._shares import share
+
+# Slow (1), non- (2) and fast (3) progressors; b marks changed behaviour; A is AIDS.
+_INFECTED = ("I1", "I1b", "I2", "I2b", "I3", "I3b", "A")
+_ALL = ("S", "Sb", *_INFECTED)
+
+
+def _population(t: Any, x: Any, p: Any) -> Any:
+    return sum(x[name] for name in _ALL)
+
+
+def _with_hiv(t: Any, x: Any, p: Any) -> Any:
+    return sum(x[name] for name in _INFECTED)
+
+
+def _force(t: Any, x: Any, p: Any) -> Any:  # (2.1)
+    fast = x.I3 + p.sigma1 * x.I3b
+    resistant = p.sigma2 * x.I2 + p.sigma3 * x.I2b
+    slow = p.sigma4 * x.I1 + p.sigma5 * x.I1b
+    return p.beta * share(fast + resistant + slow, _population(t, x, p))
+
+
+def _flow(source: str, target: str | None, parameter: str) -> Flow:
+    return Flow(source, target, lambda t, x, p: p[parameter])
+
+
+_FLOWS = {  # (2.3)-(2.11)
+    "recruitment": Inflow("S", lambda t, x, p: p.B),
+    "infection_I1": Infection("S", "I1", lambda t, x, p: p.alpha1 * _force(t, x, p)),
+    "infection_I2": Infection("S", "I2", lambda t, x, p: p.alpha2 * _force(t, x, p)),
+    "infection_I3": Infection("S", "I3", lambda t, x, p: p.alpha3 * _force(t, x, p)),
+    "change_S": _flow("S", "Sb", "gamma1"),
+    "relapse_S": _flow("Sb", "S", "gamma2"),
+    "change_I1": _flow("I1", "I1b", "gamma3"),
+    "relapse_I1": _flow("I1b", "I1", "gamma4"),
+    "change_I2": _flow("I2", "I2b", "gamma5"),
+    "relapse_I2": _flow("I2b", "I2", "gamma6"),
+    "change_I3": _flow("I3", "I3b", "gamma7"),
+    "relapse_I3": _flow("I3b", "I3", "gamma8"),
+    "progression_I1": _flow("I1", "A", "rho1"),
+    "progression_I3": _flow("I3", "A", "rho2"),
+    "aids_death": _flow("A", None, "tau"),
+    **{f"death_{name}": _flow(name, None, "mu") for name in _ALL},
+}
+
+_OUTPUTS = {
+    "population": _population,
+    "with_hiv": _with_hiv,
+    "prevalence": lambda t, x, p: share(_with_hiv(t, x, p), _population(t, x, p)),
+    "incidence": lambda t, x, p: (p.alpha1 + p.alpha2 + p.alpha3) * _force(t, x, p) * x.S,
+}
+
+
+def hiv_behaviour(abstinence: str = "partial") -> Model:
+    """HIV with resistance and behaviour change (Musa, Willie and Parumasur); time in years.
+
+    The paper gives no values for `gamma1` to `gamma8`: the odd ones, of changing behaviour, are
+    0.3 here, and the even ones, of relapse, 0.1. The outputs are `population`, `with_hiv`,
+    `prevalence` (a share) and `incidence` (new infections a year, at that moment).
+
+    Args:
+        abstinence: "partial", or "total": nobody relapses, and the changed do not transmit.
+
+    Example:
+        >>> out = je.simulate(je.models.hiv_behaviour(), range(11), params={"gamma1": 0.5})
+    """
+    if abstinence not in ("partial", "total"):
+        raise unknown("abstinence", abstinence, ["partial", "total"])
+    partial = abstinence == "partial"
+    return Model(
+        name=f"HIV with behaviour change, {abstinence} abstinence",
+        compartments=_ALL,
+        infected=_INFECTED,
+        parameters={
+            "B": 1_039_749,  # recruits a year
+            "mu": 0.0155,  # natural mortality
+            "tau": 0.234,  # mortality from AIDS
+            "rho1": 0.045,  # progression to AIDS, slow
+            "rho2": 0.084,  # and fast
+            "beta": 2.0,  # effective contact rate
+            "alpha1": 0.34,  # shares of new infections in each class
+            "alpha2": 0.01,
+            "alpha3": 0.65,
+            "sigma1": 0.12 * partial,  # infectiousness relative to I3: of I3b,
+            "sigma2": 0.20,  # I2,
+            "sigma3": 0.20 * partial,  # I2b,
+            "sigma4": 0.15,  # I1
+            "sigma5": 0.16 * partial,  # and I1b
+            **{f"gamma{i}": 0.3 if i % 2 else 0.1 * partial for i in range(1, 9)},
+        },
+        initial={"S": 31_842_922, "I1": 350_000, "I2": 519_879, "I3": 650_000},
+        flows=_FLOWS,
+        outputs=_OUTPUTS,
+        time_unit="year",
+    )
