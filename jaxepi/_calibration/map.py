@@ -1,0 +1,36 @@
+"""The single most probable set of values."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxepi._calibration.method import Draws, FitMethod, Options, require_gradient
+from jaxepi._calibration.peaks import find_peak
+from jaxepi._calibration.posterior import Posterior
+from jaxepi._engines.method import whole
+
+
+class MAP(FitMethod):
+    """The mode of the posterior, by optax's L-BFGS from several starts. The fit has one draw.
+
+    Args:
+        starts: How many climbs: one from the model's own values, the rest from good prior draws.
+        steps: The most steps in one climb.
+
+    Example:
+        >>> method = je.MAP(starts=16)
+    """
+
+    makes_chains: ClassVar[bool] = False
+    starts: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    def __init__(self, *, starts: int = 8, steps: int = 1000) -> None:
+        self.starts, self.steps = whole(starts, "starts"), whole(steps, "steps")
+
+    def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
+        require_gradient(self, posterior)
+        peak = find_peak(posterior, key, self.starts, self.steps, jacobian=0.0)
+        return Draws(peak.position[None, None], {"lp": np.array([[peak.log_density]])}, peak.notes)

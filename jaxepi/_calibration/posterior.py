@@ -1,0 +1,202 @@
+"""The posterior density over unconstrained positions: all that a fit method needs to know."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import Distribution
+
+from jaxepi._calibration.data import Data, align
+from jaxepi._calibration.likelihood import Evaluation, Likelihood, require_read
+from jaxepi._calibration.priors import Priors, place
+from jaxepi._calibration.scoring import choose_likelihood, score
+from jaxepi._declaration import AbstractModel
+from jaxepi._engines.failure import describe
+from jaxepi._engines.request import as_model
+
+Position = Float[Array, " free"]
+
+# Reverse mode copies a step model's history at every step; forward mode updates it in place.
+_LONG_HISTORY = 1000
+
+
+class Posterior(eqx.Module):
+    """A model, data, priors and a likelihood."""
+
+    model: AbstractModel
+    data: Data
+    priors: Priors
+    likelihood: Likelihood
+
+    @staticmethod
+    def of(model: Any, observed: Any, priors: Any, start: Any, likelihood: Any) -> "Posterior":
+        """Check what a user gave, and join it."""
+        model, data = align(as_model(model), observed, start)
+        joined = Priors(model, priors)
+        shapes = jax.eval_shape(joined.constrain, jax.ShapeDtypeStruct((joined.size,), float))[0]
+        some = place(model, joined.targets, {n: np.ones(s.shape) for n, s in shapes.items()})
+        fitted = [target.name for target in joined.targets.values() if not target.initial]
+        require_read(some, data, fitted, "priors")
+        return Posterior(model, data, joined, choose_likelihood(likelihood, some, data))
+
+    def model_at(self, position: Position) -> AbstractModel:
+        """The model with the values of a position."""
+        return place(self.model, self.priors.targets, self.priors.constrain(position)[0])
+
+    def evaluate(self, position: Position, key: Any = None, reverse: bool = False) -> Evaluation:
+        """The likelihood at a position. Only a noisy likelihood needs a key."""
+        key = jax.random.key(0) if key is None else key
+        return self.likelihood.evaluate(self.model_at(position), self.data, key, reverse)
+
+    def log_density(
+        self, position: Position, key: Any = None, jacobian: ArrayLike = 1.0, reverse: bool = False
+    ) -> tuple[Array, Array]:
+        """The log posterior of a position, never NaN, and whether the model failed there.
+
+        With `jacobian=0` it is the density of the values, whose peak is the usual MAP estimate.
+        """
+        _, log_prior, log_jacobian = self.priors.constrain(position)
+        evaluation = self.evaluate(position, key, reverse)
+        total = log_prior + jacobian * log_jacobian + evaluation.total
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf), evaluation.failed
+
+    def potential(self, position: Position, jacobian: ArrayLike = 1.0) -> tuple[Array, ...]:
+        """Minus the log posterior, its gradient, and whether the model failed.
+
+        Where either is not finite, the potential is inf and the gradient 0.
+        """
+        return _potential(*flatten(self), position, jnp.asarray(jacobian, float))
+
+    def explain(self, position: Position) -> str:
+        """Why the posterior is zero at a position."""
+        evaluation = compiled(Posterior.evaluate, self)(position)
+        if not evaluation.failure.ok:
+            return describe(self.model, evaluation.failure)
+        found = []
+        for series, terms, mean in zip(
+            self.data.series, evaluation.terms, evaluation.expected, strict=True
+        ):
+            bad = ~np.isfinite(np.asarray(terms)).reshape(len(terms), -1).all(1)
+            found += [(float(series.times[i]), i, series, mean) for i in np.flatnonzero(bad)]
+        if not found:
+            return "The prior, or the gradient of the posterior, is not finite there."
+        time, row, series, mean = min(found, key=lambda entry: entry[0])
+        return (
+            f"The value {np.asarray(series.values[row])} of series {series.label!r} "
+            f"at t = {time:g} "
+            f"is impossible where the model gives {np.asarray(mean[row])}. Check the initial "
+            "state, the start, and that the distribution allows such a value."
+        )
+
+    def numpyro_model(self) -> Callable[[], None]:
+        """The same posterior as a numpyro model of no arguments."""
+
+        def model() -> None:
+            drawn = {site: numpyro.sample(site, law) for site, law in self.priors.sites()}
+            bound = place(self.model, self.priors.targets, self.priors.gather(drawn))
+            key = numpyro.prng_key() if self.likelihood.noisy else jax.random.key(0)
+            numpyro.factor("log_likelihood", score(bound, self.data, self.likelihood, key)[0])
+
+        return model
+
+
+def flatten(posterior: Posterior) -> tuple[Any, list[Any]]:
+    """A hashable description and the arrays, to pass through `jit` at little cost a call."""
+    arrays, rest = eqx.partition(posterior, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    others, other_structure = jax.tree.flatten(rest)
+    # numpyro orders a law's arrays differently in each process, which would defeat the persistent
+    # compilation cache.
+    places = list(_places(arrays))
+    order = np.argsort(places) if len(places) == len(leaves) else np.arange(len(leaves))
+    back = tuple(np.argsort(order).tolist())
+    return (structure, other_structure, tuple(others), back), [leaves[i] for i in order]
+
+
+def _places(tree: Any, within: str = "") -> Iterator[str]:
+    """Where each leaf lies, by names alone."""
+    for path, leaf in jax.tree.leaves_with_path(tree, lambda x: isinstance(x, Distribution)):
+        place = within + jax.tree_util.keystr(path)
+        if not isinstance(leaf, Distribution):
+            yield place
+            continue
+        for name in leaf.gather_pytree_data_fields():
+            yield from _places(vars(leaf).get(name), f"{place}.{name}")
+
+
+def _unflatten(description: Any, leaves: list[Any]) -> Posterior:
+    structure, other_structure, others, back = description
+    arrays = structure.unflatten([leaves[i] for i in back])
+    return eqx.combine(arrays, other_structure.unflatten(others))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _call(function: Any, description: Any, leaves: list[Any], *args: Any) -> Any:
+    return function(_unflatten(description, leaves), *args)
+
+
+def compiled(function: Callable[..., Any], posterior: Posterior) -> Callable[..., Any]:
+    """`function(posterior, *arrays)` as a quick call, compiled once for all like posteriors."""
+    description, leaves = flatten(posterior)
+    return partial(_call, function, description, [jnp.asarray(leaf) for leaf in leaves])
+
+
+# Jitted on its own, so that the optimiser and the sampler share one trace of the gradient.
+@partial(jax.jit, static_argnums=0)
+def _potential(description: Any, leaves: list[Any], position: Position, jacobian: Array) -> Any:
+    posterior = _unflatten(description, leaves)
+    model = posterior.model_at(position)
+    state = jax.eval_shape(lambda: model.initial_state(model.at(0.0)))
+    reverse = sum(each.size for each in state.values()) - model.size < _LONG_HISTORY
+
+    def energy(position: Position) -> tuple[Array, tuple[Array, Array]]:
+        density, failed = posterior.log_density(position, None, jacobian, reverse)
+        return -density, (-density, failed)
+
+    gradient, (value, failed) = (jax.grad if reverse else jax.jacfwd)(energy, has_aux=True)(
+        position
+    )
+    sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    return jnp.where(sound, value, jnp.inf), jnp.where(sound, gradient, 0.0), failed
+
+
+def _prior_positions(posterior: Posterior, keys: PRNGKeyArray) -> tuple[Array, Array]:
+    model, priors = posterior.model, posterior.priors
+    state = {} if not any(t.initial for t in priors.targets.values()) else _initial(posterior)
+    defaults = {}
+    for name, target in priors.targets.items():
+        value: Any = (state if target.initial else model.parameters).get(target.name)
+        value = getattr(value, "values", value)
+        law = priors.laws[name]
+        if hasattr(value, "shape") and hasattr(law, "support") and value.shape in ((), law.shape()):
+            defaults[name] = value
+    return jax.vmap(priors.sample)(keys), priors.unconstrain(defaults)
+
+
+def _initial(posterior: Posterior) -> dict[str, Array]:
+    return posterior.model.initial_state(posterior.model.at(posterior.data.grid[0]))
+
+
+def prior_positions(
+    posterior: Posterior, key: PRNGKeyArray, count: int = 1000
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws from the prior, and the position of the model's own values.
+
+    An improper prior is stood in for by a unit normal about the model's value.
+    """
+    found = compiled(_prior_positions, posterior)(jax.random.split(key, count))
+    drawn, default = (np.array(each, float) for each in found)
+    noise = generator(key).standard_normal(drawn.shape)
+    drawn = np.where(np.isfinite(drawn), drawn, np.where(np.isfinite(default), default, 0) + noise)
+    return drawn, np.where(np.isfinite(default), default, np.median(drawn, axis=0))
+
+
+def generator(key: PRNGKeyArray, *more: int) -> np.random.Generator:
+    """A NumPy generator that depends on a key, for the little that is drawn on the host."""
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *more])

@@ -1,0 +1,193 @@
+"""Priors: what each one stands for in the model, and the unconstrained space that methods use."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import Distribution, ImproperUniform, biject_to
+
+from jaxepi._base.errors import InputError, unknown
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.schedules import Schedule, Undrawn
+from jaxepi._declaration.values import as_floats, as_mapping, as_names
+
+Values = dict[str, Array]
+
+
+class Target(eqx.Module):
+    """Where a prior's value goes: a parameter, the values of a schedule, or an initial state."""
+
+    name: str = eqx.field(static=True)
+    initial: bool = eqx.field(static=True)
+    schedule: Schedule | None
+
+
+def place(
+    model: AbstractModel, targets: Mapping[str, Target], values: Mapping[str, Any]
+) -> AbstractModel:
+    """The model with these values, named as the priors are, put in their places."""
+    params: dict[str, Any] = {}
+    initial: dict[str, Any] = {}
+    for key, value in values.items():
+        if key not in targets:
+            raise unknown("fitted quantity", key, targets)
+        target = targets[key]
+        if target.schedule is not None:
+            value = eqx.tree_at(lambda s: s.values, target.schedule, as_floats(value, key))
+        (initial if target.initial else params)[target.name] = value
+    return model.bind(params, initial or None, extra=True)
+
+
+class Priors(eqx.Module):
+    """The priors of a fit.
+
+    Attributes:
+        names: As the user gave them, in order.
+        laws: By name: a distribution, or a tuple of them and of fixed numbers, to be stacked.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    laws: dict[str, Any]
+    targets: dict[str, Target]
+
+    def __init__(self, model: AbstractModel, priors: Any) -> None:
+        self.names = as_names(as_mapping(priors, "priors"), "priors")
+        if not self.names:
+            raise InputError("priors is empty: give a distribution for each quantity to be fitted.")
+        found = {name: _interpret(model, name, priors[name]) for name in self.names}
+        self.laws = {name: jax.tree.map(_as_leaf, law) for name, (law, _) in found.items()}
+        self.targets = {name: target for name, (_, target) in found.items()}
+        places = [(target.name, target.initial) for target in self.targets.values()]
+        if twice := [name for name, initial in places if places.count((name, initial)) > 1]:
+            raise InputError(f"The initial value of {twice[0]!r} has two priors.")
+
+    def sites(self) -> Iterator[tuple[str, Distribution]]:
+        """Each distribution, named as its prior, or "name[i]" if it is one of a list."""
+        for name in self.names:
+            law = self.laws[name]
+            if isinstance(law, Distribution):
+                yield name, law
+            else:
+                yield from ((f"{name}[{i}]", a) for i, a in enumerate(law) if _is_law(a))
+
+    def gather(self, drawn: Mapping[str, Array]) -> Values:
+        """Values by prior, from values by site."""
+
+        def stack(name: str) -> Array:
+            parts = enumerate(self.laws[name])
+            listed = [drawn[f"{name}[{i}]"] if _is_law(a) else a for i, a in parts]
+            return jnp.stack(jnp.broadcast_arrays(*listed))
+
+        return {name: drawn[name] if name in drawn else stack(name) for name in self.names}
+
+    @property
+    def size(self) -> int:
+        """The number of free coordinates."""
+        return sum(math.prod(_free_shape(law)) for _, law in self.sites())
+
+    @property
+    def proper(self) -> bool:
+        """Whether all can be sampled."""
+        return not any(_is_flat(law) for _, law in self.sites())
+
+    def constrain(self, position: Float[Array, " free"]) -> tuple[Values, Array, Array]:
+        """The values at an unconstrained position, their log prior, and the log Jacobian."""
+        drawn, log_prior, log_jacobian, used = {}, jnp.zeros(()), jnp.zeros(()), 0
+        for site, law in self.sites():
+            shape, transform = _free_shape(law), biject_to(law.support)
+            free = position[used : (used := used + math.prod(shape))].reshape(shape)
+            drawn[site] = value = transform(free)
+            log_prior += law.log_prob(value).sum()
+            log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
+        return self.gather(drawn), log_prior, log_jacobian
+
+    def unconstrain(self, drawn: Mapping[str, Array]) -> Float[Array, " free"]:
+        """The position of values by site; NaN where one is absent or outside its support."""
+        parts = []
+        for site, law in self.sites():
+            value = jnp.broadcast_to(drawn.get(site, jnp.nan), law.shape())
+            parts.append(jnp.ravel(biject_to(law.support).inv(value)))
+        return jnp.concatenate(parts)
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, " free"]:
+        """The position of one draw; NaN in the coordinates of an improper prior."""
+        sites = [(site, law) for site, law in self.sites() if not _is_flat(law)]
+        keys = jax.random.split(key, max(len(sites), 1))
+        return self.unconstrain({site: law.sample(keys[i]) for i, (site, law) in enumerate(sites)})
+
+
+def _is_law(value: Any) -> bool:
+    return isinstance(value, Distribution)
+
+
+def _is_flat(law: Any) -> bool:
+    return isinstance(law, ImproperUniform) or (
+        hasattr(law, "base_dist") and _is_flat(law.base_dist)
+    )
+
+
+def _free_shape(law: Distribution) -> tuple[int, ...]:
+    return tuple(biject_to(law.support).inverse_shape(law.shape()))
+
+
+def _as_leaf(leaf: Any) -> Any:
+    # As arrays, a prior's numbers can change without a new compilation.
+    plain = isinstance(leaf, int | float) and not isinstance(leaf, bool)
+    return np.asarray(leaf, float) if plain else leaf
+
+
+def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]:
+    """A prior's distributions, spread over what they stand for, and its place in the model."""
+    name = key.removeprefix("initial.")
+    if name != key:
+        model.require_compartments([name], "priors")
+    initial = name != key or (name in model.compartments and name not in model.parameters)
+    current = None if initial else model.parameters.get(name)
+    schedule = prior if isinstance(prior, Schedule) else current
+    schedule = model.calendar.convert(schedule) if isinstance(schedule, Schedule) else None
+    if isinstance(prior, Schedule):
+        if initial or not isinstance(prior.values, Undrawn):
+            raise InputError(
+                f"The prior of {key!r} must be a parameter's, with distributions in it."
+            )
+        prior = prior.values.prior
+        schedule = eqx.tree_at(lambda s: s.values, schedule, np.zeros(()))
+    shape = model.shape if initial else getattr(current, "shape", ())
+    if schedule is not None:
+        shape = getattr(schedule.values, "shape", ()) or getattr(schedule.times, "shape", ())
+
+    if isinstance(prior, list | tuple) and any(map(_is_law, prior)):
+        if shape and shape[0] != len(prior):
+            raise InputError(f"The prior of {key!r} lists {len(prior)} values, not {shape[0]}.")
+        law: Any = tuple(
+            _spread(key, each, shape[1:]) if _is_law(each) else as_floats(each, key)
+            for each in prior
+        )
+    else:
+        law = _spread(key, prior, shape, along_first=schedule is not None)
+    return law, Target(name, initial, schedule)
+
+
+def _spread(key: str, law: Any, shape: tuple[int, ...], along_first: bool = False) -> Distribution:
+    """One independent draw for each entry of an array."""
+    if not _is_law(law):
+        raise InputError(
+            f"The prior of {key!r} must be a numpyro distribution, not {law!r:.60}. To fix a "
+            "value, use model.replace(parameters=...)."
+        )
+    if law.support.is_discrete:
+        raise InputError(f"The prior of {key!r} is discrete; fit methods need continuous ones.")
+    if not shape or law.shape() == shape or (along_first and law.shape()[:1] == shape):
+        return law
+    try:
+        spread = law.expand(shape[: len(shape) - law.event_dim])
+        if spread.shape() == shape:
+            return spread
+    except ValueError:
+        pass
+    raise InputError(f"The prior of {key!r} has shape {law.shape()}, but {key!r} has {shape}.")

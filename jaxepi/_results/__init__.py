@@ -1,0 +1,1 @@
+"""Results as users hold them: labelled with xarray, summarised, saved and loaded."""

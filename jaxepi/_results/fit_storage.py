@@ -1,0 +1,100 @@
+"""A fit on disk: one netCDF file, with a group for each Dataset and the settings as JSON."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxepi._base.errors import InputError, listing
+from jaxepi._base.netcdf import check_stamp, stamp, write_netcdf
+from jaxepi._calibration.priors import Target
+from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
+from jaxepi._declaration.calendar import Calendar
+
+FILE = "fit.nc"
+FORMAT = 1
+_SCHEDULES = {"Piecewise": Piecewise, "Interpolated": Interpolated}
+
+
+def save_fit(
+    groups: Mapping[str, xr.Dataset],
+    settings: Mapping[str, Any],
+    folder: str | PathLike[str],
+    overwrite: bool,
+) -> None:
+    """Write the file whole, or not at all."""
+    attrs = {**stamp("fit", FORMAT), "seed": json.dumps(settings["seed"])}
+    root = xr.Dataset(attrs={**attrs, "settings": json.dumps(dict(settings))})
+    tree = xr.DataTree.from_dict({"/": root, **groups})
+    write_netcdf(Path(folder) / FILE, tree, overwrite=overwrite)
+
+
+def read_fit(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """The groups and the settings, in memory, with the file closed."""
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        check_stamp(path, tree.attrs, "fit", newest=FORMAT)
+        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        return groups, json.loads(tree.attrs["settings"])
+
+
+def describe_model(model: AbstractModel, targets: Mapping[str, Target]) -> dict[str, Any]:
+    """What lets a loaded fit recognise its model, and put each draw in its place."""
+    places = {}
+    for key, target in targets.items():
+        times = getattr(target.schedule, "times", None)
+        places[key] = {
+            "name": target.name,
+            "initial": target.initial,
+            "schedule": None if target.schedule is None else type(target.schedule).__name__,
+            "times": np.asarray(times).tolist() if hasattr(times, "shape") else None,
+        }
+    return {
+        "name": model.name,
+        "time_unit": model.calendar.unit,
+        "origin": model.calendar.origin,
+        "targets": places,
+        "parts": _parts(model, {t.name for t in targets.values() if not t.initial}),
+    }
+
+
+def _parts(model: AbstractModel, fitted: set[str]) -> dict[str, str]:
+    """A checksum of each named part's numbers. Functions cannot be compared across processes."""
+
+    def checksum(tree: Any) -> str:
+        numbers = [np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(tree)]
+        return hashlib.sha256(b"".join(numbers)).hexdigest()[:16]
+
+    parts = {name: checksum(v) for name, v in model.parameters.items() if name not in fitted}
+    parts["compartments"] = ", ".join(model.compartments)
+    parts["flows"] = ", ".join(sorted(model.flows))
+    parts["initial state"] = checksum([layer.given for layer in model.initial_layers])
+    parts["impulses"] = checksum([impulse.times for impulse in model.impulses])
+    return parts
+
+
+def reattach(
+    model: AbstractModel, described: Mapping[str, Any]
+) -> tuple[AbstractModel, dict[str, Target]]:
+    """The model as it was fitted, and where the draws go; refused if it is a different model."""
+    model = model._with(calendar=Calendar(described["time_unit"], described["origin"])).dated()
+    targets = {}
+    for key, place in described["targets"].items():
+        schedule = None
+        if place["times"] is not None:
+            schedule = _SCHEDULES[place["schedule"]](place["times"], np.zeros(len(place["times"])))
+        elif place["schedule"] is not None:
+            schedule = model.parameters.get(place["name"])
+        targets[key] = Target(place["name"], place["initial"], schedule)
+    now = _parts(model, {t.name for t in targets.values() if not t.initial})
+    if changed := [name for name, was in described["parts"].items() if now.get(name) != was]:
+        raise InputError(
+            f"This is not the model that was fitted ({described['name']}): it differs in "
+            f"{listing(changed)}. Load with that model, and make changes with predict(params=...)."
+        )
+    return model, targets

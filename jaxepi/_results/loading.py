@@ -1,0 +1,41 @@
+"""Opening saved results."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxepi._base.errors import InputError
+from jaxepi._base.views import view
+from jaxepi._declaration import AbstractModel
+from jaxepi._engines.request import as_model
+from jaxepi._results.fit import Fit
+from jaxepi._results.fit_storage import FILE, read_fit, reattach
+
+
+def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
+    """Open a saved `Fit` or `Ensemble`, written by this release or an earlier one.
+
+    Args:
+        path: The folder of a fit, or a file.
+        model: The model that was fitted. A saved fit holds no code, so it needs this to `predict`.
+
+    Example:
+        >>> fit = je.load("fits/boarding-school", model=je.models.sir())
+    """
+    file = Path(path)
+    if file.is_dir():
+        file = next((file / n for n in (FILE, "ensemble.nc") if (file / n).exists()), file / FILE)
+    if not file.is_file():
+        raise InputError(f"There is no saved result at {file}.")
+    try:
+        with xr.open_dataset(file, engine="h5netcdf") as root:
+            kind = root.attrs.get("jaxepi_kind")
+        if kind == "ensemble":
+            return view("_results.ensemble_storage", "load_ensemble")(file)
+        groups, settings = read_fit(file)
+    except (OSError, KeyError) as error:
+        raise InputError(f"{file} is damaged, or is not a jaxepi result: {error}") from error
+    attached = () if model is None else reattach(as_model(model), settings["model"])
+    return Fit(groups, settings, *attached)
