@@ -1,0 +1,113 @@
+"""The Fisher information of observed series."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from jaxepi._calibration.data import Data
+from jaxepi._calibration.likelihood import Likelihood, PathLikelihood
+from jaxepi._calibration.priors import Target, place
+from jaxepi._calibration.series import Series
+from jaxepi._declaration import AbstractModel
+from jaxepi._engines.failure import Failure
+from jaxepi._sensitivity.entries import Layout
+
+# Replicated data sets, for a law with no closed form below: an error of about 2% an observation.
+_BATCHES, _BATCH = 200, 25
+_NODES = 200
+
+
+class Chart(eqx.Module):
+    """Coordinates about a point: logarithms of its positive entries, and units of the others."""
+
+    model: AbstractModel
+    targets: dict[str, Target]
+    layout: Layout = eqx.field(static=True)
+    centre: Float[Array, " entry"]
+    units: Float[Array, " entry"]
+
+    def __call__(self, step: Float[Array, " entry"]) -> AbstractModel:
+        # Only first derivatives are taken, so a unit equal to the value is a step in its logarithm.
+        return place(self.model, self.targets, self.layout.split(self.centre + self.units * step))
+
+
+@eqx.filter_jit
+def information(chart: Chart, data: Data, likelihood: Likelihood) -> tuple[Array, Failure]:
+    """The information matrix in the chart's coordinates.
+
+    About a deterministic path it is the expected information, in which the observed values play no
+    part. With process noise it is the sum of squares of each observation's conditional score.
+    """
+    origin, key = jnp.zeros(chart.layout.size), jax.random.key(0)
+    on_path = isinstance(likelihood, PathLikelihood)
+
+    def evaluate(step: Array) -> tuple[Any, Any]:
+        found = likelihood.evaluate(chart(step), data, key, False)
+        return found.expected if on_path else found.terms, (found.expected, found.failure)
+
+    slopes, (means, failure) = jax.jacfwd(evaluate, has_aux=True)(origin)
+    if not on_path:
+        return jnp.asarray(sum(map(_squares, slopes))), failure
+    parts = [_of_series(chart, *each) for each in zip(data.series, means, slopes, strict=True)]
+    return jnp.asarray(sum(parts)), failure
+
+
+def _squares(scores: Array) -> Array:
+    flat = scores.reshape(-1, scores.shape[-1])
+    return flat.T @ flat
+
+
+def _of_series(chart: Chart, series: Series, mean: Array, slope: Array) -> Array:
+    origin = jnp.zeros(chart.layout.size)
+
+    def law(step: Array) -> Any:
+        return series.distribution(chart(step), mean + slope @ step)
+
+    centre = law(origin)
+    shape = centre.batch_shape
+    missing = jnp.isnan(series.values).reshape(*shape, -1).any(-1)
+    # Where the model gives exactly 0, most laws are a point mass with no score.
+    empty = mean == 0 if mean.shape == shape else False
+
+    def squares(function: Any) -> Array:
+        scores = jax.jacfwd(lambda step: function(law(step)))(origin)
+        return _squares(jnp.where(missing[..., None] | _void(empty, scores), 0.0, scores))
+
+    if type(centre) in (dist.Normal, dist.LogNormal):
+        location = squares(lambda at: jnp.broadcast_to(at.loc / centre.scale, shape))
+        return location + 2 * squares(lambda at: jnp.broadcast_to(jnp.log(at.scale), shape))
+    if type(centre) is dist.Poisson:
+        return squares(lambda at: 2 * jnp.sqrt(at.rate))
+    if type(centre) in (dist.BinomialProbs, dist.BinomialLogits):
+        trials = jnp.broadcast_to(centre.total_count, shape)
+        return squares(lambda at: 2 * jnp.sqrt(trials) * jnp.arcsin(jnp.sqrt(at.probs)))
+    if isinstance(centre, dist.GammaPoisson):
+        counts, weights = _count_nodes(centre)
+        return squares(lambda at: jnp.sqrt(weights) * at.log_prob(counts))
+
+    def add(total: Array, key: Array) -> tuple[Array, None]:
+        values = jnp.asarray(centre.sample(key, (_BATCH,)), float)
+        return total + squares(lambda at: at.log_prob(values)), None
+
+    keys = jax.random.split(jax.random.key(0), _BATCHES)
+    return jax.lax.scan(add, jnp.zeros((origin.size,) * 2), keys)[0] / (_BATCHES * _BATCH)
+
+
+def _count_nodes(law: Any) -> tuple[Array, Array]:
+    """Counts that span a negative binomial law, and the probability that each stands for."""
+    mean = law.concentration / law.rate
+    dispersion = 1 + 1 / law.rate
+    sd = jnp.sqrt(mean * dispersion)
+    low, high = jnp.maximum(mean - 8 * sd, 0), mean + 8 * sd + 20 * dispersion
+    counts = jnp.round(jnp.expm1(jnp.linspace(jnp.log1p(low), jnp.log1p(high), _NODES)))
+    padded = jnp.concatenate([counts[:1] - 1, counts, counts[-1:] + 1])
+    weights = (padded[2:] - padded[:-2]) / 2 * jnp.exp(law.log_prob(counts))
+    return counts, jnp.where(mean > 0, weights, 0.0)
+
+
+def _void(empty: Any, scores: Array) -> Array:
+    return (empty & ~jnp.isfinite(scores).all(-1))[..., None]

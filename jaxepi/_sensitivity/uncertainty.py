@@ -1,0 +1,136 @@
+"""The uncertain values that a result is studied over: priors, a dict of draws, or a fit."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from numpyro.distributions import Distribution, ExpandedDistribution
+
+from jaxepi._base.errors import InputError, SimulationError, unknown
+from jaxepi._calibration.priors import Priors, place
+from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.values import as_floats, as_names
+from jaxepi._engines.request import as_model
+from jaxepi._sensitivity.entries import Axes, Layout
+from jaxepi._sensitivity.varying import as_targets
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Laws or draws of named values, which are the columns of a matrix.
+
+    Attributes:
+        laws: Independent priors by name, or else nothing.
+        draws: Or else draws, shaped (draw, entry).
+        wrap: Turns values by name into what the user's function takes.
+    """
+
+    layout: Layout
+    laws: Mapping[str, Distribution]
+    draws: np.ndarray | None
+    wrap: Callable[[Any], Any]
+    axes: Axes
+
+    def argument(self, row: Any) -> Any:
+        """What the user's function takes at one row."""
+        return self.wrap(self.layout.split(row))
+
+    def from_priors(self, uniforms: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
+        """Rows at these quantiles; random ones for a law that has no quantile function."""
+        found, levels = {}, self.layout.split(uniforms)
+        for index, (name, law) in enumerate(self.laws.items()):
+            found[name] = _quantiles(law, levels[name])
+            if found[name] is None:
+                try:
+                    found[name] = law.sample(jax.random.fold_in(key, index), uniforms.shape[:-1])
+                except NotImplementedError:
+                    raise InputError(
+                        f"The prior of {name!r} is improper: it has no draws."
+                    ) from None
+        return self.layout.join(found)
+
+    def spaced(self, count: int) -> np.ndarray:
+        """At most `count` of the draws, evenly spaced."""
+        assert self.draws is not None
+        total = len(self.draws)
+        return self.draws[np.linspace(0, total - 1, min(count, total)).astype(int)]
+
+
+def _quantiles(law: Distribution, levels: np.ndarray) -> Any:
+    law = law.base_dist if isinstance(law, ExpandedDistribution) else law
+    try:
+        return None if law.event_dim else law.icdf(levels)
+    except (NotImplementedError, ImportError):
+        return None
+
+
+def uncertainty(over: Any, model: Any) -> Uncertainty:
+    """Check `over`. With a model or a fit, the user's function takes a model; if not, a dict."""
+    if hasattr(over, "groups"):
+        if model is not None:
+            raise InputError("A fit has its own model: leave out model=.")
+        return _of_draws(over.draws(), over.bind, over.model.axes)
+    if not isinstance(over, Mapping) or not over:
+        raise InputError(f"over must be a fit, or a dict of priors or of draws, not {over!r:.60}.")
+    names, axes = as_names(over, "over"), {} if model is None else as_model(model).axes
+    for name in () if model is None else names:
+        known = [*model.parameters, *model.compartments]
+        if name.removeprefix("initial.") not in known:
+            raise unknown("parameter or compartment", name, known, "over")
+    if not any(isinstance(each, Distribution | Schedule) for each in _flattened(over)):
+        draws = {name: as_floats(over[name], f"The draws of {name!r}") for name in names}
+        if model is None:
+            return _of_draws(draws, dict, axes)
+        targets = as_targets(model, {name: model.parameters.get(name) for name in names})
+        return _of_draws(draws, lambda values: place(model, targets, values), axes)
+    if model is not None:
+        priors = Priors(model, over)
+        return _of_laws(
+            dict(priors.sites()), lambda v: place(model, priors.targets, priors.gather(v)), axes
+        )
+    for name, law in over.items():
+        if not isinstance(law, Distribution) or law.support.is_discrete:
+            raise InputError(
+                f"The prior of {name!r} must be one continuous numpyro distribution, not "
+                f"{law!r:.60}. Fix values inside the function; time-varying priors need model=."
+            )
+    return _of_laws(over, dict, axes)
+
+
+def _flattened(over: Mapping[str, Any]) -> Iterator[Any]:
+    for value in over.values():
+        yield from value if isinstance(value, list | tuple) else [value]
+
+
+def _of_laws(laws: Mapping[str, Distribution], wrap: Any, axes: Axes) -> Uncertainty:
+    layout = Layout(tuple((name, law.shape()) for name, law in laws.items()))
+    return Uncertainty(layout, laws, None, wrap, axes)
+
+
+def _of_draws(draws: Mapping[str, np.ndarray], wrap: Any, axes: Axes) -> Uncertainty:
+    counts = {each.shape[:1] for each in draws.values()}
+    if len(counts) > 1 or counts & {(), (0,)}:
+        shapes = {name: each.shape for name, each in draws.items()}
+        raise InputError(f"Draws must be arrays with one first axis, but the shapes are {shapes}.")
+    for name, each in draws.items():
+        if not np.isfinite(each).all():
+            raise InputError(f"The draws of {name!r} must all be finite.")
+    layout = Layout.of(draws, 1)
+    return Uncertainty(layout, {}, layout.join(draws), wrap, axes)
+
+
+@contextmanager
+def plain_failures() -> Iterator[None]:
+    """Raise a run's failure inside compiled code as the `SimulationError` that it was."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        found = re.findall(r"SimulationError: (.*)", str(error))
+        if not found:
+            raise
+        raise SimulationError(found[-1]) from None

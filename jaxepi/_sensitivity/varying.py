@@ -1,0 +1,113 @@
+"""Choosing the numbers of a model, or of a dict, that a derivative is taken in."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._base.errors import InputError, SimulationError, listing, unknown
+from jaxepi._calibration.priors import Target
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.values import Function
+
+
+class _Added(eqx.Module):
+    """An initial state plus amounts, which keeps whatever it owes to the parameters."""
+
+    layers: tuple[Any, ...]
+    amounts: dict[str, Any]
+    random: bool = eqx.field(static=True)
+
+    def __call__(self, p: Any, draw: Any) -> dict[str, Any]:
+        state = {name: value for layer in self.layers for name, value in layer(p, draw).items()}
+        return state | {n: jnp.asarray(state.get(n, 0.0)) + a for n, a in self.amounts.items()}
+
+
+def _numbers(value: Any) -> Any:
+    """A parameter's own numbers, or None if it is a function of the others."""
+    value = value.values if isinstance(value, Schedule) else value
+    return None if isinstance(value, Function) else value
+
+
+def chosen(
+    parameters: Mapping[str, Any],
+    wrt: str | Sequence[str] | None,
+    initial: Callable[[], Mapping[str, Any]] | None = None,
+) -> dict[str, Any]:
+    """The values of the parameters and initial states named; by default, of all parameters."""
+    found = {name: _numbers(value) for name, value in parameters.items()}
+    if wrt is None:
+        wrt = [name for name, value in found.items() if value is not None]
+    names = [wrt] if isinstance(wrt, str) else list(wrt)
+    if not names:
+        raise InputError("There is nothing to vary: give at least one parameter that is a number.")
+    for name, value in (initial() if initial and {*names} - {*found} else {}).items():
+        found.setdefault(name, value)
+        found[f"initial.{name}"] = value
+    for name in names:
+        if name not in found:
+            raise unknown("parameter", name, found, "wrt")
+        if found[name] is None:
+            raise InputError(
+                f"Parameter {name!r} is a function of other parameters: vary those instead."
+            )
+    return {name: found[name] for name in names}
+
+
+def initial_values(model: AbstractModel, time: Any) -> dict[str, Any]:
+    """The compartments of a run that starts at this time."""
+    state = model.initial_state(model.at(time))
+    return {name: state[name] for name in model.compartments}
+
+
+def refilled(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters with new numbers in those that `values` names."""
+
+    def fill(old: Any, new: Any) -> Any:
+        return eqx.tree_at(lambda s: s.values, old, new) if isinstance(old, Schedule) else new
+
+    return {n: fill(old, values[n]) if n in values else old for n, old in parameters.items()}
+
+
+def moved(model: AbstractModel, at: Mapping[str, Any], values: Mapping[str, Any]) -> AbstractModel:
+    """The model with `values` in place of `at`, which `chosen` gave."""
+    amounts = {
+        name.removeprefix("initial."): value - at[name]
+        for name, value in values.items()
+        if name not in model.parameters
+    }
+    layers = model.initial_layers
+    if amounts:
+        layers = (_Added(layers, amounts, any(layer.random for layer in layers)),)
+    return model._with(parameters=refilled(model.parameters, values), initial_layers=layers)
+
+
+def as_targets(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Target]:
+    """Where each value goes in a model, when named as a prior would be."""
+    targets = {}
+    for key, value in given.items():
+        name = key.removeprefix("initial.")
+        initial = name != key or (name in model.compartments and name not in model.parameters)
+        model.require_compartments([name] * initial, "params")
+        targets[key] = Target(name, initial, value if isinstance(value, Schedule) else None)
+    return targets
+
+
+def relative(slope: Any, result: Any, value: Any) -> Any:
+    """d log f / d log p from df / dp, shaped (*f.shape, *p.shape); NaN where f is 0."""
+    result = jnp.reshape(result, jnp.shape(result) + (1,) * jnp.ndim(value))
+    # An infinite parameter, such as a wait that never ends, has no effect and not 0 × inf.
+    change = slope * jnp.where(jnp.isinf(value) & (slope == 0), 0.0, value)
+    return jnp.where(result == 0, jnp.nan, change / jnp.where(result == 0, 1.0, result))
+
+
+def require_finite(slopes: Iterable[tuple[str, Any]]) -> None:
+    """Refuse derivatives, given with their parameters' names, that are not finite."""
+    if bad := dict.fromkeys(name for name, slope in slopes if not np.isfinite(slope).all()):
+        raise SimulationError(
+            f"The result has no finite derivative in {listing(bad)}. Look for a root, power or "
+            "logarithm of 0 in the model, or leave these out with wrt=."
+        )
