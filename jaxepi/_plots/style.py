@@ -1,0 +1,73 @@
+"""What all figures share: colours, panels, bands and labels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+
+
+def colour(index: int) -> str:
+    """The palette, repeating."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def label(text: object) -> str:
+    """Users' text for matplotlib, which reads `$…$` as a formula and hides `_…` from legends."""
+    plain = str(text).replace("$", r"\$")
+    return f" {plain}" if plain.startswith("_") else plain
+
+
+def panels(
+    count: int, *, columns: int = 3, size: tuple[float, float] = (4.2, 3.0)
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels in the house style; `size` is one panel's, in inches."""
+    columns = max(1, min(columns, count))
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25, linewidth=0.6)
+        ax.set_axisbelow(True)
+    return figure, axes
+
+
+def add_legends(figure: Figure, axes: Sequence[Axes], legends: Sequence[Sequence[str]]) -> None:
+    """One legend beside the panels if their lines have the same labels, or else one in each."""
+    named = [(ax, legend) for ax, legend in zip(axes, legends, strict=True) if legend]
+    if len({tuple(legend) for _, legend in named}) == 1:
+        handles = named[0][0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside right center", frameon=False)
+    else:
+        for ax, _ in named:
+            ax.legend(fontsize=8)
+
+
+def count_ticks(ax: Axes) -> None:
+    """Write the vertical axis in full, with thousands marks, instead of with an offset."""
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+
+
+def bands(
+    ax: Axes,
+    times: Any,
+    draws: Any,
+    *,
+    color: str = COLOURS[0],
+    name: str | None = None,
+    levels: Sequence[float] = (0.95, 0.5),
+) -> None:
+    """The median of `draws`, shaped (draw, time), inside its central intervals."""
+    draws = np.asarray(draws)
+    for level in levels:
+        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        ax.fill_between(times, low, high, color=color, alpha=0.18, linewidth=0)
+    ax.plot(times, np.median(draws, axis=0), color=color, label=name and label(name))

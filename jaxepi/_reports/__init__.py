@@ -1,0 +1,1 @@
+"""A fit's report: one HTML page that needs nothing beside it."""

@@ -1,0 +1,32 @@
+"""What a report is told beyond the fit itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxepi._results.holdout import Holdout
+
+
+@dataclass(frozen=True)
+class Brief:
+    """The words and wishes of a study.
+
+    Attributes:
+        priors: For each fitted name, its law in words and the reason for it.
+        reasons: Why each fixed parameter or initial value is as it is.
+        until: The model time to forecast to.
+        record: Names to forecast beside the observed series.
+        scenarios: By name, objects with the `params` and `since` of `Fit.predict`, and a
+            `description`.
+    """
+
+    title: str = ""
+    description: str = ""
+    limits: Sequence[str] = ()
+    credit: Sequence[str] = ()
+    priors: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    reasons: Mapping[str, str] = field(default_factory=dict)
+    until: float | None = None
+    record: Sequence[str] = ()
+    scenarios: Mapping[str, Any] = field(default_factory=dict)
+    holdout: Holdout | None = None

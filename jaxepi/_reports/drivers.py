@@ -1,0 +1,114 @@
+"""The sections on what drives transmission, and on what the data can tell apart."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxepi._analysis import r0
+from jaxepi._analysis.compiling import jit_once
+from jaxepi._analysis.request import dynamics_of, require_infection
+from jaxepi._base.errors import InputError
+from jaxepi._plots.tracks import calendar_of
+from jaxepi._reports.brief import Brief
+from jaxepi._reports.parts import (
+    MOST_ROWS,
+    Checks,
+    Drawing,
+    Section,
+    Table,
+    Text,
+    estimate,
+    moment,
+    number,
+    percent,
+)
+from jaxepi._results.fit import Fit
+from jaxepi._results.threshold import r0_draws
+from jaxepi._sensitivity import elasticities, identifiability
+
+_R0 = (
+    "R0 is the number of people that one case infects where nobody else is infected. It is "
+    "worked out from the model's next-generation matrix"
+)
+
+
+def transmission_section(fit: Fit, brief: Brief) -> Section | None:
+    """R0 with its interval, and its elasticities. A model that marks no infections has none."""
+    if fit._model is None:
+        return None
+    model, times = fit.bind(), [fit.settings["start"]]
+    try:
+        require_infection(dynamics_of(model, None, None, times[0]))
+    except InputError:
+        return None
+    if model.schedules():
+        seen = fit.groups["observed_data"]
+        times.append(max(float(seen[f"{name}_time"].max()) for name in seen.data_vars))
+    draws = r0_draws(fit, times)
+    if np.allclose(draws[:, 0], draws[:, -1], rtol=1e-9, atol=0, equal_nan=True):
+        times = times[:1]
+    defined = draws[np.isfinite(draws).all(1)]
+    if not len(defined):
+        for time in times:
+            r0(model, time=time)  # Raises with the cause.
+        raise InputError("R0 is not finite at any of the draws.")
+    number_now = partial(r0, time=times[-1], throw=False)
+    found = jit_once(partial(elasticities, number_now), model)(model)
+
+    varies = len(times) > 1
+    whens = [f" with the rates of {moment(calendar_of(fit), t)}" * varies for t in times]
+    values = ", and ".join(estimate(defined[:, i]) + when for i, when in enumerate(whens))
+    sample = f", at {len(draws):,} draws: the median, and the 95% interval" * (len(draws) > 1)
+    headline = f"R0 is {values}."
+    blocks: list[Any] = [Text(f"{headline} {_R0}{sample}.")]
+    at_start = r0(model, time=times[0], state={}, throw=False)
+    low, high = np.quantile(defined[:, 0], [0.025, 0.975]) * [0.98, 1.02]
+    if at_start < low or at_start > high:
+        headline += f" In the population as it was at the start, it is {number(at_start)}."
+        blocks.append(
+            Text(
+                f"That refers to the state in which the population would settle with no infection. "
+                f"In the population as it was at the start, one case infects {number(at_start)}, "
+                "at the posterior medians; this is the number that drives the early growth."
+            )
+        )
+    if len(defined) < len(draws):
+        lost = len(draws) - len(defined)
+        blocks.append(Text(f"It is not defined at {lost:,} of them, which are left out."))
+    if any(abs(row["elasticity"]) > 1e-9 for row in found.rows()):
+        caption = (
+            f"The percentage change in R0{whens[-1]} when a parameter rises by 1%, at the "
+            "posterior medians."
+        )
+        blocks.append(Drawing(partial(found.plot, "Elasticities of R0"), caption))
+    return Section("Transmission", blocks, [headline])
+
+
+def identifiability_section(fit: Fit, brief: Brief) -> Section | None:
+    """The combinations that the data cannot separate, and how far each prior was narrowed."""
+    if fit._problem is None:
+        return None
+    found = identifiability(fit)
+    rows = [
+        [row["parameter"], row["scale"], _sd(row["data_sd"])]
+        + [percent(row["contraction"], 0), number(row["shift"])] * bool(found.contraction)
+        for row in found.rows()[:MOST_ROWS]
+    ]
+    header = ["Parameter", "Scale", "Sd from the data alone"]
+    header += ["Contraction", "Shift, in prior sds"] * bool(found.contraction)
+    notes = f"{found.basis} On the log scale, an sd of 0.1 is about 10%."
+    if any(row["scale"] == "linear" for row in found.rows()):
+        notes += " On the linear scale, it is in sds of the prior."
+    if found.contraction:
+        notes += " Contraction is the share of the prior's variance that the data removed."
+    blocks = [
+        Checks([(None, line) for line in found.findings]),
+        Table(header, rows, range(2, len(header))),
+        Text(notes),
+    ]
+    return Section("What the data can tell apart", blocks)
+
+
+def _sd(value: float) -> str:
+    return "unbounded" if np.isinf(value) else number(value)

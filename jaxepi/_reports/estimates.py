@@ -1,0 +1,109 @@
+"""The sections on the estimates, on whether to trust them, and on what was assumed."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxepi._declaration.schedules import Schedule
+from jaxepi._plots.draws import plot_densities, plot_traces
+from jaxepi._reports.brief import Brief
+from jaxepi._reports.parts import (
+    MOST_ROWS,
+    Checks,
+    Drawing,
+    Section,
+    Table,
+    Text,
+    estimate,
+    number,
+)
+from jaxepi._results.fit import Fit
+from jaxepi._results.summary import scalars
+
+_MOST_PANELS = 24
+
+
+def _drawn(fit: Fit) -> tuple[dict[str, np.ndarray], str]:
+    """The numbers that are plotted, and a remark if some are left out."""
+    every = {name: values for name, values in scalars(fit.posterior) if np.ptp(values) > 0}
+    shown = dict(list(every.items())[:_MOST_PANELS])
+    return shown, f" The first {len(shown)} of {len(every):,}." if len(shown) < len(every) else ""
+
+
+def estimates_section(fit: Fit, brief: Brief) -> Section:
+    """Each fitted number, beside its prior."""
+    posterior = dict(scalars(fit.posterior))
+    prior = dict(scalars(fit.groups["prior"])) if "prior" in fit.groups else {}
+    single = fit.posterior.sizes["draw"] == 1
+    header = ["Parameter", "Most probable value" if single else "Posterior median (95% interval)"]
+    header += ["Prior median (95% interval)"] * bool(prior)
+    rows = [
+        [name, estimate(values), *([estimate(prior[name])] if prior else [])]
+        for name, values in list(posterior.items())[:MOST_ROWS]
+    ]
+    blocks: list[Any] = [Table(header, rows, (1, 2))]
+    if len(rows) < len(posterior):
+        blocks.append(Text(f"The first {len(rows)} of {len(posterior):,}; the summary has all."))
+    shown, remark = _drawn(fit)
+    if shown:
+        caption = "Priors and posteriors. Where the two are alike, the data say little."
+        blocks.append(Drawing(partial(plot_densities, shown, prior), caption + remark))
+    return Section("Estimates", blocks)
+
+
+def diagnostics_section(fit: Fit, brief: Brief) -> Section:
+    """The checks in words, the traces, and the statistics behind them."""
+    blocks: list[Any] = [Checks([(f.passed, f.text) for f in fit.diagnostics.findings])]
+    shown, remark = _drawn(fit)
+    if fit.settings["chains"] and shown:
+        caption = "Each chain's draws in order. Chains that mix well overlap in one level band."
+        summary = fit.summary().sort_values("r_hat", ascending=False).head(MOST_ROWS)
+        rows = [
+            [name, f"{s.r_hat:.3f}", number(s.ess_bulk), number(s.ess_tail)]
+            for name, s in summary.dropna(subset="r_hat").iterrows()
+        ]
+        header = ["Parameter", "R-hat", "Effective draws, bulk", "Effective draws, tails"]
+        blocks += [Drawing(partial(plot_traces, shown), caption + remark)]
+        blocks += [Table(header, rows, (1, 2, 3))]
+    return Section("Diagnostics", blocks)
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, Schedule):
+        return "varies in time"
+    if not hasattr(value, "shape"):
+        return "derived"
+    flat = np.ravel(value)
+    if flat.size > 6:
+        return f"{flat.size:,} values, {number(flat.min())} to {number(flat.max())}"
+    return ", ".join(f"{each:,.10g}" for each in flat)
+
+
+def assumptions_section(fit: Fit, brief: Brief) -> Section:
+    """The model, its priors and its fixed values, each with its reason."""
+    blocks: list[Any] = []
+    if brief.priors:
+        blocks.append(Table(["Fitted", "Prior", "Why"], [[n, *v] for n, v in brief.priors.items()]))
+    if fit._model is not None:
+        model, fitted = fit.model, {t.name for t in fit._targets.values() if not t.initial}
+        fixed = {name: v for name, v in model.parameters.items() if name not in fitted}
+        given = [n for n in model.compartments if f"initial.{n}" in brief.reasons]
+        fixed |= {f"initial.{name}": fit.bind().initial[name] for name in given}
+        rows = [[name, _described(v), brief.reasons.get(name, "")] for name, v in fixed.items()]
+        blocks += [Table(["Fixed", "Value", "Why"], rows[:MOST_ROWS], (1,))] if rows else []
+        blocks.insert(0, Drawing(model.plot, "The model's compartments and flows."))
+    return Section("Assumptions", blocks)
+
+
+def provenance_section(fit: Fit, brief: Brief) -> Section:
+    """Where the data come from, and what it takes to repeat the fit."""
+    settings = fit.settings
+    versions = ", ".join(f"{name} {each}" for name, each in settings["versions"].items())
+    rows = [
+        ["Method", settings["method_settings"]],
+        ["Seed", str(settings["seed"])],
+        ["Software", versions],
+    ]
+    credit = [Checks([(None, line) for line in brief.credit])] if brief.credit else []
+    return Section("Sources and settings", [*credit, Table([], rows)])

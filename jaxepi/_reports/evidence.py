@@ -1,0 +1,75 @@
+"""The sections on how well the model follows the data, and foretells them."""
+
+import numpy as np
+
+from jaxepi._plots.tracks import by_series, calendar_of, error_words, tracks
+from jaxepi._reports.brief import Brief
+from jaxepi._reports.parts import Checks, Drawing, Section, Table, Text, moment, percent
+from jaxepi._results.agreement import agreement
+from jaxepi._results.fit import Fit
+
+_ERROR = (
+    "The error is the root mean square of fit / observed − 1, leaving out observations of zero. "
+    "Small counts make it large, however good the fit. "
+    "An interval that is right holds about the share of the values that it names."
+)
+
+
+def fit_section(fit: Fit, brief: Brief) -> Section:
+    """The data inside the fit's bands."""
+    scores = agreement(fit)
+    rows = [
+        [
+            name,
+            f"{s.points:,.0f}",
+            percent(s.error),
+            *(percent(s[c], 0) for c in scores.columns[2:]),
+        ]
+        for name, s in scores.iterrows()
+    ]
+    header = ["Series", "Values", "Error", "Inside the 50% interval", "Inside the 95% interval"]
+    series = by_series(tracks(fit))
+    errors = "; ".join(f"{name}, {error_words(each) or '–'}" for name, each in series.items())
+    blocks = [
+        Drawing(fit.plot, "Each series against the fit."),
+        Table(header, rows, range(1, 5)),
+        Text(_ERROR),
+    ]
+    return Section("Fit to the data", blocks, [f"The root-mean-square errors are: {errors}."])
+
+
+def holdout_section(fit: Fit, brief: Brief) -> Section | None:
+    """The refit to the earlier data, beside carrying the last value forward."""
+    if (held := brief.holdout) is None:
+        return None
+    scores, cut = held.table(), moment(calendar_of(fit), held.after)
+    rows = [
+        [
+            *(name, f"{s.points:,.0f}", percent(s.error), percent(s.baseline_error)),
+            *(percent(s.coverage_50, 0), percent(s.coverage_95, 0)),
+        ]
+        for name, s in scores.iterrows()
+    ]
+    header = ["Series", "Held out", "Error of the forecast", "Error of carrying forward"]
+    header += ["Inside the 50% interval", "Inside the 95% interval"]
+    better = int((scores["error"] < scores["baseline_error"]).sum())
+    worse = ", ".join(map(str, scores.index[scores["error"] > scores["baseline_error"]]))
+    headline = (
+        f"Refitted to the data up to {cut}, the model forecast the rest better than carrying the "
+        f"last value forward for {better} of {len(scores)} series"
+        + (f"; it did worse for {worse}." if worse else ".")
+    )
+    if np.isfinite(inside := (scores["coverage_95"] * scores["points"]).sum(skipna=False)):
+        headline += f" Its 95% intervals held {inside:.0f} of {scores['points'].sum():.0f} values."
+    blocks = [
+        Text(f"The model was fitted afresh to the data up to {cut}, and asked for the rest."),
+        Drawing(held.plot, "The held-out values against the forecast."),
+        Table(header, rows, range(1, 6)),
+    ]
+    if failed := [(False, f.text) for f in held.diagnostics.findings if not f.passed]:
+        headline += " That refit failed its own diagnostics."
+        blocks += [
+            Text("The refit failed its diagnostics, so read this with care."),
+            Checks(failed),
+        ]
+    return Section("A test of forecasting", blocks, [headline])

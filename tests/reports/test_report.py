@@ -1,0 +1,83 @@
+"""The report, on a model whose forecast is known: cases arrive at a constant rate."""
+
+import html
+import re
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxepi as je
+from jaxepi._reports.brief import Brief
+from jaxepi._reports.page import render
+from jaxepi._reports.parts import number
+from jaxepi._results.projection import project
+from jaxepi._studies.scenarios import Change
+
+LABEL = "<b>cases</b> at $5_$"
+CASES = np.array([[9, 22], [12, 18], [8, 25], [11, 19], [14, 21], [10, 16]])
+HALVED = {"Halved": Change({"rate": lambda p: p.rate / 2}, 14.0, "From day <i>14</i>.")}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    flows = {"case": je.Inflow("C", lambda t, x, p: p.rate)}
+    model = je.Model(["C"], {"rate": [1, 1]}, {}, flows, axes={"town": ["=a", "<u>b"]})
+    seen = je.Observed(
+        "case", np.arange(2, 13, 2), CASES, lambda m, p: dist.Poisson(m / 4), window=2, label=LABEL
+    )
+    return je.fit(model, seen, {"rate": dist.Gamma(2, 0.1)}, seed=1)
+
+
+def test_a_refit_sees_only_the_earlier_data(fit):
+    held = fit.holdout(8)
+    (row,) = held.table().itertuples()
+    exact = stats.gamma(2 + CASES[:4].sum(0), scale=1 / 2.1)
+    error = np.sqrt(np.mean((exact.median() / 2 / CASES[4:] - 1) ** 2))
+    # A median of 1000 independent draws has this error, relative to its size.
+    assert row.error == pytest.approx(error, abs=4 * 1.25 * max(exact.std() / exact.mean()) / 31)
+    assert row.baseline_error == pytest.approx(np.sqrt(np.mean((CASES[3] / CASES[4:] - 1) ** 2)))
+    assert (row.points, row.coverage_95) == (4, 1)
+    with pytest.raises(je.InputError, match="both sides"):
+        fit.holdout(12)
+
+
+def test_projections_count_whole_windows_under_each_scenario(fit):
+    first, second, *totals = project(fit, 19, ["C"], HALVED)
+    np.testing.assert_array_equal(first.times, np.arange(2, 19, 2))
+    rate = totals[1].draws["Baseline"][:, -1] / 19
+    np.testing.assert_allclose(second.draws["Halved"], np.outer(rate, [2] * 7 + [1] * 2))
+    assert np.median(rate) == pytest.approx(np.median(fit.draws()["rate"][:, 1]), rel=0.02)
+    assert first.track is None  # A quarter are reported, so the data are on another scale.
+
+
+def test_the_page_stands_alone_and_keeps_text_as_text(fit):
+    brief = Brief(title="<script>x</script>", limits=["a < b"], until=20, scenarios=HALVED)
+    page, faults = render(fit, brief)
+    assert faults == []
+    assert not re.search(r"<(script|b|i|u|link)\b", page)
+    assert all(
+        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.+?)"', page)
+    )
+    words = html.unescape(page)
+    assert all(each in words for each in ("<script>x</script>", "<b>cases<", "a < b", "<u>b"))
+    assert "The fit passed its diagnostics" in words
+    assert "−37.5% (−37.5% to −37.5%)" in words  # Six of the eight days from day 12 are halved.
+
+
+def test_a_saved_fit_reports_without_its_model_and_never_overwrites(fit, tmp_path):
+    fit.save(tmp_path)
+    opened, path = je.load(tmp_path), tmp_path / "report.html"
+    opened.report(path)
+    assert number(fit.summary()["50%"].iloc[0]) in path.read_text("utf-8")
+    with pytest.raises(je.InputError, match="overwrite"):
+        opened.report(path)
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(1234567, "1,230,000"), (0.099996, "0.100"), (-2.5, "−2.50"), (0, "0"), (np.nan, "–")],
+)
+def test_numbers_have_three_figures(value, text):
+    assert number(value) == text
