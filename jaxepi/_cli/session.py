@@ -1,0 +1,47 @@
+"""The setting in which a command works: the device, the cache, and a clean standard output."""
+
+import contextlib
+import gc
+import sys
+from collections.abc import Callable, Iterator
+
+import typer
+
+from jaxepi._base.runtime import use_compilation_cache
+from jaxepi._studies.blame import within
+from jaxepi._studies.destination import leads
+from jaxepi._studies.outcome import Outcome, say
+
+UNSOUND = 3
+
+
+@contextlib.contextmanager
+def session(
+    json: bool, device: str | None = None, place: str = "", distributed: bool = False
+) -> Iterator[Callable[[Outcome], None]]:
+    """Start JAX, and print the outcome that the block hands over. `place` is named in errors."""
+    use_compilation_cache()
+    gc.set_threshold(100_000, 20, 20)  # Collecting what tracing makes took a tenth of the time.
+    outcomes: list[Outcome] = []
+    with contextlib.ExitStack() as stack:
+        # Whatever a user's model file prints must not end up among the results.
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        if distributed:
+            from jaxepi._engines import cluster
+
+            cluster.start()
+        if device is not None:
+            from jaxepi._engines.devices import on_device
+
+            stack.enter_context(on_device(device))
+        stack.enter_context(within(place))
+        yield outcomes.append
+    (outcome,) = outcomes
+    if distributed and not leads():
+        return
+    print(outcome.json() if json else outcome.text(), flush=True)
+    if outcome.folder is not None:
+        say(f"The results are in {outcome.folder}")
+    if not outcome.sound:
+        say("The fit failed its diagnostics. Do not rely on it until they pass.")
+        raise typer.Exit(UNSOUND)

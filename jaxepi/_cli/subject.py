@@ -1,0 +1,151 @@
+"""What a command works on: a study file or a model's name, with the options laid over it."""
+
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jaxepi
+from jaxepi._base.errors import InputError
+from jaxepi._studies.document import checked, read_toml
+from jaxepi._studies.fields import spelling
+from jaxepi._studies.outcome import say
+from jaxepi._studies.schema import Document
+
+if TYPE_CHECKING:
+    from jaxepi._results.fit import Fit
+    from jaxepi._studies.study import Study
+
+Settings = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A checked study whose model has not been built yet, since that starts JAX."""
+
+    document: Document
+    folder: Path
+    place: str
+    values: dict[str, Any] = field(default_factory=dict)
+
+    def open(self) -> "Study":
+        from jaxepi._studies.study import open_study
+
+        return open_study(self.document, self.folder).with_values(self.values)
+
+    def open_with(self, fit: Path | None) -> tuple["Study", "Fit | None"]:
+        """The study, and the saved fit of its model if one is named."""
+        if fit is None:
+            return self.open(), None
+        if self.values:
+            raise InputError("--set cannot go with --fit. Make the change a scenario of the study.")
+        study = self.open()
+        found = jaxepi.load(fit, study.model)
+        if not isinstance(found, jaxepi.Fit):
+            raise InputError(f"{fit} holds no fit. Give the folder that `jaxepi fit` wrote.")
+        if not found.diagnostics.passed:
+            say(f"Warning: the fit in {fit} failed its diagnostics.")
+        return study, found
+
+
+def literal(text: str) -> Any:
+    """A value typed on the command line: a number, date or list as in TOML, or else text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def pairs(given: list[str] | None, option: str) -> dict[str, Any]:
+    """Values by name, from `NAME=VALUE` arguments."""
+    found = {}
+    for pair in given or ():
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise InputError(f"{option} takes NAME=VALUE, not {pair!r}.")
+        found[name.strip()] = literal(text.strip())
+    return found
+
+
+def listed(given: list[str] | None) -> list[str]:
+    """Names from an option that is repeated, or that holds several with commas between."""
+    return [name.strip() for each in given or () for name in each.split(",")]
+
+
+def sweep_of(text: str | None, relative: bool) -> dict[str, Any] | None:
+    """The keys of a sweep, from `NAME=FROM:UNTIL` or `NAME=FROM:UNTIL:POINTS`."""
+    if text is None:
+        if relative:
+            raise InputError("--relative needs a --sweep.")
+        return None
+    name, _, span = text.partition("=")
+    numbers = [literal(each.strip()) for each in span.split(":")]
+    if len(numbers) not in (2, 3):
+        raise InputError(f"--sweep takes NAME=FROM:UNTIL, as in beta=0.1:2, not {text!r}.")
+    ends = dict(zip(("from", "until", "points"), numbers, strict=False))
+    return {"parameter": name.strip(), "relative": relative, **ends}
+
+
+def study_name(path: Path) -> str:
+    """What a study's results are filed under: its file's name, or its folder's for study.toml."""
+    folder = path.absolute().parent.resolve().name
+    return folder if path.stem.lower() == "study" and folder else path.stem
+
+
+def study_file(path: Path) -> Path:
+    """The study file that a path means: itself, or the one in that folder."""
+    return path / "study.toml" if path.is_dir() else path
+
+
+def read_study(path: Path, settings: Settings) -> Subject:
+    """A study file, with the settings that are not None in place of its own."""
+    return Subject(_laid_over(read_toml(path), str(path), settings), path.parent, str(path))
+
+
+def read_subject(
+    name: str, settings: Settings, options: list[str] | None, values: list[str] | None
+) -> Subject:
+    """A study file; or, for a model's name, the study that names only that model."""
+    path = study_file(Path(name))
+    chosen, changes = pairs(options, "--option"), pairs(values, "--set")
+    settings = {**settings, "model": {"options": chosen or None}}
+    in_python = ".py:" in name.lower() or name.lower().endswith(".py")
+    if not in_python and (path.exists() or not name.replace("-", "_").isidentifier()):
+        study = read_study(path, settings)
+        return Subject(study.document, study.folder, study.place, changes)
+    return Subject(_laid_over({"model": name}, "", settings), Path(), "", changes)
+
+
+def _laid_over(content: dict[str, Any], place: str, settings: Settings) -> Document:
+    checked(content, place)  # So that a mistake in the file is not laid at the options' door.
+    for name, given in settings.items():
+        section = content.get(name, {})
+        section = {"name": section} if isinstance(section, str) else section
+        new = {key: value for key, value in given.items() if value is not None}
+        if "options" in new:
+            new["options"] = section.get("options", {}) | new["options"]
+        if "until" in new or "step" in new:
+            section.pop("times", None)
+        if name == "simulate" and "method" in new and _is_deterministic(new["method"]):
+            section.pop("runs", None)
+        if "method" in new and _names(section.get("method"), new["method"]):
+            del new["method"]  # The study's settings of that method stand.
+        if "dt" in new:
+            method = new.get("method", section.get("method"))
+            if method is None:
+                raise InputError("--dt is a method's step: give --method too, or use --step.")
+            method = {"name": method} if isinstance(method, str) else method
+            new["method"] = method | {"dt": new.pop("dt")}
+        content[name] = section | new
+    return checked(content, "The command line")
+
+
+def _names(method: Any, name: str) -> bool:
+    return isinstance(method, dict) and spelling(method["name"]) == spelling(name)
+
+
+def _is_deterministic(method: str) -> bool:
+    return spelling(method) in ("ode", "meanfield", "linearnoise")

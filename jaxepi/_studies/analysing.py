@@ -1,0 +1,81 @@
+"""Choosing the analyses that a study asks for, running them, and writing their results."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from jaxepi._base.errors import InputError, SimulationError, unknown
+from jaxepi._base.views import view
+from jaxepi._studies.blame import within
+from jaxepi._studies.destination import Destination, save_figure
+from jaxepi._studies.findings import Findings
+from jaxepi._studies.outcome import Outcome, Part, say
+from jaxepi._studies.scenarios import build_scenarios
+from jaxepi._studies.study import Study
+
+if TYPE_CHECKING:
+    from jaxepi._results.fit import Fit
+
+_USUAL = ("r0", "equilibria", "stationary", "certificate", "elasticities")
+_WITH_SECTIONS = ("sensitivity", "intervention")
+
+
+def analyse_study(study: Study, fit: "Fit | None", out: Destination | None) -> Outcome:
+    """Every analysis that applies. One that does not is a note, unless it was asked for."""
+    may_replace = out is not None and out.claim(study.tables())
+    section = study.document.analyse
+    with within("analyse"):
+        names, asked = _chosen(study)
+        time = study.start if section.time is None else study.time(section.time)
+    central = study if fit is None else replace(study, model=fit.bind())
+    findings = Findings(central, time, build_scenarios(study), fit)
+
+    parts: list[Part] = []
+    refusals: dict[str, Exception] = {}
+    for name in names:
+        say(f"Working out: {name}")
+        try:
+            if name in _WITH_SECTIONS:
+                parts += view(f"_studies.{name}", f"analyse_{name}")(study, fit)
+            else:
+                parts += list(getattr(findings, name)())
+        except (InputError, SimulationError) as error:
+            if name in asked:
+                raise
+            refusals[name] = error
+    if refusals and not any(part.rows for part in parts):
+        raise next(iter(refusals.values()))
+
+    outcome = Outcome([part.table() for part in parts], facts={"model": study.model.name})
+    for part in parts:
+        outcome.facts |= part.facts
+    outcome.facts["skipped"] = {name: str(error) for name, error in refusals.items()}
+    outcome.notes = [f"Skipped {name}: {error}" for name, error in refusals.items()]
+    if set(names) - {"certificate", *_WITH_SECTIONS}:
+        outcome.notes += findings.caveats()
+        fitted = "Fitted quantities are at their posterior medians."
+        outcome.notes += study.unfitted() if fit is None else [fitted]
+    if out is not None:
+        outcome.folder = out.folder
+        with out.publishing(may_replace) as draft:
+            (draft / "analysis.json").write_bytes(outcome.json().encode())
+            for part, table in zip(parts, outcome.tables, strict=True):
+                if part.rows:
+                    table.write(draft)
+                if part.figure is not None:
+                    save_figure(part.figure(), draft / f"{part.name}.png")
+    return outcome
+
+
+def _chosen(study: Study) -> tuple[list[str], set[str]]:
+    """The analyses to run, and those among them that the study asks for by name."""
+    document, sweep = study.document, study.document.analyse.sweep
+    if sweep is not None and sweep.parameter not in study.model.parameters:
+        raise unknown("parameter", sweep.parameter, study.model.parameters, "the sweep")
+    described = {"sweep": sweep, **{name: getattr(document, name) for name in _WITH_SECTIONS}}
+    present = [name for name, section in described.items() if section is not None]
+    if not document.analyse.only:
+        return [*_USUAL, *present], set(present)
+    for name in set(document.analyse.only) & set(described) - set(present):
+        way = "--sweep NAME=FROM:UNTIL" if name == "sweep" else f"a study with a [{name}] section"
+        raise InputError(f"{name} needs {way}.")
+    return list(dict.fromkeys(document.analyse.only)), set(document.analyse.only)

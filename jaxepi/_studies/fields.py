@@ -1,0 +1,122 @@
+"""The kinds of value that a study file holds, each with a message for a wrong one."""
+
+import datetime
+import math
+import re
+import unicodedata
+from typing import Annotated, Any, ClassVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
+
+from jaxepi._base.errors import hint
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < math.inf:
+        text = ", with no quotation marks and no arithmetic" if isinstance(value, str) else ""
+        raise ValueError(f"must be a finite number{text}, not {value!r:.60}.")
+    return value
+
+
+def _positive(value: Any) -> float:
+    if _number(value) <= 0:
+        raise ValueError(f"must be more than 0, not {value}.")
+    return value
+
+
+def _share(value: Any) -> float:
+    if not 0 < _number(value) < 1:
+        raise ValueError(f"must lie between 0 and 1, not {value}.")
+    return value
+
+
+def _whole(value: Any) -> int:
+    if _number(value) < 0 or value != int(value):
+        raise ValueError(f"must be a whole number, 0 or more, not {value}.")
+    return int(value)
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    if not isinstance(value, list):
+        _number(value)
+        return ()
+    shapes = {_shape(each) for each in value}
+    if len(shapes) != 1:
+        raise ValueError("must be a list of numbers, or of lists that are all of one length.")
+    return (len(value), *shapes.pop())
+
+
+def check_numbers(value: Any) -> Any:
+    _shape(value)
+    return value
+
+
+def _measured(value: Any) -> float:
+    return value if isinstance(value, float) and math.isnan(value) else _number(value)
+
+
+def _time(value: Any) -> float | datetime.date:
+    try:
+        if isinstance(value, str) and value.count("-") == 2:
+            return datetime.datetime.fromisoformat(value)
+        return value if isinstance(value, datetime.date) else _number(value)
+    except ValueError:
+        shown = f"{value!r:.60}"
+        raise ValueError(f"must be a number, or a date such as 2020-03-01, not {shown}.") from None
+
+
+def _number_or_name(value: Any) -> float | str:
+    return value if isinstance(value, str) else _positive(value)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def spelling(name: str) -> str:
+    """A keyword as it is compared: whatever its case, spaces, hyphens and underscores."""
+    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def keyword(choices: Any, *, plural: bool = False) -> BeforeValidator:
+    """Reads any spelling of one of a `Literal`'s words as that word."""
+    words = {spelling(each): each for each in get_args(choices)}
+    words |= {f"{key}s": word for key, word in words.items() if plural}
+    return BeforeValidator(lambda v: words.get(spelling(v), v) if isinstance(v, str) else v)
+
+
+Number = Annotated[float, PlainValidator(_number)]
+Positive = Annotated[float, PlainValidator(_positive)]
+Share = Annotated[float, PlainValidator(_share)]
+Whole = Annotated[int, PlainValidator(_whole)]
+Measured = Annotated[float, PlainValidator(_measured)]
+Numbers = Annotated[Any, PlainValidator(check_numbers)]
+Time = Annotated[float | datetime.date, PlainValidator(_time)]
+NumberOrName = Annotated[float | str, PlainValidator(_number_or_name)]
+Listed = BeforeValidator(_listed)
+Texts = Annotated[list[str], Listed]
+
+
+class Section(BaseModel):
+    """A table of the file. A key that it does not know is an error, with the nearest name."""
+
+    model_config = ConfigDict(frozen=True, strict=True, extra="forbid")
+    # The key that a bare value stands for, as in `mu = 0.1` for `mu = {value = 0.1}`.
+    shorthand: ClassVar[str | None] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given if cls.shorthand is None else {cls.shorthand: given}
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in given:
+            if key not in known and cls.model_config["extra"] == "forbid":
+                top = key in ("format", "title", "description", "limits", "credit")
+                advice = "It belongs above the first [section]." if top else hint(key, known)
+                raise ValueError(f"has an unknown key {key!r}. {advice}")
+        return given
+
+    def given(self, *names: str) -> list[str]:
+        """Which of these keys the file sets."""
+        return [name for name in names if name in self.model_fields_set]

@@ -1,0 +1,114 @@
+"""Fitting a study, and writing its results."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import jaxepi
+from jaxepi._base.errors import InputError, unknown
+from jaxepi._base.progress import Progress
+from jaxepi._reports.brief import Brief
+from jaxepi._reports.page import render
+from jaxepi._results.agreement import agreement
+from jaxepi._results.holdout import check_holdout
+from jaxepi._studies.blame import within
+from jaxepi._studies.destination import Destination, save_figure
+from jaxepi._studies.methods import FIT_METHODS, LIKELIHOODS, build_method, known_name
+from jaxepi._studies.observations import read_measurements
+from jaxepi._studies.outcome import Outcome, Table
+from jaxepi._studies.priors import build_priors
+from jaxepi._studies.scenarios import build_scenarios
+from jaxepi._studies.schema import Prior
+from jaxepi._studies.study import Study
+
+
+def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
+    """Check all that the study asks for, then fit it, and write the results when all are ready."""
+    document = study.document
+    may_replace = out.claim(study.tables())
+    if not document.observed:
+        raise InputError("There is nothing to fit to. Add an [[observed]] series.")
+    if not document.priors:
+        raise InputError("There is nothing to fit. Add [priors] for the unknown parameters.")
+    series, priors, brief = read_measurements(study), build_priors(study), _brief(study)
+    cut = None if document.holdout is None else study.time(document.holdout.after)
+    if cut is not None:
+        with within("holdout"):
+            check_holdout(np.concatenate([each.times for each in series]), cut)
+    options = _method(study)
+    options.update(start=study.start, seed=document.fit.seed, device=device)
+
+    out.begin()
+    observed = [each.observed() for each in series]
+    result = jaxepi.fit(study.model, observed, priors, checkpoint=out.checkpoint / "all", **options)
+    tables = [
+        _table("summary", document.title, result.summary()),
+        _table("errors", "Relative errors, and the share inside each interval", agreement(result)),
+    ]
+    notes = str(result.diagnostics).splitlines()
+    if cut is not None:
+        held = result.holdout(cut, checkpoint=out.checkpoint / "holdout", device=device)
+        tables.append(_table("holdout", f"Held out after {study.shown(cut)}", held.table()))
+        failed = (each.text for each in held.diagnostics.findings if not each.passed)
+        notes += [f"In the hold-out refit: {text}" for text in failed]
+        brief = replace(brief, holdout=held)
+    with Progress("Writing the report"):
+        page, faults = render(result, brief)
+    with out.publishing(may_replace) as draft:
+        result.save(draft)
+        tables[0].write(draft)
+        save_figure(result.plot(), draft / "fit.png")
+        (draft / "report.html").write_bytes(page.encode())
+    sound = result.diagnostics.passed
+    return Outcome(tables, notes + faults, {"passed": sound}, sound=sound, folder=out.folder)
+
+
+def _table(name: str, title: str, frame: Any) -> Table:
+    frame = frame.reset_index()
+    return Table(name, title, list(frame), frame.values.tolist())
+
+
+def _brief(study: Study) -> Brief:
+    document, until = study.document, None
+    record = document.forecast.record if document.forecast else []
+    with within("forecast"):
+        if document.forecast and (until := study.time(document.forecast.until)) <= study.start:
+            raise InputError(f"until must come after the start, {study.shown(study.start)}.")
+        for name in set(record) - set(study.model.recordable):
+            raise unknown("compartment, output or flow", name, study.model.recordable)
+    reasons = {name: each.reason for name, each in document.parameters.items()}
+    reasons |= {f"initial.{name}": each.reason for name, each in document.initial.items()}
+    return Brief(
+        title=document.title,
+        description=document.description,
+        limits=document.limits,
+        credit=document.credit,
+        priors={name: (_in_words(each), each.reason) for name, each in document.priors.items()},
+        reasons=reasons,
+        until=until,
+        record=record,
+        scenarios=build_scenarios(study),
+    )
+
+
+def _in_words(prior: Prior) -> str:
+    arguments = ", ".join(f"{key} = {value}" for key, value in (prior.model_extra or {}).items())
+    timing = f", at each of {len(prior.times)} times" if prior.times else ""
+    return f"{prior.family} ({arguments}){timing}"
+
+
+def _method(study: Study) -> dict[str, Any]:
+    """The `method` and `likelihood` of `fit`. A filter belongs to PMMH, which is its method."""
+    section = study.document.fit
+    with within("fit.likelihood"):
+        likelihood = section.likelihood and build_method(section.likelihood, LIKELIHOODS)
+    with within("fit.method"):
+        if known_name(section.method.name, FIT_METHODS) != "PMMH":
+            return {"method": build_method(section.method, FIT_METHODS), "likelihood": likelihood}
+        if not isinstance(likelihood, jaxepi.ParticleFilter):
+            raise InputError(
+                "PMMH needs a filter: "
+                'likelihood = { name = "ParticleFilter", engine = "Gillespie" }.'
+            )
+        return {"method": build_method(section.method, FIT_METHODS, filter=likelihood)}

@@ -1,0 +1,152 @@
+"""A study's [intervention]: the best controls, averaged over a fit if there is one."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxepi
+from jaxepi._base.errors import InputError, unknown
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.scenarios import changed
+from jaxepi._sensitivity.plan import Plan
+from jaxepi._studies.analysis_sections import InterventionSection, Lever
+from jaxepi._studies.blame import within
+from jaxepi._studies.outcome import Part
+from jaxepi._studies.results import build_quantity, means, refuse_keys
+from jaxepi._studies.study import Study
+
+if TYPE_CHECKING:
+    from jaxepi._results.fit import Fit
+
+_EFFECTS = {
+    "reduce": lambda old, u: old * (1 - u),
+    "increase": lambda old, u: old * (1 + u),
+    "add": lambda old, u: old + u,
+}
+
+
+def analyse_intervention(study: Study, fit: "Fit | None" = None) -> list[Part]:
+    """The best controls, and what they achieve."""
+    section = study.document.intervention
+    if section is None:
+        return []
+    controls, limits = {}, []
+    for name, lever in section.controls.items():
+        with within(f"intervention.controls.{name}"):
+            controls[name] = _control(study, name, lever)
+    for number, limit in enumerate(section.constraints, 1):
+        with within(f"intervention.constraints[{number}]"):
+            quantity = build_quantity(study, limit)
+        bounds = ((1, limit.at_most), (-1, limit.at_least))
+        limits += [(quantity, sign, bound) for sign, bound in bounds if bound is not None]
+
+    def acted_on(u: Mapping[str, Any], model: AbstractModel = study.model) -> AbstractModel:
+        for name, lever in section.controls.items():
+            model = _apply(model, name, lever, u[name])
+        return model
+
+    def constraint(*given: Any) -> Any:
+        # Each as a share of its bound, so that limits in different units weigh alike.
+        model = acted_on(*given)
+        return jnp.stack([sign * (q.of(model) - b) / (abs(b) or 1) for q, sign, b in limits])
+
+    with within("intervention"):
+        result = section.minimise or section.maximise
+        assert result is not None
+        goal = None
+        if section.minimise and means(result, "cost", study.model):
+            refuse_keys(result, "The cost", "summary", "first", "until", "step", "at", "stratum")
+        else:
+            goal = build_quantity(study, result)
+        plan = jaxepi.optimise(
+            "cost" if goal is None else lambda *given: goal.of(acted_on(*given)),
+            controls,
+            budget=section.budget,
+            constraint=constraint if limits else None,
+            maximise=section.maximise is not None,
+            over=fit,
+            model=study.model if fit is None else None,
+            draws=section.draws,
+            confidence=section.confidence if fit else None,
+            starts=section.starts,
+            steps=section.steps,
+            seed=section.seed,
+        )
+
+    outcomes = [{"result": "Cost", "without": 0.0, "with": plan.cost}]
+    if goal is not None:
+        outcomes.append({"result": goal.label, "without": plan.baseline, "with": plan.objective})
+    for i, (quantity, sign, bound) in enumerate(limits):
+        before, after = (
+            bound + sign * (abs(bound) or 1) * plan.by_draw[key][:, i].mean()
+            for key in ("baseline_constraint", "constraint")
+        )
+        label = f"{quantity.label} (at {'most' if sign > 0 else 'least'} {bound:.10g})"
+        outcomes.append({"result": label, "without": before, "with": after})
+    rows = [
+        row | {key: study.shown(row[key]) for key in ("from", "until") if key in row}
+        for row in plan.rows()
+    ]
+    return [
+        Part("intervention", "The best controls", rows, figure=partial(plan.plot, study.model)),
+        Part("intervention_results", "What they achieve", outcomes, _notes(section, plan, fit)),
+    ]
+
+
+def _control(study: Study, name: str, lever: Lever) -> jaxepi.Control:
+    model = study.model
+    for parameter in lever.parameters or [name]:
+        if parameter not in model.parameters:
+            advice = "" if lever.parameters else " List what the control acts on in parameters."
+            raise InputError(f"{unknown('parameter', parameter, model.parameters)}{advice}")
+    for axis in lever.by:
+        if axis not in model.axes:
+            raise unknown("axis", axis, model.axes, "by")
+    if lever.by != [axis for axis in model.axes if axis in lever.by]:
+        raise InputError(f"by must list its axes once each, in the order {list(model.axes)}.")
+    if lever.effect == "reduce" and np.max(lever.upper) > 1:
+        raise InputError("A reduction is a share, so upper is at most 1: write 0.5 for 50%.")
+    # An axis that the control is not chosen by has length 1, so that it broadcasts.
+    spare = tuple(i - len(model.axes) for i, a in enumerate(model.axes) if a not in lever.by)
+    shape = tuple(len(labels) if a in lever.by else 1 for a, labels in model.axes.items())
+
+    def spread(value: Any) -> Any:
+        whole = lever.by and np.ndim(value) >= len(lever.by)
+        return np.expand_dims(value, spare) if whole else value
+
+    return jaxepi.Control(
+        spread(lever.lower),
+        spread(lever.upper),
+        times=None if lever.times is None else study.times(lever.times),
+        shape=shape if lever.by else (),
+        price=spread(lever.price),
+        baseline=0,
+    )
+
+
+def _apply(model: AbstractModel, name: str, lever: Lever, value: Any) -> AbstractModel:
+    key, effect = f"(control {name})", _EFFECTS[lever.effect]
+
+    def acted(parameter: str) -> Any:
+        return lambda p: effect(p[parameter], p[key])
+
+    model = model.bind({key: value}, extra=True)
+    return changed(model, {each: acted(each) for each in lever.parameters or [name]})
+
+
+def _notes(section: InterventionSection, plan: Plan, fit: "Fit | None") -> list[str]:
+    notes = ["The controls are for the study's values, with no allowance for uncertainty."]
+    if fit is not None:
+        count = len(plan.by_draw["objective"])
+        notes = [f"Results are means over {count} draws from the posterior."]
+        if section.constraints:
+            met = (plan.by_draw["constraint"] <= 0).all(1).sum()
+            notes.append(f"The constraints are met in {met} of them.")
+    if plan.shadow_price:
+        notes.append(f"One more unit of budget would gain about {plan.shadow_price:.3g}.")
+    if not plan.converged:
+        notes.append("The search did not converge: allow more steps, or use fewer periods.")
+    return notes

@@ -1,0 +1,126 @@
+"""What a command gives back: tables and sentences, for a person or for a program."""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jaxepi._base.text import csv_text
+
+
+def say(text: str) -> None:
+    """Tell the user how the work is going, apart from the results."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def _plain(cell: Any) -> Any:
+    return cell.item() if hasattr(cell, "item") else cell
+
+
+@dataclass
+class Table:
+    """Rows under a header. `name` is its key in JSON and the stem of its CSV file."""
+
+    name: str
+    title: str
+    header: Sequence[str]
+    rows: Iterable[Sequence[Any]]
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self.rows = [[_plain(cell) for cell in row] for row in self.rows]
+
+    def write(self, folder: Path) -> None:
+        rows = ([None if cell != cell else cell for cell in row] for row in self.rows)  # NaN
+        (folder / f"{self.name}.csv").write_bytes(csv_text(self.header, rows).encode())
+
+    def text(self) -> str:
+        rows = list(self.rows)
+        lines = [[_shown(cell) for cell in row] for row in [self.header, *rows]]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        wordy = [any(isinstance(row[i], str) for row in rows) for i in range(len(widths))]
+        aligned = (
+            "  ".join(
+                cell.ljust(width) if left else cell.rjust(width)
+                for cell, width, left in zip(line, widths, wordy, strict=True)
+            ).rstrip()
+            for line in lines
+        )
+        title = [_shown(self.title)] if self.title else []
+        return "\n".join([*title, *(aligned if rows else ()), *map(_shown, self.notes)])
+
+    def records(self) -> list[dict[str, Any]]:
+        return [dict(zip(self.header, row, strict=True)) for row in self.rows]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One finding of an analysis: rows, sentences and a way to draw it, each of them optional.
+
+    `name` is its key in JSON and the stem of its files; `facts` are further keys for JSON.
+    """
+
+    name: str
+    title: str
+    rows: Sequence[Mapping[str, Any]]
+    notes: Sequence[str] = ()
+    figure: Callable[[], Any] | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+    def table(self) -> Table:
+        header = list(dict.fromkeys(key for row in self.rows for key in row))
+        cells = ([row.get(key) for key in header] for row in self.rows)
+        return Table(self.name, self.title, header, cells, self.notes)
+
+
+def _shown(cell: Any) -> str:
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return ""
+    if isinstance(cell, float):
+        return f"{cell:.0f}" if 1e5 <= abs(cell) < 1e15 else f"{cell:.6g}"
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(cell))  # Users' text never steers a terminal.
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _jsonable(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(each) for each in value]
+    if hasattr(value, "tolist"):
+        return _jsonable(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass
+class Outcome:
+    """Tables, and notes on them.
+
+    Attributes:
+        facts: Further keys for JSON, which `prose` says in words.
+        sound: False for a fit that failed its diagnostics.
+        folder: Where files were written.
+    """
+
+    tables: list[Table] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+    prose: str = ""
+    sound: bool = True
+    folder: Path | None = None
+
+    def text(self) -> str:
+        notes = ["\n".join(map(_shown, self.notes))] if self.notes else []
+        parts = [*(table.text() for table in self.tables), self.prose, *notes]
+        return "\n\n".join(filter(None, parts))
+
+    def json(self) -> str:
+        tables = {table.name: table.records() for table in self.tables}
+        notes = [*(note for table in self.tables for note in table.notes), *self.notes]
+        content = {**self.facts, **tables, "notes": notes, "folder": self.folder}
+        return json.dumps(_jsonable(content), indent=2, default=str, allow_nan=False)

@@ -1,0 +1,292 @@
+"""The sections and keys of a study file. docs/study-file.md says what each one means."""
+
+# ruff: noqa: RUF012  (pydantic copies a default for each instance)
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from jaxepi._studies.analysis_sections import InterventionSection, SensitivitySection
+from jaxepi._studies.fields import (
+    Listed,
+    Measured,
+    Number,
+    NumberOrName,
+    Numbers,
+    Positive,
+    Section,
+    Share,
+    Texts,
+    Time,
+    Whole,
+    check_numbers,
+    keyword,
+)
+
+FORMAT = 1
+MOST_POINTS = 10_000
+
+_Kind = Literal["piecewise", "interpolated"]
+_Unit = Literal["hour", "day", "week", "month", "year"]
+_Family = Literal[
+    "Poisson", "NegativeBinomial", "Normal", "LogNormal", "StudentT", "Binomial", "Exact"
+]
+_Analysis = Literal[
+    "r0",
+    "equilibria",
+    "stationary",
+    "certificate",
+    "elasticities",
+    "sweep",
+    "sensitivity",
+    "intervention",
+]
+Kind = Annotated[_Kind, keyword(_Kind)]
+
+
+class ModelSection(Section):
+    shorthand = "name"
+    name: str
+    options: dict[str, Any] = {}
+    start: Time | None = None
+    time_unit: Annotated[_Unit, keyword(_Unit, plural=True)] | None = None
+    origin: Time | None = None
+
+
+class ReaderOptions(Section):
+    """The arguments of `read_series` that say how a file is written."""
+
+    where: dict[str, Any] | None = None
+    sheet: Any = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+    time_format: str | None = None
+    missing: Annotated[list[Any], Listed] = []
+    percent: Literal["number", "fraction"] | None = None
+    censored: Literal["missing", "half"] | None = None
+    duplicates: Literal["sum", "mean", "first", "last"] | None = None
+
+
+class Source(ReaderOptions):
+    """Values through time, from a table or written in the study."""
+
+    table: str | None = None
+    time: str | None = None
+    value: Any = None
+    times: list[Time] | None = None
+    values: Any = None
+    scale: Positive = 1
+    offset: Number = 0
+    first: Time | None = Field(None, alias="from")
+    until: Time | None = None
+
+    def check_source(self) -> None:
+        if self.table is None and (stray := self.given("time", *ReaderOptions.model_fields)):
+            raise ValueError(f"has {stray[0]}, which is for a table, but names no table.")
+        if self.table is None and self.times is None:
+            raise ValueError("needs a table, or times and values.")
+        if self.value is not None and (self.table is None or not isinstance(self.value, str)):
+            raise ValueError("has value, which here names a table's column. Numbers go in values.")
+        count = len(self.values) if isinstance(self.values, list) else 0
+        if self.given("times", "values") and not 0 < count == len(self.times or ()):
+            raise ValueError(
+                f"has {len(self.times or ())} times and {count} values. Give lists of one length."
+            )
+
+
+class Fixed(Source):
+    shorthand = "value"
+    kind: Kind | None = None
+    values: Numbers = None
+    reason: str = ""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind is not None:
+            self.check_source()
+        elif self.given("table", "times", "values"):
+            raise ValueError('varies in time, so it needs kind = "piecewise" or "interpolated".')
+        elif stray := sorted(self.model_fields_set - {"value", "reason"}):
+            raise ValueError(f"is one fixed value, so it takes no {stray[0]}.")
+        elif self.value is not None:
+            check_numbers(self.value)
+        elif not self.reason:
+            raise ValueError("needs a value.")
+        return self
+
+
+class Start(Section):
+    shorthand = "value"
+    value: Numbers
+    reason: str = ""
+
+
+class Prior(Section):
+    """A numpyro family. Any other key is one of the family's arguments."""
+
+    model_config = ConfigDict(extra="allow")
+    family: str
+    shape: Annotated[list[Whole], Listed] | None = None
+    kind: Kind | None = None
+    times: list[Time] | None = None
+    reason: str = ""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.kind is None) != (self.times is None):
+            raise ValueError("needs both kind and times to vary in time.")
+        return self
+
+
+def _flatten_initial(priors: Any) -> Any:
+    """TOML reads `initial.I = {...}` as a table named initial."""
+    inner = priors.get("initial") if isinstance(priors, dict) else None
+    if not isinstance(inner, dict) or "family" in inner:
+        return priors
+    rest = {name: prior for name, prior in priors.items() if name != "initial"}
+    return rest | {f"initial.{name}": prior for name, prior in inner.items()}
+
+
+class Series(Source):
+    name: Texts
+    label: str | None = None
+    values: list[Measured] | None = None
+    window: Positive | None = None
+    stratum: dict[str, Any] | None = None
+    total: bool = False
+    family: Annotated[_Family, keyword(_Family)]
+    spread: NumberOrName | None = None
+    reporting: NumberOrName | None = None
+    df: NumberOrName = 4
+    trials: Any = None
+    lower: Any = None
+    upper: Any = None
+    level: Share = 0.95
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.check_source()
+        if self.table is not None and self.times is not None:
+            raise ValueError("has both a table and times. Give one or the other.")
+        takes = {"Poisson": (), "Exact": (), "Binomial": ("trials",), "StudentT": ("spread", "df")}
+        allowed = takes.get(self.family, ("spread",))
+        for key in self.given("spread", "trials", "df"):
+            if key not in allowed:
+                raise ValueError(f"has {key}, which the {self.family} family does not take.")
+        if allowed and getattr(self, allowed[0]) is None:
+            forms = "a column's name" if allowed[0] == "trials" else 'a prior\'s name, or "bounds"'
+            raise ValueError(
+                f"needs {allowed[0]} for the {self.family} family: a number, or {forms}."
+            )
+        if self.spread != "bounds" and (stray := self.given("lower", "upper", "level")):
+            raise ValueError(f'has {stray[0]}, which is used only with spread = "bounds".')
+        if self.spread == "bounds" and self.family == "NegativeBinomial":
+            raise ValueError("can use bounds only with Normal, LogNormal or StudentT.")
+        return self
+
+
+class Named(Section):
+    """One of the library's methods. Any other key is one of its arguments."""
+
+    model_config = ConfigDict(extra="allow")
+    shorthand = "name"
+    name: str
+
+
+class FitSection(Section):
+    method: Named = Named(name="NUTS")
+    likelihood: Named | None = None
+    seed: Whole = 0
+
+
+class Span(Section):
+    """Times from the model's start."""
+
+    times: list[Time] | None = None
+    until: Time | None = None
+    step: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.times is not None and self.given("until", "step"):
+            raise ValueError("has times, so it takes no until or step.")
+        return self
+
+
+class Forecast(Section):
+    until: Time
+    record: Texts = []
+
+
+class Scenario(Section):
+    name: str
+    description: str = ""
+    first: Time | None = Field(None, alias="from")
+    set: dict[str, Fixed] = {}
+    scale: dict[str, Numbers] = {}
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.set and not self.scale:
+            raise ValueError("changes nothing: give set or scale.")
+        for name in self.set.keys() & self.scale.keys():
+            raise ValueError(f"both sets and scales {name!r}.")
+        return self
+
+
+class Holdout(Section):
+    after: Time
+
+
+class Simulate(Span):
+    method: Named | None = None
+    runs: Whole | None = None
+    draws: Whole = 1000
+    seed: Whole = 0
+    record: Texts | None = None
+    quantiles: Annotated[list[Share], Listed] = [0.05, 0.5, 0.95]
+
+
+class Sweep(Section):
+    parameter: str
+    first: Number = Field(alias="from")
+    until: Number
+    points: Whole = 41
+    relative: bool = False
+
+    @model_validator(mode="after")
+    def _a_range(self) -> Self:
+        if not self.first < self.until:
+            raise ValueError(f"must run upwards, not from {self.first} to {self.until}.")
+        if not 2 <= self.points <= MOST_POINTS:
+            raise ValueError(f"takes 2 to {MOST_POINTS:,} points, not {self.points:,}.")
+        return self
+
+
+class Analyse(Section):
+    only: Annotated[list[Annotated[_Analysis, keyword(_Analysis)]], Listed] = []
+    time: Time | None = None
+    sweep: Sweep | None = None
+
+
+class Document(Section):
+    format: Literal[1] = 1
+    title: str = ""
+    description: str = ""
+    limits: Texts = []
+    credit: Texts = []
+    model: ModelSection
+    parameters: dict[str, Fixed] = {}
+    initial: dict[str, Start] = {}
+    priors: Annotated[dict[str, Prior], BeforeValidator(_flatten_initial)] = {}
+    observed: Annotated[list[Series], Listed] = []
+    fit: FitSection = FitSection()
+    forecast: Forecast | None = None
+    scenarios: Annotated[list[Scenario], Listed] = []
+    holdout: Holdout | None = None
+    simulate: Simulate = Simulate()
+    analyse: Analyse = Analyse()
+    sensitivity: SensitivitySection | None = None
+    intervention: InterventionSection | None = None
