@@ -1,0 +1,102 @@
+"""Writes api.md from the docstrings: `python docs/api.py`."""
+
+import ast
+import inspect
+import re
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import jaxepi
+
+# Results are made by the library, so their constructors are no part of the interface.
+RESULTS = ("Ensemble", "Fit", "Trajectory")
+
+
+def signature(function: Any) -> str:
+    """The arguments as written in the source, without types."""
+    node = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+    arguments = node.args
+    for argument in ast.walk(arguments):
+        if isinstance(argument, ast.arg):
+            argument.annotation = None
+    arguments.args = [each for each in arguments.args if each.arg != "self"]
+    return f"({ast.unparse(arguments)})"
+
+
+def constructor(kind: type) -> str:
+    """The arguments of a class."""
+    try:
+        return signature(kind.__init__)
+    except (OSError, TypeError):  # A dataclass writes its own, and an error has none.
+        if issubclass(kind, Exception):
+            return ""
+        listed = inspect.signature(kind).parameters.values()
+        return f"({', '.join(str(each.replace(annotation=each.empty)) for each in listed)})"
+
+
+def markdown(thing: Any) -> str:
+    """A Google-style docstring as Markdown."""
+    parts = []
+    for block in re.split(r"\n\n(?=\S)", inspect.getdoc(thing) or ""):
+        head, _, body = block.partition(":\n")
+        body = textwrap.dedent(body)
+        if head in ("Args", "Attributes", "Raises"):
+            items = [" ".join(item.split()) for item in re.split(r"\n(?=\S)", body)]
+            lines = [re.sub(r"^([^:]+):", r"- `\1`:", item) for item in items]
+            parts.append("\n".join([f"{head}:", "", *lines]))
+        elif head == "Example":
+            parts.append(f"```pycon\n{body}\n```")
+        else:
+            parts.append(f"Returns: {body}" if head == "Returns" else block)
+    return "\n\n".join(parts)
+
+
+def members(kind: type) -> list[str]:
+    """The methods and properties that users call."""
+    if kind.__name__ in RESULTS:
+        return [name for name in vars(kind) if not name.startswith("_")]
+    own = {
+        "Model": ["replace", "plot"],
+        "StepModel": ["replace", "plot"],
+        "ParticleFilter": ["run"],
+    }
+    return own.get(kind.__name__, [])
+
+
+def entries() -> list[tuple[str, str, Any]]:
+    """Every public name, with its arguments and its object."""
+    named = [(name, getattr(jaxepi, name)) for name in jaxepi.__all__ if name != "models"]
+    named.sort(key=lambda pair: pair[0].lower())
+    named += [(f"models.{name}", getattr(jaxepi.models, name)) for name in jaxepi.models.__all__]
+    found = []
+    for name, thing in named:
+        if not inspect.isclass(thing):
+            found.append((name, signature(thing), thing))
+            continue
+        found.append((name, "" if name in RESULTS else constructor(thing), thing))
+        for member in members(thing):
+            part = inspect.getattr_static(thing, member)
+            part = getattr(part, "__wrapped__", part)
+            if inspect.isfunction(part):
+                found.append((f"{name}.{member}", signature(part), part))
+            elif hasattr(part, "__get__") and inspect.getdoc(part):
+                found.append((f"{name}.{member}", "", part))
+    return found
+
+
+def reference() -> str:
+    """The whole page."""
+    parts = [
+        "# API reference",
+        "Everything public, from the docstrings, after `import jaxepi as je` and "
+        "`import numpyro.distributions as dist`. `python docs/api.py` writes this page.",
+    ]
+    for name, arguments, thing in entries():
+        level = "###" if name[0].isupper() and "." in name else "##"
+        parts += [f"{level} {name}", *[f"`{name}{arguments}`"] * bool(arguments), markdown(thing)]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(reference())
