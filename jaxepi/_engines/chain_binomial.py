@@ -44,11 +44,11 @@ class ChainBinomial(Stepper):
                 raise InputError(
                     f"A StepModel has its own step, {model.dt:g}: use ChainBinomial() without dt."
                 )
-            stepping.check_span(model, times)
+            stepping.check_span(times, model.dt)
         elif self.dt is None:
             raise InputError("A Model declared by flows needs a step, as in ChainBinomial(dt=0.1).")
         else:
-            fixed_steps.check_span(times, self.dt)
+            stepping.check_span(times, self.dt)
 
     def memory(self) -> None:
         return None

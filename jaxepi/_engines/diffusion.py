@@ -5,28 +5,27 @@ import math
 from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
-from jaxepi._engines import events, fixed_steps, rationing
-from jaxepi._engines.failure import Failure, check_rates, check_state
-from jaxepi._engines.fixed_steps import OVERFLOW, Grid
+from jaxepi._engines import events, rationing
+from jaxepi._engines.failure import Failure, check_rates, check_state, count_limit
+from jaxepi._engines.fixed_steps import OVERFLOW, FixedStepper, Grid
+from jaxepi._engines.fluctuations import root
 from jaxepi._engines.loops import loop
-from jaxepi._engines.method import positive, require_flows
+from jaxepi._engines.method import require_flows
 from jaxepi._engines.modes import either_mode, hoist
 from jaxepi._engines.step_layout import runs_last
-from jaxepi._engines.stepper import Path, Stepper
+from jaxepi._engines.stepper import Path
 from jaxepi._engines.timeline import Interval
 from jaxepi._random import Stream, normal
 
 
-class Diffusion(Stepper):
+class Diffusion(FixedStepper):
     """Sample the diffusion approximation by diffrax's Euler-Maruyama steps. People are fractional.
 
     A flow of rate a moves `a dt + sqrt(a) dW` people. Steps that would overdraw a compartment are
@@ -42,20 +41,6 @@ class Diffusion(Stepper):
     """
 
     differentiable: ClassVar[bool] = True
-    dt: float = eqx.field(static=True)
-
-    def __init__(self, dt: float) -> None:
-        self.dt = positive(dt, "dt")
-
-    def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        require_flows(self, model)
-        fixed_steps.check_span(times, self.dt)
-
-    def memory(self) -> None:
-        return None
-
-    def block(self, model: AbstractModel) -> int:
-        return fixed_steps.block(model)
 
     def advance(
         self, model: AbstractModel, start: Array, path: Path, interval: Interval, stream: Stream
@@ -93,15 +78,10 @@ class _Increments(diffrax.AbstractTerm):
         return self.sd
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Array:
-        return _root(t1 - t0) * normal(self.stream, self.sd.shape)
+        return root(t1 - t0) * normal(self.stream, self.sd.shape)
 
     def prod(self, vf: Array, control: Array) -> Array:
         return vf * control
-
-
-def _root(x: Array) -> Array:
-    """The square root, with a derivative of 0 and not infinity at 0."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def _intensities(model: Model, grid: Grid, step: Array, state: State) -> tuple[Array, State]:
@@ -130,7 +110,7 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], reverse: bool, derived: boo
             drift = jnp.concatenate(rates)
             terms: Any = diffrax.MultiTerm(
                 diffrax.ODETerm(lambda t, y, args: drift),
-                _Increments(_root(drift), grid.stream(stream, step)),
+                _Increments(root(drift), grid.stream(stream, step)),
             )
             none = jnp.zeros_like(drift)
             moved = diffrax.Euler().step(terms, *grid.span(step), none, None, None, False)[0]
@@ -146,7 +126,7 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], reverse: bool, derived: boo
             state, drawn = rationing.fractional(model, before, draw())
             counts = {name: total + drawn[name] for name, total in path.counts.items()}
             _, found, empty = examine()
-            largest = 2.0**24 if jnp.result_type(float) == jnp.float32 else jnp.inf
+            largest = count_limit()
             flags = [*empty.values(), *(~(each < largest) for each in state.values())]
             flags += [~((each >= 0) & (each < jnp.inf)) for each in found.values()]
             failed = functools.reduce(jnp.logical_or, [each.any() for each in flags])

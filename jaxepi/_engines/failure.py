@@ -127,6 +127,11 @@ def check_rates(model: Model, t: ArrayLike, intensities: Mapping[str, Array]) ->
     return Failure.when(bad, BAD_RATE, time=t, value=value, index=flow, place=place)
 
 
+def count_limit(dtype: Any = float) -> float:
+    """In float32, the count at which one person more makes no difference; otherwise infinity."""
+    return 2.0**24 if jnp.result_type(dtype) == jnp.float32 else jnp.inf
+
+
 def check_state(
     model: AbstractModel,
     t: ArrayLike,
@@ -141,7 +146,7 @@ def check_state(
     In float32 it also refuses counts so large that one person more makes no difference.
     """
     values = model.pack(state)
-    limit = 2.0**24 if values.dtype == jnp.float32 else jnp.inf
+    limit = count_limit(values.dtype)
     first = jnp.argmin(good := (values + slack >= 0) & (values < limit))
     value = values[first]
     compartment, place = jnp.divmod(first, math.prod(model.shape))

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi._base.limits import require_steps
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
 from jaxepi._engines import events, rationing
 from jaxepi._engines.enclosure import depends_on_time
 from jaxepi._engines.failure import Failure, cause, check_state
+from jaxepi._engines.method import positive, require_flows
 from jaxepi._engines.step_layout import runs_last
-from jaxepi._engines.stepper import Path
-from jaxepi._engines.stepping import steps_by
+from jaxepi._engines.stepper import Path, Stepper
+from jaxepi._engines.stepping import check_span, steps_by
 from jaxepi._engines.timeline import Interval
 from jaxepi._random import Stream, poisson
 
@@ -30,15 +30,28 @@ Draw = Callable[[Model, State, State, Array, Stream], State]
 """Each flow's count in a step, from the state, the flows' intensities and the step's length."""
 
 
-def check_span(times: np.ndarray | None, dt: float) -> None:
-    """Refuse a span of too many steps."""
-    if times is not None:
-        require_steps(times[-1] - times[0], dt)
-
-
 def block(model: AbstractModel) -> int:
     """How many runs to step together."""
     return int(np.clip(2**16 // events.count(model), 1, 528))
+
+
+class FixedStepper(Stepper):
+    """An engine that takes steps of length `dt` through a flow model."""
+
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, dt: float) -> None:
+        self.dt = positive(dt, "dt")
+
+    def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
+        require_flows(self, model)
+        check_span(times, self.dt)
+
+    def memory(self) -> None:
+        return None
+
+    def block(self, model: AbstractModel) -> int:
+        return block(model)
 
 
 class Grid(eqx.Module):

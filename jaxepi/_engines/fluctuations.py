@@ -1,6 +1,5 @@
 """The matrices of Kurtz's diffusion limit, built without a matrix of states by events."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,13 +10,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.expectation import Expectation
+from jaxepi._engines import events
 
 _WORK = 2**22  # Numbers held at once while the columns of a matrix are computed.
 
 
 def columns(model: AbstractModel, linear: Callable[[Array], Array], matrix: Array) -> Array:
     """A linear function of the model, applied to so many columns at a time as fit in memory."""
-    cost = model.size + sum(math.prod(shape) for shape in model.flow_shapes().values())
+    cost = events.count(model)
     if cost * matrix.shape[1] <= _WORK:
         return jax.vmap(linear, 1, 1)(matrix)
     return jax.lax.map(linear, matrix.T, batch_size=max(1, _WORK // cost)).T

@@ -36,7 +36,7 @@ class MeanField(Deterministic):
     """
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        check_span(require_step(self, model), times)
+        check_span(times, require_step(self, model).dt)
 
     def solve(
         self, model: AbstractModel, times: Array, record: tuple[str, ...], reverse: bool

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from jaxepi import _random
 from jaxepi._declaration import StepModel
 from jaxepi._declaration.system import State
-from jaxepi._engines.failure import BAD_STATE, Failure, check_state
+from jaxepi._engines.failure import BAD_STATE, Failure, check_state, count_limit
 from jaxepi._engines.step_draws import Draws
 from jaxepi._engines.step_layout import runs_last
 from jaxepi._engines.stepper import Path
@@ -23,7 +23,7 @@ def advance(
 ) -> Path:
     """Take the steps of one run that end within the interval, on the grid from `start`."""
     first, last = (steps_by(start, t, model.dt) for t in (interval.start, interval.end))
-    limit = 2.0**24 if jnp.result_type(float) == jnp.float32 else jnp.inf
+    limit = count_limit()
 
     def one_step(step: Array, path: Path) -> Path:
         t, p = parameters_of_step(model, start, step)

@@ -1,4 +1,4 @@
-"""The grid of a `StepModel`, shared by the engines that run one."""
+"""The grid of fixed steps, shared by the engines that take them."""
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from jaxepi._declaration import StepModel
 from jaxepi._declaration.names import Names
 
 
-def check_span(model: StepModel, times: np.ndarray | None) -> None:
+def check_span(times: np.ndarray | None, dt: float) -> None:
     """Refuse a span of too many steps."""
     if times is not None:
-        require_steps(times[-1] - times[0], model.dt)
+        require_steps(times[-1] - times[0], dt)
 
 
 def _slack(start: Array, t: Array, dt: float) -> Array:

@@ -2,20 +2,18 @@
 
 from typing import ClassVar
 
-import equinox as eqx
-import numpy as np
 from jaxtyping import Array
 
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
 from jaxepi._engines import fixed_steps
-from jaxepi._engines.method import positive, require_flows
-from jaxepi._engines.stepper import Path, Stepper
+from jaxepi._engines.method import require_flows
+from jaxepi._engines.stepper import Path
 from jaxepi._engines.timeline import Interval
 from jaxepi._random import Stream
 
 
-class TauLeap(Stepper):
+class TauLeap(fixed_steps.FixedStepper):
     """Take fixed steps, in each of which every event happens a Poisson number of times.
 
     No count goes negative: when events would take more people than there are, those are shared
@@ -30,20 +28,6 @@ class TauLeap(Stepper):
     """
 
     differentiable: ClassVar[bool] = False
-    dt: float = eqx.field(static=True)
-
-    def __init__(self, dt: float) -> None:
-        self.dt = positive(dt, "dt")
-
-    def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        require_flows(self, model)
-        fixed_steps.check_span(times, self.dt)
-
-    def memory(self) -> None:
-        return None
-
-    def block(self, model: AbstractModel) -> int:
-        return fixed_steps.block(model)
 
     def advance(
         self, model: AbstractModel, start: Array, path: Path, interval: Interval, stream: Stream
