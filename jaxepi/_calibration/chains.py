@@ -18,7 +18,6 @@ from jaxepi._base.progress import Progress
 from jaxepi._base.runtime import cores
 from jaxepi._calibration.method import FitMethod, Options
 from jaxepi._calibration.posterior import Posterior
-from jaxepi._calibration.priors import place
 from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines import checkpoint, cluster, fingerprint
@@ -123,8 +122,7 @@ def _joined(states: list[ChainState], chains: range) -> Arrays:
 def _identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dict[str, str]:
     """A checksum of each part of a fit."""
     priors, data, position = posterior.priors, posterior.data, np.zeros(posterior.priors.size)
-    shapes = jax.eval_shape(priors.constrain, position)[0]
-    model = place(posterior.model, priors.targets, {n: np.ones(s.shape) for n, s in shapes.items()})
+    model = priors.example(posterior.model)
     recorded = recorded_shapes(model, data.record)
 
     def densities(model: AbstractModel, listed: tuple[Series, ...], level: Any) -> Any:

@@ -14,9 +14,10 @@ from numpyro.distributions import Distribution
 
 from jaxepi._calibration.data import Data, align
 from jaxepi._calibration.likelihood import Evaluation, Likelihood, require_read
-from jaxepi._calibration.priors import Priors, place
+from jaxepi._calibration.priors import Priors
 from jaxepi._calibration.scoring import choose_likelihood, score
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.targets import place
 from jaxepi._engines.failure import describe
 from jaxepi._engines.request import as_model
 
@@ -39,8 +40,7 @@ class Posterior(eqx.Module):
         """Check what a user gave, and join it."""
         model, data = align(as_model(model), observed, start)
         joined = Priors(model, priors)
-        shapes = jax.eval_shape(joined.constrain, jax.ShapeDtypeStruct((joined.size,), float))[0]
-        some = place(model, joined.targets, {n: np.ones(s.shape) for n, s in shapes.items()})
+        some = joined.example(model)
         fitted = [target.name for target in joined.targets.values() if not target.initial]
         require_read(some, data, fitted, "priors")
         return Posterior(model, data, joined, choose_likelihood(likelihood, some, data))

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._calibration.posterior import Posterior, compiled
-from jaxepi._calibration.priors import Target, place
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import changed
+from jaxepi._declaration.targets import Target, place
 from jaxepi._engines.method import Deterministic, Method, Solution
 from jaxepi._engines.simulate import solve
 

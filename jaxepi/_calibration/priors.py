@@ -11,36 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, ImproperUniform, biject_to
 
-from jaxepi._base.errors import InputError, unknown
+from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.schedules import Schedule, Undrawn
+from jaxepi._declaration.targets import Target, place, read_key
 from jaxepi._declaration.values import as_floats, as_mapping, as_names
 
 Values = dict[str, Array]
-
-
-class Target(eqx.Module):
-    """Where a prior's value goes: a parameter, the values of a schedule, or an initial state."""
-
-    name: str = eqx.field(static=True)
-    initial: bool = eqx.field(static=True)
-    schedule: Schedule | None
-
-
-def place(
-    model: AbstractModel, targets: Mapping[str, Target], values: Mapping[str, Any]
-) -> AbstractModel:
-    """The model with these values, named as the priors are, put in their places."""
-    params: dict[str, Any] = {}
-    initial: dict[str, Any] = {}
-    for key, value in values.items():
-        if key not in targets:
-            raise unknown("fitted quantity", key, targets)
-        target = targets[key]
-        if target.schedule is not None:
-            value = eqx.tree_at(lambda s: s.values, target.schedule, as_floats(value, key))
-        (initial if target.initial else params)[target.name] = value
-    return model.bind(params, initial or None, extra=True)
 
 
 class Priors(eqx.Module):
@@ -106,6 +83,11 @@ class Priors(eqx.Module):
             log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
         return self.gather(drawn), log_prior, log_jacobian
 
+    def example(self, model: AbstractModel) -> AbstractModel:
+        """The model with ones for all that is fitted, so that everything has its final shape."""
+        shapes = jax.eval_shape(self.constrain, jax.ShapeDtypeStruct((self.size,), float))[0]
+        return place(model, self.targets, {name: np.ones(s.shape) for name, s in shapes.items()})
+
     def unconstrain(self, drawn: Mapping[str, Array]) -> Float[Array, " free"]:
         """The position of values by site; NaN where one is absent or outside its support."""
         parts = []
@@ -143,10 +125,7 @@ def _as_leaf(leaf: Any) -> Any:
 
 def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]:
     """A prior's distributions, spread over what they stand for, and its place in the model."""
-    name = key.removeprefix("initial.")
-    if name != key:
-        model.require_compartments([name], "priors")
-    initial = name != key or (name in model.compartments and name not in model.parameters)
+    name, initial = read_key(model, key, "priors")
     current = None if initial else model.parameters.get(name)
     schedule = prior if isinstance(prior, Schedule) else current
     schedule = model.calendar.convert(schedule) if isinstance(schedule, Schedule) else None

@@ -112,17 +112,17 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
     model, times, method = prepare(model, times, method, params, initial)
     record = as_record(given["record"], model)
 
-    grid, slots = as_grid(given["grid"], model)
+    grid, targets = as_grid(given["grid"], model)
     places = [(name, False) for name in params or ()] + [
-        (s.name, s.initial) for s in slots.values()
+        (t.name, t.initial) for t in targets.values()
     ]
     places += [(name, True) for name in (() if callable(initial) else initial or ())]
     draws, drawn = as_draws(given["draws"], model, float(times[0]), set(places))
-    places += [(slot.name, slot.initial) for slot in drawn.values()]
+    places += [(t.name, t.initial) for t in drawn.values()]
     if twice := [name for name, kind in places if places.count((name, kind)) > 1]:
         raise InputError(f"{twice[0]!r} is set twice among params, initial, grid and draws.")
 
-    variants = [Variant(model, slots | drawn)]
+    variants = [Variant(model, targets | drawn)]
     first = {key: each[0] for key, each in (grid | draws).items()}
     (example := variants[0].at(first)).check()
     shapes = recorded_shapes(example, record)
@@ -134,7 +134,7 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
                 if not np.array_equal(own, times):
                     raise InputError("Its model must have the baseline's calendar.")
                 as_grid(grid, other)  # for its checks
-                variants.append(Variant(other, slots | drawn))
+                variants.append(Variant(other, targets | drawn))
             else:
                 variants.append(as_scenario(scenarios[name], variants[0]))
             (changed := variants[-1].at(first)).check()

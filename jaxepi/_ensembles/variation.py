@@ -14,55 +14,42 @@ from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.inputs import as_initial, as_parameters
 from jaxepi._declaration.scenarios import changed
 from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.targets import Target, place, read_key
 from jaxepi._declaration.values import as_floats, as_mapping, as_names
 
 _SCENARIO_KEYS = ("params", "initial", "since")
-
-
-class Slot(eqx.Module):
-    """Where a varied value goes: a parameter, the values of a schedule, or an initial state."""
-
-    name: str = eqx.field(static=True)
-    initial: bool = eqx.field(static=True)
-    schedule: Schedule | None = None
 
 
 class Variant(eqx.Module):
     """The baseline or a scenario, waiting for the values of a grid point and of a draw."""
 
     model: AbstractModel
-    slots: dict[str, Slot]
+    targets: dict[str, Target]
     params: dict[str, Any] | None = None
     initial: Any = None
     since: Any = None
 
     def at(self, values: Mapping[str, Any]) -> AbstractModel:
         """The model to run. The scenario's changes come last, so they see the values."""
-        placed: dict[bool, dict[str, Any]] = {False: {}, True: {}}
-        for key, value in values.items():
-            slot = self.slots[key]
-            if slot.schedule is not None:
-                value = eqx.tree_at(lambda schedule: schedule.values, slot.schedule, value)
-            placed[slot.initial][slot.name] = value
-        model = self.model.bind(placed[False], placed[True] or None, extra=True)
+        model = place(self.model, self.targets, values)
         model = changed(model, self.params, self.since) if self.params else model
         if self.initial is None:
             return model
         return model._with(initial_layers=(*model.initial_layers, self.initial))
 
 
-def as_grid(grid: Any, model: AbstractModel) -> tuple[dict[str, np.ndarray], dict[str, Slot]]:
+def as_grid(grid: Any, model: AbstractModel) -> tuple[dict[str, np.ndarray], dict[str, Target]]:
     """The values along each axis of a grid, and where they go."""
     values = {key: _listed(each, f"grid[{key!r}]") for key, each in _named(grid, "grid").items()}
-    return values, {key: _slot(model, key, each, "grid") for key, each in values.items()}
+    return values, {key: _target(model, key, each, "grid") for key, each in values.items()}
 
 
 def as_draws(
     draws: Any, model: AbstractModel, start: float, fixed: set[tuple[str, bool]]
-) -> tuple[dict[str, np.ndarray], dict[str, Slot]]:
+) -> tuple[dict[str, np.ndarray], dict[str, Target]]:
     """Draws along one leading axis, and where they go. `fixed` places override a fit's draws."""
-    # A fit, and what its `draws` method returns, know their start and the place of each value.
-    targets, began = getattr(draws, "_targets", None), getattr(draws, "_start", start)
+    # A fit knows its start and the place of each value.
+    targets, began = getattr(draws, "_targets", None), start
     if hasattr(draws, "posterior") and hasattr(draws, "settings"):
         draws, began = draws.draws(), draws.settings["start"]
     if not math.isclose(began, start, abs_tol=1e-9):
@@ -78,14 +65,11 @@ def as_draws(
         counts = ", ".join(f"{len(each)} of {key!r}" for key, each in values.items())
         raise InputError(f"draws needs as many draws of each name as of the others, not {counts}.")
     if not targets:
-        return values, {key: _slot(model, key, each, "draws") for key, each in values.items()}
-    slots = {key: Slot(t.name, t.initial, t.schedule) for key, t in targets.items()}
-    slots = {
-        key: s for key, s in slots.items() if key in values and (s.name, s.initial) not in fixed
-    }
+        return values, {key: _target(model, key, each, "draws") for key, each in values.items()}
     if not any(t.name in (*model.parameters, *model.compartments) for t in targets.values()):
         raise InputError(f"The model has none of the fitted quantities, {listing(targets)}.")
-    return {key: values[key] for key in slots}, slots
+    kept = {k: t for k, t in targets.items() if k in values and (t.name, t.initial) not in fixed}
+    return {key: values[key] for key in kept}, kept
 
 
 def as_scenario(given: Any, baseline: Variant) -> Variant:
@@ -108,7 +92,7 @@ def as_scenario(given: Any, baseline: Variant) -> Variant:
     params, since = model.calendar.convert((as_parameters(params), since))
     layer = None if initial is None else as_initial(initial, model.compartments)
     since = jax.tree.map(np.asarray, since)
-    return Variant(model, baseline.slots, params, layer, since)
+    return Variant(model, baseline.targets, params, layer, since)
 
 
 def _named(given: Any, what: str) -> Mapping[str, Any]:
@@ -125,23 +109,22 @@ def _listed(values: Any, what: str) -> np.ndarray:
     return array
 
 
-def _slot(model: AbstractModel, key: str, values: np.ndarray, where: str) -> Slot:
+def _target(model: AbstractModel, key: str, values: np.ndarray, where: str) -> Target:
     """A name is read as that of a prior is."""
-    name = key.removeprefix("initial.")
-    if name != key or (name in model.compartments and name not in model.parameters):
-        model.require_compartments([name], where)
+    name, initial = read_key(model, key, where)
+    if initial:
         as_initial({name: values}, model.compartments)  # for its checks
-        return Slot(name, True)
+        return Target(name, True)
     if name not in model.parameters:
         raise unknown(
             "parameter or compartment", name, (*model.parameters, *model.compartments), where
         )
     current = model.parameters[name]
     if not isinstance(current, Schedule) or values.ndim == 1:
-        return Slot(name, False)
+        return Target(name, False)
     if hasattr(current.times, "shape") and values.shape[1] != len(current.times):
         raise InputError(
             f"{name!r} changes at {len(current.times)} times, but each entry of {where}[{key!r}] "
             f"has {values.shape[1]} values. Give one for each time, or a single constant."
         )
-    return Slot(name, False, current)
+    return Target(name, False, current)

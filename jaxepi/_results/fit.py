@@ -19,10 +19,10 @@ from jaxepi._calibration.method import FitMethod, Options
 from jaxepi._calibration.observed import Observed
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.predictive import forecast
-from jaxepi._calibration.priors import Target, place
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.inputs import as_parameters
+from jaxepi._declaration.targets import Target, place
 from jaxepi._engines.failure import raise_failure
 from jaxepi._engines.method import Method, whole
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes

@@ -13,9 +13,9 @@ import xarray as xr
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._base.netcdf import check_stamp, stamp, write_netcdf
-from jaxepi._calibration.priors import Target
 from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
 from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.targets import Target
 
 FILE = "fit.nc"
 FORMAT = 1

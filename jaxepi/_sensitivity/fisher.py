@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from jaxepi._calibration.data import Data
 from jaxepi._calibration.likelihood import Likelihood, PathLikelihood
-from jaxepi._calibration.priors import Target, place
 from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.targets import Target, place
 from jaxepi._engines.failure import Failure
 from jaxepi._sensitivity.entries import Layout
 

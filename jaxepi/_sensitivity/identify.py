@@ -12,10 +12,10 @@ from jaxepi._base.views import view
 from jaxepi._calibration.data import align
 from jaxepi._calibration.likelihood import PathLikelihood, require_read
 from jaxepi._calibration.observed import Observed
-from jaxepi._calibration.priors import Target
 from jaxepi._calibration.scoring import choose_likelihood
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.inputs import as_parameters
+from jaxepi._declaration.targets import Target
 from jaxepi._engines.failure import raise_failure
 from jaxepi._engines.method import positive
 from jaxepi._engines.request import as_model

@@ -12,8 +12,9 @@ from jaxtyping import PRNGKeyArray
 from numpyro.distributions import Distribution, ExpandedDistribution
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
-from jaxepi._calibration.priors import Priors, place
+from jaxepi._calibration.priors import Priors
 from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.targets import place
 from jaxepi._declaration.values import as_floats, as_names
 from jaxepi._engines.request import as_model
 from jaxepi._sensitivity.entries import Axes, Layout

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.errors import InputError, SimulationError, listing, unknown
-from jaxepi._calibration.priors import Target
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.targets import Target, read_key
 from jaxepi._declaration.values import Function
 
 
@@ -89,9 +89,7 @@ def as_targets(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Targ
     """Where each value goes in a model, when named as a prior would be."""
     targets = {}
     for key, value in given.items():
-        name = key.removeprefix("initial.")
-        initial = name != key or (name in model.compartments and name not in model.parameters)
-        model.require_compartments([name] * initial, "params")
+        name, initial = read_key(model, key, "params")
         targets[key] = Target(name, initial, value if isinstance(value, Schedule) else None)
     return targets
 

@@ -1,0 +1,43 @@
+"""Putting named values, such as those of priors, grids and draws, in their places in a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from jaxepi._base.errors import unknown
+from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.system import AbstractModel
+from jaxepi._declaration.values import as_floats
+
+
+class Target(eqx.Module):
+    """Where a named value goes: a parameter, the values of a schedule, or an initial state."""
+
+    name: str = eqx.field(static=True)
+    initial: bool = eqx.field(static=True)
+    schedule: Schedule | None = None
+
+
+def read_key(model: AbstractModel, key: str, where: str) -> tuple[str, bool]:
+    """The name that a key such as "beta" or "initial.I" means, and whether it is a compartment."""
+    name = key.removeprefix("initial.")
+    if name != key:
+        model.require_compartments([name], where)
+    return name, name != key or (name in model.compartments and name not in model.parameters)
+
+
+def place(
+    model: AbstractModel, targets: Mapping[str, Target], values: Mapping[str, Any]
+) -> AbstractModel:
+    """The model with these values, named as the targets are, put in their places."""
+    params: dict[str, Any] = {}
+    initial: dict[str, Any] = {}
+    for key, value in values.items():
+        if key not in targets:
+            raise unknown("fitted quantity", key, targets)
+        target = targets[key]
+        if target.schedule is not None:
+            value = eqx.tree_at(lambda s: s.values, target.schedule, as_floats(value, key))
+        (initial if target.initial else params)[target.name] = value
+    return model.bind(params, initial or None, extra=True)
