@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._base.errors import InputError
+from jaxepi._base.text import jsonable
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.values import is_traced
@@ -90,7 +91,7 @@ class Certificate:
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain lists and numbers for JSON, with None for an infinite number."""
-        return {name: _plain(value) for name, value in vars(self).items() if name[0] != "_"}
+        return {name: jsonable(value) for name, value in vars(self).items() if name[0] != "_"}
 
     def __repr__(self) -> str:
         lines = [f"Extinction is {'' if self.holds else 'not '}certified. {self.reason}"]
@@ -102,13 +103,3 @@ class Certificate:
             lines.append(f"Decay rate: {self.decay_rate:.6g} per {unit}")
         lines += [f"Theorem: {self.theorem}", *self.notes]
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {name: _plain(each) for name, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -74,6 +74,11 @@ class Calendar(eqx.Module):
             raise InputError(f"origin must be one date, such as '2020-01-01', not {origin!r}.")
         return Calendar(unit, float(date.days))
 
+    @property
+    def has_dates(self) -> bool:
+        """Whether times can be shown as dates."""
+        return self.unit is not None and self.origin is not None
+
     def starting(self, start: Any) -> "Calendar":
         """With no origin of its own, a model that starts on a date takes that date as time 0."""
         if self.origin is None and isinstance(start, Dates):

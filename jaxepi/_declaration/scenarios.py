@@ -14,6 +14,7 @@ from jaxepi._declaration.schedules import Piecewise
 from jaxepi._declaration.system import AbstractModel
 from jaxepi._declaration.values import Function
 
+BASELINE = "Baseline"  # What results call the model without a change.
 M = TypeVar("M", bound=AbstractModel)
 
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._declaration import AbstractModel, Migration, Model
+from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.dimensions import dimensions
 from jaxepi._engines.request import recorded_shapes
 
 
@@ -35,18 +36,12 @@ class Layout:
     @staticmethod
     def of(model: AbstractModel, times: Any, record: tuple[str, ...], extinction: bool) -> "Layout":
         """The layout of these names of a model."""
-        dims, labels = {}, {}
+        dims: dict[str, tuple[str, ...]] = {}
+        labels: dict[str, np.ndarray] = {}
         for name, shape in recorded_shapes(model, record).items():
-            axes = dict(model.axes)
-            flow = model.flows.get(name) if isinstance(model, Model) else None
-            if isinstance(flow, Migration):
-                axes[f"to_{flow.axis}"] = axes[flow.axis]
-            if shape != tuple(map(len, axes.values())):
-                axes = {f"{name}_dim_{i}": tuple(range(n)) for i, n in enumerate(shape)}
-            dims[name] = tuple(axes)
-            for axis, each in axes.items():
-                plain = all(isinstance(label, int | float) for label in each)
-                labels[axis] = np.array(each if plain else [str(label) for label in each])
+            own = dimensions(model, name, shape)
+            dims[name] = tuple(own)
+            labels |= own
         flows = tuple(name for name in record if name in model.flows)
         return Layout(np.asarray(times), dims, labels, flows, model.calendar, extinction)
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from jaxepi._ensembles.layout import Layout
 
-BASELINE = "Baseline"
-
 
 class Naming:
     """Names for what is added to a model's own, which may be anything and come first.
@@ -34,7 +32,7 @@ class Naming:
         layout, calendar = self._layout, self._layout.calendar
         unit = {} if calendar.unit is None else {"time_unit": calendar.unit}
         found = {"time": (("time",), layout.times, unit)}
-        if calendar.unit is not None and calendar.origin is not None:
+        if calendar.has_dates:
             found[self.free("date")] = (("time",), calendar.dates(layout.times), {})
         found |= {dim: ((dim,), labels, {}) for dim, labels in layout.labels.items()}
         for dim, values in zip(self.grid_dims, self._grid.values(), strict=True):

@@ -22,9 +22,10 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.files import Place, WriteError, as_path, publish, require_free, writing
 from jaxepi._base.limits import size_text
 from jaxepi._base.netcdf import safe_name, stamp
+from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._engines.cluster import Arrays
 from jaxepi._ensembles.design import Design
-from jaxepi._ensembles.naming import BASELINE, Naming
+from jaxepi._ensembles.naming import Naming
 
 FORMAT = 1
 

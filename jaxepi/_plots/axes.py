@@ -10,14 +10,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from jaxepi._declaration.calendar import Calendar
 
 
-def is_dated(calendar: Calendar) -> bool:
-    """Whether times can be shown as dates."""
-    return calendar.unit is not None and calendar.origin is not None
-
-
 def across(calendar: Calendar, times: Any) -> Any:
     """Model times as they are plotted."""
-    return calendar.dates(times) if is_dated(calendar) else np.asarray(times)
+    return calendar.dates(times) if calendar.has_dates else np.asarray(times)
 
 
 def short(value: float, _: Any = None) -> str:
@@ -30,7 +25,7 @@ def short(value: float, _: Any = None) -> str:
 
 def time_axes(ax: Axes, calendar: Calendar) -> None:
     """Label a finished plot. Values that span a wide range above zero are shown from zero."""
-    if is_dated(calendar):
+    if calendar.has_dates:
         locator = AutoDateLocator(minticks=3, maxticks=7)
         ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     else:

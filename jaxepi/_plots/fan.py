@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi._base.errors import InputError
-from jaxepi._ensembles.naming import BASELINE
+from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._ensembles.result import Ensemble
 from jaxepi._plots.axes import across, time_axes
 from jaxepi._plots.style import COLOURS, add_legends, colour, label, panels

@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._plots.axes import across, mark, time_axes
 from jaxepi._plots.fit import MOST_PANELS, draw_data, headed, series_panels
 from jaxepi._plots.style import bands, colour
 from jaxepi._plots.tracks import Track
-
-BASELINE = "Baseline"
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from jaxepi._plots.outlook import BASELINE, Projection, plot_outlook
+from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._plots.outlook import Projection, plot_outlook
 from jaxepi._plots.tracks import calendar_of
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (

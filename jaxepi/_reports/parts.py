@@ -12,7 +12,6 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from jaxepi._declaration.calendar import Calendar
-from jaxepi._plots.axes import is_dated
 from jaxepi._plots.tracks import quantiles
 
 MOST_ROWS = 200
@@ -102,7 +101,7 @@ def estimate(draws: Any, write: Any = number) -> str:
 
 def moment(calendar: Calendar, time: float) -> str:
     """A model time as a date, a year or a number."""
-    if is_dated(calendar):
+    if calendar.has_dates:
         return str(calendar.dates(time)).removesuffix("T00:00:00")
     if calendar.unit == "year" and 1500 < time < 2500:
         return f"the start of {time:.0f}" if time % 1 == 0 else f"{time:.10g}"

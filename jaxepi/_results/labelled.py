@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from jaxepi._base.errors import InputError
-from jaxepi._declaration import AbstractModel, Migration, Model
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.dimensions import dimensions
 from jaxepi._engines.trajectory import Trajectory
 
 
@@ -19,19 +20,8 @@ def labelled(
     Dimensions that are not the model's axes are numbered after the array's name.
     """
     values = np.asarray(values)
-    rest, axes = values.shape[len(leading) :], dict(model.axes)
-    flow = model.flows.get(name) if isinstance(model, Model) else None
-    if isinstance(flow, Migration):
-        axes[f"to_{flow.axis}"] = axes[flow.axis]
-    if rest != tuple(map(len, axes.values())):
-        axes = {f"{name}_dim_{i}": tuple(range(n)) for i, n in enumerate(rest)}
-    coords = {**leading, **{axis: _coordinate(labels) for axis, labels in axes.items()}}
+    coords = {**leading, **dimensions(model, name, values.shape[len(leading) :])}
     return xr.DataArray(values, coords, list(coords), name)
-
-
-def _coordinate(labels: tuple[Any, ...]) -> np.ndarray:
-    plain = all(isinstance(label, int | float) for label in labels)
-    return np.array(labels if plain else [str(label) for label in labels])
 
 
 def dataset(
@@ -42,8 +32,8 @@ def dataset(
     calendar = model.calendar
     if calendar.unit is not None:
         found["time"].attrs["time_unit"] = calendar.unit
-        if calendar.origin is not None:
-            found = found.assign_coords(date=("time", calendar.dates(leading["time"])))
+    if calendar.has_dates:
+        found = found.assign_coords(date=("time", calendar.dates(leading["time"])))
     return found
 
 

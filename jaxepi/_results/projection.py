@@ -12,7 +12,8 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.runtime import cores
 from jaxepi._calibration.data import align
 from jaxepi._calibration.observed import Observed
-from jaxepi._plots.outlook import BASELINE, Projection
+from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._plots.outlook import Projection
 from jaxepi._plots.tracks import quantiles, split, tracks
 from jaxepi._results.fit import Fit
 from jaxepi._results.labelled import labelled

@@ -12,8 +12,9 @@ import jaxepi
 from jaxepi._base.errors import listing
 from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._studies.outcome import Part
-from jaxepi._studies.scenarios import BASELINE, Change
+from jaxepi._studies.scenarios import Change
 from jaxepi._studies.study import Study, entries
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxepi._base.text import csv_text
+from jaxepi._base.text import csv_text, jsonable
 
 
 def say(text: str) -> None:
@@ -87,16 +87,6 @@ def _shown(cell: Any) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(cell))  # Users' text never steers a terminal.
 
 
-def _jsonable(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _jsonable(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(each) for each in value]
-    if hasattr(value, "tolist"):
-        return _jsonable(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 @dataclass
 class Outcome:
     """Tables, and notes on them.
@@ -123,4 +113,4 @@ class Outcome:
         tables = {table.name: table.records() for table in self.tables}
         notes = [*(note for table in self.tables for note in table.notes), *self.notes]
         content = {**self.facts, **tables, "notes": notes, "folder": self.folder}
-        return json.dumps(_jsonable(content), indent=2, default=str, allow_nan=False)
+        return json.dumps(jsonable(content), indent=2, default=str, allow_nan=False)

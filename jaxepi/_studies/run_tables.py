@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._studies.outcome import Table
-from jaxepi._studies.scenarios import BASELINE
 from jaxepi._studies.study import Study, entries
 
 

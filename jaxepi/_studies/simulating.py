@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxepi
 from jaxepi._base.errors import InputError
+from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._engines.method import Method, Stochastic
 from jaxepi._engines.request import as_method, as_record, recorded_shapes
 from jaxepi._studies.blame import within
@@ -18,7 +19,7 @@ from jaxepi._studies.methods import ENGINES, build_method
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.run_tables import columns, ensemble_tables, path_table
-from jaxepi._studies.scenarios import BASELINE, Change, build_scenarios
+from jaxepi._studies.scenarios import Change, build_scenarios
 from jaxepi._studies.study import Study
 
 if TYPE_CHECKING:

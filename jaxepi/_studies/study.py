@@ -40,8 +40,7 @@ class Study:
 
     @property
     def dated(self) -> bool:
-        calendar = self.model.calendar
-        return calendar.unit is not None and calendar.origin is not None
+        return self.model.calendar.has_dates
 
     def shown(self, time: float) -> str:
         """A model time as the study would write it."""
