@@ -98,7 +98,6 @@ class Rest(eqx.Module):
     x: Vector
     found: Bool[Array, ""]
     growing: Bool[Array, " state"]
-    jacobian: Float[Array, "state state"]
     balance: Balance
 
 
@@ -147,7 +146,7 @@ def settle(
     moving = jnp.abs(drift) > precision(0.65) * (rate * level + jnp.abs(jacobian) @ jnp.abs(x))
     found = (found > 0) & ~(moving & (read | (drift < 0))).any()
     x -= jax.lax.stop_gradient(x * (x < precision(1.25) * level))
-    return Rest(x, found, moving & ~read, jacobian, balance)
+    return Rest(x, found, moving & ~read, balance)
 
 
 def _descend(

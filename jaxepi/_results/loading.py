@@ -7,9 +7,9 @@ from typing import Any
 import xarray as xr
 
 from jaxepi._base.errors import InputError
-from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.request import as_model
+from jaxepi._results.ensemble_storage import load_ensemble
 from jaxepi._results.fit import Fit
 from jaxepi._results.fit_storage import FILE, read_fit, reattach
 
@@ -33,7 +33,7 @@ def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
         with xr.open_dataset(file, engine="h5netcdf") as root:
             kind = root.attrs.get("jaxepi_kind")
         if kind == "ensemble":
-            return view("_results.ensemble_storage", "load_ensemble")(file)
+            return load_ensemble(file)
         groups, settings = read_fit(file)
     except (OSError, KeyError) as error:
         raise InputError(f"{file} is damaged, or is not a jaxepi result: {error}") from error

@@ -19,7 +19,6 @@ class _Added(eqx.Module):
 
     layers: tuple[Any, ...]
     amounts: dict[str, Any]
-    random: bool = eqx.field(static=True)
 
     def __call__(self, p: Any, draw: Any) -> dict[str, Any]:
         state = {name: value for layer in self.layers for name, value in layer(p, draw).items()}
@@ -81,7 +80,7 @@ def moved(model: AbstractModel, at: Mapping[str, Any], values: Mapping[str, Any]
     }
     layers = model.initial_layers
     if amounts:
-        layers = (_Added(layers, amounts, any(layer.random for layer in layers)),)
+        layers = (_Added(layers, amounts),)
     return model._with(parameters=refilled(model.parameters, values), initial_layers=layers)
 
 
