@@ -113,7 +113,9 @@ def bifurcation(
     unit = present if relative else np.ones_like(present)
 
     def at(value: float) -> AbstractModel:
-        return model.bind({parameter: value * unit})
+        return model._with(
+            parameters={**model.parameters, parameter: np.asarray(value * unit, float)}
+        )
 
     def number(value: float) -> float:
         return float(r0(at(value), time=time, throw=False))

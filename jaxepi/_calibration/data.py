@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._calibration.observed import Observed
 from jaxepi._calibration.series import Series
-from jaxepi._declaration import AbstractModel, StepModel
+from jaxepi._declaration import AbstractModel, Migration, Model, StepModel
+from jaxepi._declaration.alignment import arrange
 from jaxepi._declaration.calendar import as_times, numbers
+from jaxepi._declaration.time_labels import require_over_time
 from jaxepi._declaration.values import is_traced
 from jaxepi._engines.request import recorded_shapes
 
@@ -59,7 +61,7 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
                 label=_distinct(each.label, [earlier.label for earlier in series]),
                 names=each.names,
                 times=times,  # type: ignore[arg-type]
-                values=each.values,
+                values=_values(model, each),
                 first=first,
                 last=last,
                 width=int((last - first).max()) + 1,
@@ -97,6 +99,21 @@ def _span(model: AbstractModel, each: Observed, start: float) -> tuple[np.ndarra
             f"{start:g}. Start earlier, or leave that value out."
         )
     return opens, times
+
+
+def _values(model: AbstractModel, each: Observed) -> Any:
+    """The observations, with labelled strata in the order of the axes that are not summed."""
+    if each.labels is None:
+        return each.values
+    what = f"Series {each.label!r}"
+    require_over_time(each.labels, model.axes, what)
+    axes = (
+        {} if each.total else {a: v for a, v in model.axes.items() if a not in dict(each.stratum)}
+    )
+    flow = model.flows.get(each.names[0]) if isinstance(model, Model) else None
+    if isinstance(flow, Migration) and not each.total:
+        axes[f"to_{flow.axis}"] = model.axes[flow.axis]
+    return arrange(each.values, each.labels, axes, what, "compact", 1)
 
 
 def _picks(model: AbstractModel, each: Observed) -> tuple[tuple[int, ...] | None, ...]:

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.calendar import as_times, numbers
-from jaxepi._declaration.values import Function, as_floats, as_mapping, as_names, is_traced
+from jaxepi._declaration.labels import Labels
+from jaxepi._declaration.time_labels import by_time
+from jaxepi._declaration.values import Function, as_mapping, as_names, is_traced
 from jaxepi._engines.method import positive
 
 
@@ -18,7 +20,8 @@ class Observed(eqx.Module):
     Args:
         name: What was measured, or a list of names whose sum was.
         times: When: numbers or dates, in any order.
-        values: One for each time, or an array (time, *axes). NaN values are skipped.
+        values: One for each time, or an array (time, *axes). NaN values are skipped. A Series,
+            DataFrame or DataArray is aligned with `times` and the model's axes by its labels.
         distribution: A function of `(mean, p)` that returns the numpyro distribution of `values`.
             `mean` is the model's value at every time, so it can be combined with other arrays
             over time, such as the number tested.
@@ -41,6 +44,8 @@ class Observed(eqx.Module):
     stratum: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     total: bool = eqx.field(static=True)
     label: str = eqx.field(static=True)
+    # Those of pandas or xarray values, by which a fit puts their strata in the model's order.
+    labels: Labels = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,7 +63,7 @@ class Observed(eqx.Module):
         self.label = " + ".join(self.names) if label is None else str(label)
         what = f"Series {self.label!r}"
         self.times = as_times(times, f"{what}: times")
-        self.values = as_floats(values, f"{what}: values")
+        self.values, self.labels = by_time(values, times, f"{what}: values")
         if hasattr(distribution, "log_prob"):
             raise InputError(f"{what} needs a function such as lambda mean, p: dist.Poisson(mean).")
         self.distribution = Function(distribution, "mean, p", f"{what}: distribution")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, ImproperUniform, biject_to
 
 from jaxepi._base.errors import InputError
+from jaxepi._calibration.labelled_laws import aligned_law, is_labelled_law
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.schedules import Schedule, Undrawn
-from jaxepi._declaration.targets import Target, place, read_key
+from jaxepi._declaration.targets import Target, aligned_for, place, read_key
 from jaxepi._declaration.values import as_floats, as_mapping, as_names
 
 Values = dict[str, Array]
@@ -140,7 +143,19 @@ def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]
     if schedule is not None:
         shape = getattr(schedule.values, "shape", ()) or getattr(schedule.times, "shape", ())
 
+    target, what = Target(name, initial, schedule), f"The prior of {key!r}"
+
+    def in_order(each: Any, listed: bool) -> Any:
+        own = Target(name, initial) if listed else target
+        align = partial(aligned_for, model, own, what=what)
+        if not _is_law(each):
+            return align(each) if listed else each
+        if not is_labelled_law(each) and not listed and schedule is None:
+            warn_if_ambiguous(model, name, each.shape(), initial=initial)
+        return aligned_law(each, align, what)
+
     if isinstance(prior, list | tuple) and any(map(_is_law, prior)):
+        prior = [in_order(each, True) for each in prior]
         if shape and shape[0] != len(prior):
             raise InputError(f"The prior of {key!r} lists {len(prior)} values, not {shape[0]}.")
         law: Any = tuple(
@@ -148,8 +163,8 @@ def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]
             for each in prior
         )
     else:
-        law = _spread(key, prior, shape, along_first=schedule is not None)
-    return law, Target(name, initial, schedule)
+        law = _spread(key, in_order(prior, False), shape, along_first=schedule is not None)
+    return law, target
 
 
 def _spread(key: str, law: Any, shape: tuple[int, ...], along_first: bool = False) -> Distribution:

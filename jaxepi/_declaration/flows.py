@@ -1,8 +1,10 @@
 """The five kinds of flow. Each is an array of events: their rates, and what they change."""
 
 import abc
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._declaration.values import Frozen, Function, as_floats, as_mapping, spread
+from jaxepi._declaration.alignment import Axes, as_movements, spread
+from jaxepi._declaration.labels import labels_of
+from jaxepi._declaration.values import Frozen, Function, as_floats, as_mapping
 
-Axes = Mapping[str, tuple[Any, ...]]
 Rate = Callable[[Any, Any, Any], ArrayLike] | ArrayLike
 
 
@@ -21,8 +24,13 @@ def _as_law(rate: Any, what: str) -> Function:
         raise InputError(f"{what} must be a function, such as lambda t, x, p: p.{rate}.")
     if callable(rate):
         return Function(rate, "t, x, p", what)
-    constant = as_floats(rate, what)
-    return Function(lambda t, x, p: constant, "t, x, p", what)
+    numbers = as_floats(rate, what)
+    constant = numbers if labels_of(rate) is None else copy.deepcopy(rate)
+    return Function(partial(_constant, constant), "t, x, p", what)
+
+
+def _constant(value: Any, t: Any, x: Any, p: Any) -> Any:
+    return value
 
 
 def strata(axes: Axes) -> tuple[int, ...]:
@@ -49,7 +57,7 @@ class AbstractFlow(abc.ABC):
 
     def intensity(self, t: Any, x: Any, p: Any, axes: Axes) -> Array:
         """The declared hazard or rate, one for each event."""
-        return spread(self.law(t, x, p), strata(axes), "The rate")
+        return spread(self.law(t, x, p), axes, "The rate")
 
     def rate(self, intensity: Array, state: Mapping[str, Array]) -> Array:
         """Events per unit of time."""
@@ -189,13 +197,15 @@ class Migration(AbstractFlow):
         position = self.position(axes)
         others = list(strata(axes))
         n = others.pop(position)
-        hazards = as_floats(self.law(t, x, p), "The matrix of hazards")
+        given, what = self.law(t, x, p), "The matrix of hazards"
+        hazards = as_floats(given, what)
+        hazards = as_movements(hazards, labels_of(given), self.axis, axes, what)
         if hazards.ndim == 1:
             raise InputError(
                 f"The hazards have shape {hazards.shape}, which could mean origins or "
                 f"destinations. Give a ({n}, {n}) matrix, from row to column."
             )
-        hazards = spread(hazards, (*others, n, n), "The matrix of hazards")
+        hazards = spread(hazards, {}, what, (*others, n, n))
         return jnp.moveaxis(jnp.where(jnp.eye(n, dtype=bool), 0, hazards), -2, position)
 
     def rate(self, intensity: Array, state: Mapping[str, Array]) -> Array:

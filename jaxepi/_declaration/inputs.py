@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
+from jaxepi._declaration.alignment import Aligning, Axes, aligned
+from jaxepi._declaration.broadcasting import rivals, warn_ambiguous
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.schedules import Schedule, Undrawn
 from jaxepi._declaration.values import (
@@ -80,11 +82,14 @@ class Initial(eqx.Module):
     def __call__(self, p: Any, draw: Any) -> Mapping[str, Any]:
         if not isinstance(self.given, Function):
             return {name: evaluate(value, p) for name, value in self.given.items()}
+        draw = Aligning(draw, p._axes)
         return as_mapping(self.given(p, draw) if self.random else self.given(p), "The result")
 
 
-def as_initial(initial: Any, compartments: tuple[str, ...]) -> Initial:
+def as_initial(initial: Any, compartments: tuple[str, ...], axes: Axes) -> Initial:
     """One layer of the initial state."""
+    if isinstance(initial, Initial):
+        return initial
     if callable(initial):
         arguments = inspect.signature(initial).parameters.values()
         random = sum(each.default is each.empty for each in arguments) == 2
@@ -93,9 +98,15 @@ def as_initial(initial: Any, compartments: tuple[str, ...]) -> Initial:
     for name, value in as_mapping(initial, "initial").items():
         if name not in compartments:
             raise unknown("compartment", name, compartments, "the initial state")
-        found[name] = value = floats_or_function(value, f"The initial value of {name!r}")
-        if callable(value) or is_traced(value):
+        what = f"The initial value of {name!r}"
+        if callable(value):
+            found[name] = Function(value, "p", what)
             continue
+        found[name] = value = aligned(value, axes, what, "strata")
+        if is_traced(value):
+            continue
+        if rivals(value.shape, axes):
+            warn_ambiguous(what, value.shape, axes)
         if not (np.isfinite(value) & (value >= 0)).all():
             raise InputError(
                 f"The initial value of {name!r} must be finite and not negative, not {value}."

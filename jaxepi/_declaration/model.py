@@ -1,6 +1,7 @@
 """A model in continuous time, declared by its flows."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.flows import AbstractFlow, Infection
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.names import Names, blame
+from jaxepi._declaration.parts import Part
 from jaxepi._declaration.system import AbstractModel, State
 from jaxepi._declaration.values import Frozen, as_mapping, as_names
 
@@ -74,7 +76,7 @@ class Model(AbstractModel):
         self.flows = Frozen(as_mapping(flows, "flows"))
         for label in as_names(self.flows, "flows"):
             self._check_flow(label, self.flows[label])
-        self.check()
+        self._complete(parameters)
 
     def _check_flow(self, name: str, flow: Any) -> None:
         if not isinstance(flow, AbstractFlow):
@@ -115,5 +117,10 @@ class Model(AbstractModel):
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: flow.shape(self.axes) for name, flow in self.flows.items()}
 
-    def exercise(self, t: Array, state: State, p: Names) -> Any:
-        return self.rates(t, state, p)
+    def dynamics(self) -> dict[str, Part]:
+        return {f"flow {name!r}": partial(_rate, name) for name in self.flows}
+
+
+def _rate(name: str, model: Model, t: Array, state: State, p: Names) -> Array:
+    with blame(f"flow {name!r}"):
+        return model.flows[name].intensity(t, model.view(state), p, model.axes)

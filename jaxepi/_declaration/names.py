@@ -1,12 +1,14 @@
 """The `x` and `p` that users' functions receive."""
 
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._declaration.values import Function, as_floats
+from jaxepi._declaration.alignment import Axes, aligned
+from jaxepi._declaration.values import AS_PARAMETER, Function
 
 _reads: ContextVar[set[str] | None] = ContextVar("parameters_read", default=None)
 
@@ -21,8 +23,8 @@ class Names:
     A value that is a function of the others (a derived parameter) is worked out when it is read.
     """
 
-    def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
-        self._kind, self._values = kind, values
+    def __init__(self, kind: str, values: Mapping[str, Any], axes: Axes | None = None) -> None:
+        self._kind, self._values, self._axes = kind, values, axes or {}
         self._pending: list[str] = []
 
     def __getitem__(self, name: str) -> Any:
@@ -38,7 +40,7 @@ class Names:
             raise InputError(f"Parameters are defined in a circle: {circle}.")
         self._pending.append(name)
         try:
-            return as_floats(value(self), f"Parameter {name!r}")
+            return aligned(value(self), self._axes, f"Parameter {name!r}")
         finally:
             self._pending.pop()
 
@@ -55,6 +57,11 @@ class Names:
 
     def __repr__(self) -> str:
         return f"<{self._kind}s {', '.join(self._values)}>"
+
+
+def overridden(p: Names, values: Mapping[str, Any]) -> Names:
+    """The same names, with these values added or replaced."""
+    return Names(p._kind, {**p._values, **values}, p._axes)
 
 
 @contextmanager
@@ -78,9 +85,23 @@ def blame(what: str) -> Iterator[None]:
         raise InputError(f"In {what}: {error}") from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError, NameError) as error:
         cause = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
-        if type(error).__name__.startswith(("Tracer", "Concretization")):
+        if "indexer must have integer" in cause.lower():
+            cause = (
+                "An index must be an integer, and the values in p, x and t are floats. Convert it, "
+                "as in p.v[p.j.astype(int)]"
+            )
+        elif _involves_labels(error):
+            cause += f". {AS_PARAMETER}"
+        elif type(error).__name__.startswith(("Tracer", "Concretization")):
             cause += (
                 ". A model's functions are traced by JAX: use jax.numpy in place of math or "
                 "numpy, and jnp.where in place of if, min and max"
             )
         raise InputError(f"In {what}: {cause.replace('..', '.').rstrip('.')}.") from error
+
+
+def _involves_labels(error: Exception) -> bool:
+    modules = [f.f_globals.get("__name__", "") for f, _ in traceback.walk_tb(error.__traceback__)]
+    said = any(f"<class '{name}." in str(error) for name in ("pandas", "xarray"))
+    inside = any(name.startswith(("pandas.", "xarray.")) for name in modules)
+    return said or (inside and isinstance(error, TypeError))

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._declaration.calendar import as_times
-from jaxepi._declaration.inputs import as_parameters
-from jaxepi._declaration.names import Names
+from jaxepi._declaration.names import Names, overridden
 from jaxepi._declaration.schedules import Piecewise
 from jaxepi._declaration.system import AbstractModel
 from jaxepi._declaration.values import Function
@@ -32,7 +31,7 @@ class _Changed(Function):
         restored = {
             n: p._values[f"{n} (before {tag})"] for n in changed if f"{n} (before {tag})" in p
         }
-        before = Names("parameter", {**p._values, **restored})
+        before = overridden(p, restored)
         new = before[f"{name} (after {tag})"]
         return (
             jnp.where(p[f"(since {tag})"] > 0, new, p[f"{name} (before {tag})"]) if timed else new
@@ -50,13 +49,13 @@ def changed(model: M, params: Mapping[str, Any] | None, since: Any = None) -> M:
 
     A new value may be a function of `p`, which sees the old values: `lambda p: 0.5 * p.beta`.
     """
-    model.bind(params)  # for its checks
-    new = as_parameters(params)
+    model.require_parameters(params)
+    new = model.arranged(params)
     tag = f"change {sum(name.startswith('(since ') for name in model.parameters) + 1}"
     timed = since is not None
     relative = tuple(name for name in new if timed or isinstance(new[name], Function))
     if not relative:
-        return model.bind(params)
+        return model._with(parameters={**model.parameters, **new})
     when = as_times(since if timed else 0.0, "since")
     switch = Piecewise(jax.tree.map(lambda t: t * np.ones(2), when), [0, 1])
     parameters = {**model.parameters, **new, f"(since {tag})": switch if timed else np.ones(())}

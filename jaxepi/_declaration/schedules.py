@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxepi._base.errors import InputError
+from jaxepi._declaration.alignment import Axes, Form, arrange
 from jaxepi._declaration.calendar import as_times, numbers
-from jaxepi._declaration.values import Function, evaluate, floats_or_function, is_traced
+from jaxepi._declaration.labels import Labels
+from jaxepi._declaration.time_labels import by_time, require_over_time
+from jaxepi._declaration.values import Function, evaluate, is_traced
 
 
 class Piece(eqx.Module):
@@ -31,6 +34,8 @@ class Schedule(eqx.Module):
 
     times: Any
     values: Any
+    # Those of pandas or xarray values, until a model puts the values in the order of its axes.
+    labels: Labels = eqx.field(static=True)
 
     def __init__(self, times: Any, values: Any) -> None:
         name = type(self).__name__
@@ -39,9 +44,11 @@ class Schedule(eqx.Module):
         # A prior may stand in for the values; `fit` replaces it with draws.
         listed = values if isinstance(values, list | tuple) else [values]
         if any(hasattr(each, "log_prob") for each in listed):
-            self.values = Undrawn(values)
+            self.values, self.labels = Undrawn(values), None
+        elif callable(values):
+            self.values, self.labels = Function(values, "p", f"{name}'s values"), None
         else:
-            self.values = floats_or_function(values, f"{name}'s values")
+            self.values, self.labels = by_time(values, times, f"{name}'s values")
         self._check()
 
     def _check(self) -> None:
@@ -57,6 +64,13 @@ class Schedule(eqx.Module):
                 f"{name} has {times.size} times but values of shape {self.values.shape}. "
                 "Give one value for each time, along the first axis."
             )
+
+    def aligned(self, axes: Axes, what: str, form: Form = "broadcast") -> Self:
+        """The same schedule with labelled values in the order of the axes."""
+        if self.labels is None:
+            return self
+        require_over_time(self.labels, axes, what)
+        return type(self)(self.times, arrange(self.values, self.labels, axes, what, form, 1))
 
     def resolve(self, p: Any) -> Self:
         """The same schedule with arrays in place of functions of the constant parameters."""

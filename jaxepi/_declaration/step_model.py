@@ -11,19 +11,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, listing, unknown
+from jaxepi._declaration.alignment import Aligning, aligned, spread
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.names import Names, blame
+from jaxepi._declaration.parts import Part
 from jaxepi._declaration.system import AbstractModel, State
 from jaxepi._declaration.values import (
     Frozen,
     Function,
-    as_floats,
     as_mapping,
     as_names,
     evaluate,
-    floats_or_function,
-    spread,
 )
 
 
@@ -99,7 +98,9 @@ class StepModel(AbstractModel):
         self.step, self.dt = Function(step, "t, x, p, draw", "step"), float(dt)
         carried = as_mapping(history, "history")
         self.history = {
-            label: floats_or_function(carried[label], f"History {label!r}")
+            label: Function(carried[label], "p", f"History {label!r}")
+            if callable(carried[label])
+            else aligned(carried[label], self.axes, f"History {label!r}")
             for label in as_names(carried, "history", attributes=True)
         }
         self.infections = Frozen(as_mapping(infections, "infections"))
@@ -107,14 +108,19 @@ class StepModel(AbstractModel):
         self.require_compartments(self.infections.values(), "infections")
         if clash := set(self.history) & set(self.recordable):
             raise InputError(f"History needs names of its own, not {listing(sorted(clash))}.")
-        self.check()
+        self._complete(parameters)
 
     def initial_state(self, p: Names, draw: Any = None) -> State:
         """The compartments and the history at the start."""
-        state = AbstractModel.initial_state(self, p, draw)
+        return AbstractModel.initial_state(self, p, draw) | self.carried(p)
+
+    def carried(self, p: Names) -> State:
+        state = {}
         for name, value in self.history.items():
             with blame(f"history {name!r}"):
-                state[name] = jnp.asarray(as_floats(evaluate(value, p), "The initial value"))
+                state[name] = jnp.asarray(
+                    aligned(evaluate(value, p), self.axes, "The initial value")
+                )
         return state
 
     def advance(
@@ -123,14 +129,18 @@ class StepModel(AbstractModel):
         """One step from time `t`: the next compartments and history, and each flow's count."""
         expected = (*self.compartments, *self.history, *self.flows)
         with blame("the step"):
+            draw = Aligning(draw, self.axes)
             result = as_mapping(self.step(t, self.view(state), p, draw), "The result")
             for name in result:
                 if name not in expected:
                     raise unknown("compartment, history or flow", name, expected, "the step")
             if missing := [name for name in expected if name not in result]:
                 raise InputError(f"The step must also return {listing(missing)}.")
-            following = {n: spread(result[n], jnp.shape(state[n]), repr(n)) for n in state}
-            return following, {n: jnp.asarray(as_floats(result[n], repr(n))) for n in self.flows}
+            following = {
+                n: spread(result[n], self.axes, repr(n), jnp.shape(state[n])) for n in state
+            }
+            counts = {n: aligned(result[n], self.axes, repr(n), "compact") for n in self.flows}
+            return following, {name: jnp.asarray(each) for name, each in counts.items()}
 
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:
         def counts() -> State:
@@ -141,5 +151,5 @@ class StepModel(AbstractModel):
         shapes = jax.eval_shape(counts)
         return {name: shapes[name].shape for name in self.flows}
 
-    def exercise(self, t: Array, state: State, p: Names) -> Any:
-        return self.advance(t, state, p, Expectation())
+    def dynamics(self) -> dict[str, Part]:
+        return {"the step": lambda model, t, x, p: model.advance(t, x, p, Expectation())}

@@ -15,12 +15,15 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
 from jaxepi._base.views import view
+from jaxepi._declaration.alignment import Axes, aligned, spread
 from jaxepi._declaration.calendar import Calendar, Dates
 from jaxepi._declaration.expectation import Expectation
-from jaxepi._declaration.flows import Axes, strata
+from jaxepi._declaration.flows import strata
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.inputs import as_axes, as_impulses, as_initial, as_outputs, as_parameters
-from jaxepi._declaration.names import Names, blame
+from jaxepi._declaration.names import Names, blame, overridden
+from jaxepi._declaration.parts import Part, exercise
+from jaxepi._declaration.placement import arranged, note_use, warn_of_held_arrays
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.values import (
     Frozen,
@@ -29,7 +32,6 @@ from jaxepi._declaration.values import (
     as_mapping,
     as_names,
     evaluate,
-    spread,
 )
 
 State = dict[str, Array]
@@ -57,16 +59,17 @@ class AbstractModel(eqx.Module):
         compartments = as_names(given["compartments"], "compartments", attributes=True)
         if not compartments:
             raise InputError("A model needs at least one compartment.")
+        axes = as_axes(given["axes"])
         fields = {
             "compartments": compartments,
             "infected": as_names(given["infected"], "infected"),
-            "axes": as_axes(given["axes"]),
+            "axes": axes,
             "outputs": as_outputs(given["outputs"]),
             "name": str(given["name"]),
             "calendar": Calendar.of(given["time_unit"], given["origin"]),
             "parameters": as_parameters(given["parameters"]),
             "impulses": as_impulses(given["impulses"]),
-            "initial_layers": (as_initial(given["initial"], compartments),),
+            "initial_layers": (as_initial(given["initial"], compartments, axes),),
             "structure": None,
         }
         for name, value in fields.items():
@@ -77,6 +80,13 @@ class AbstractModel(eqx.Module):
                 f"The model has {self.size:,} states (compartments times strata), and the limit "
                 f"is {MAX_STATES:,}. Merge strata, or split the model."
             )
+
+    def _complete(self, parameters: Any) -> None:
+        """End a declaration, once the functions are known that decide the parameters' shapes."""
+        note_use(self)
+        object.__setattr__(self, "parameters", arranged(self, parameters, declared=True))
+        self.check()
+        warn_of_held_arrays(self)
 
     def _with(self, **fields: Any) -> Self:
         new = copy.copy(self)
@@ -103,14 +113,18 @@ class AbstractModel(eqx.Module):
             >>> slower = je.models.sir().replace(parameters={"beta": 1.2}, origin="1978-01-22")
         """
         calendar = Calendar.of(time_unit or self.calendar.unit, origin)
-        new = self.bind(None, initial)._with(
-            parameters={**self.parameters, **as_parameters(parameters)},
+        new = self._with(
+            initial_layers=self._layers(initial),
             outputs=Frozen({**self.outputs, **as_outputs(outputs)}),
             impulses=self.impulses if impulses is None else as_impulses(impulses),
             calendar=Calendar(calendar.unit, self.calendar.origin) if origin is None else calendar,
             name=name or self.name,
         )
+        note_use(new)
+        new = new._with(parameters={**self.parameters, **new.arranged(parameters)})
         new.check()
+        if outputs or impulses or callable(initial):
+            warn_of_held_arrays(new)
         return new
 
     def plot(self) -> Any:
@@ -119,16 +133,27 @@ class AbstractModel(eqx.Module):
 
     def bind(self, params: Any = None, initial: Any = None, *, extra: bool = False) -> Self:
         """The model with `params=` and `initial=` applied; `extra` allows new parameter names."""
+        note_use(self)
+        if not extra:
+            self.require_parameters(params)
+        parameters = {**self.parameters, **self.arranged(as_mapping(params, "params"))}
+        return self._with(parameters=parameters, initial_layers=self._layers(initial))
+
+    def _layers(self, initial: Any) -> tuple[Any, ...]:
+        new = () if initial is None else (as_initial(initial, self.compartments, self.axes),)
+        return (*self.initial_layers, *new)
+
+    def arranged(self, params: Any) -> dict[str, Any]:
+        """Values for this model's parameters, with labelled ones in the order of its axes."""
+        return arranged(self, params)
+
+    def require_parameters(self, params: Any) -> None:
+        """Refuse any name in `params=` that is not a parameter."""
         for name in as_mapping(params, "params"):
-            if name not in self.parameters and not extra:
+            if name not in self.parameters:
                 if name in self.compartments:
                     raise InputError(f"{name!r} is a compartment: set it with initial=.")
                 raise unknown("parameter", name, self.parameters, "params")
-        layers = self.initial_layers
-        if initial is not None:
-            layers = (*layers, as_initial(initial, self.compartments))
-        parameters = {**self.parameters, **as_parameters(params)}
-        return self._with(parameters=parameters, initial_layers=layers)
 
     def dated(self, start: Any = None) -> Self:
         """The model with its dates turned into times, for a run that begins at `start`."""
@@ -166,7 +191,7 @@ class AbstractModel(eqx.Module):
     def constants(self) -> Names:
         """The parameters that do not change with time."""
         values = {n: v for n, v in self.parameters.items() if not isinstance(v, Schedule)}
-        return Names("parameter", jax.tree.map(jnp.asarray, values))
+        return Names("parameter", jax.tree.map(jnp.asarray, values), self.axes)
 
     def schedules(self) -> dict[str, Schedule]:
         """The time-varying parameters, in the order of their names, with arrays inside."""
@@ -174,7 +199,8 @@ class AbstractModel(eqx.Module):
         for name, value in sorted(self.parameters.items()):
             if isinstance(value, Schedule):
                 with blame(f"parameter {name!r}, whose functions see constant parameters only"):
-                    found[name] = self.calendar.convert(value.resolve(self.constants()))
+                    resolved = value.resolve(self.constants()).aligned(self.axes, "The schedule")
+                    found[name] = self.calendar.convert(resolved)
         return found
 
     def impulse_times(self) -> list[Array]:
@@ -188,7 +214,7 @@ class AbstractModel(eqx.Module):
 
     def given(self, varying: Mapping[str, Array]) -> Names:
         """The `p` that users' functions see, when the time-varying parameters have these values."""
-        return Names("parameter", {**self.constants()._values, **varying})
+        return overridden(self.constants(), varying)
 
     def at(self, t: ArrayLike) -> Names:
         """The `p` that users' functions see at a time."""
@@ -206,19 +232,20 @@ class AbstractModel(eqx.Module):
                 given = layer(p, draw or Expectation())
                 self.require_compartments(given, "the initial state")
                 state.update(given)
-            return {n: spread(v, self.shape, f"Compartment {n!r}") for n, v in state.items()}
+            return {n: spread(v, self.axes, f"Compartment {n!r}") for n, v in state.items()}
 
     def output(self, name: str, t: ArrayLike, state: Mapping[str, Array], p: Names) -> Array:
         """The value of a declared output."""
         with blame(f"output {name!r}"):
-            return jnp.asarray(as_floats(self.outputs[name](t, self.view(state), p), "The value"))
+            value = self.outputs[name](t, self.view(state), p)
+            return jnp.asarray(aligned(value, self.axes, "The value", "compact"))
 
     def jump(self, index: int, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """What an impulse adds to the compartments that it names."""
         with blame(where := f"impulse {index}"):
             amounts = as_mapping(self.impulses[index].change(t, self.view(state), p), "The change")
             self.require_compartments(amounts, where)
-            return {n: spread(v, self.shape, f"The change in {n!r}") for n, v in amounts.items()}
+            return {n: spread(v, self.axes, f"The change in {n!r}") for n, v in amounts.items()}
 
     def pack(self, state: Mapping[str, Array]) -> Float[Array, " state"]:
         """The compartments as one vector: compartment by compartment, strata in C order."""
@@ -246,8 +273,16 @@ class AbstractModel(eqx.Module):
         """The shape of each flow's counts."""
 
     @abc.abstractmethod
-    def exercise(self, t: Array, state: State, p: Names) -> Any:
-        """Call the functions that move the state, so that their mistakes show."""
+    def dynamics(self) -> dict[str, Part]:
+        """The functions that move the state, by the names that messages give them."""
+
+    def carried(self, p: Names) -> State:
+        """The initial values of any state other than the compartments."""
+        return {}
+
+    def undated(self) -> Self:
+        """The model with numbers in place of its dates, for checks that need no calendar."""
+        return jax.tree.map(_undate, self, is_leaf=lambda leaf: isinstance(leaf, Dates))
 
     def check(self) -> None:
         """Trace every function once, without computing, to find wrong names and shapes now."""
@@ -258,20 +293,7 @@ class AbstractModel(eqx.Module):
                     f"{name!r} names two things. Compartments, flows and outputs are all read "
                     "from a result by name, so their names must differ."
                 )
-
-        def trace() -> None:
-            model = jax.tree.map(_undate, self, is_leaf=lambda leaf: isinstance(leaf, Dates))
-            t = jnp.zeros(())
-            p = model.at(t)
-            state = model.initial_state(p)
-            model.exercise(t, state, p)
-            model.impulse_times()
-            for name in model.outputs:
-                model.output(name, t, state, p)
-            for index in range(len(model.impulses)):
-                model.jump(index, t, state, p)
-
-        jax.eval_shape(trace)
+        jax.eval_shape(lambda: exercise(self.undated(), jnp.zeros(())))
 
 
 def _undate(leaf: Any) -> Any:

@@ -6,6 +6,10 @@ from typing import Any
 import equinox as eqx
 
 from jaxepi._base.errors import unknown
+from jaxepi._declaration.alignment import aligned
+from jaxepi._declaration.inputs import as_initial, as_parameters
+from jaxepi._declaration.labels import labels_of
+from jaxepi._declaration.placement import form_of, note_use
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.system import AbstractModel
 from jaxepi._declaration.values import as_floats
@@ -31,13 +35,29 @@ def place(
     model: AbstractModel, targets: Mapping[str, Target], values: Mapping[str, Any]
 ) -> AbstractModel:
     """The model with these values, named as the targets are, put in their places."""
+    note_use(model)
     params: dict[str, Any] = {}
     initial: dict[str, Any] = {}
     for key, value in values.items():
         if key not in targets:
             raise unknown("fitted quantity", key, targets)
         target = targets[key]
+        if labels_of(value) is not None:
+            value = aligned_for(model, target, value, key)
         if target.schedule is not None:
             value = eqx.tree_at(lambda s: s.values, target.schedule, as_floats(value, key))
         (initial if target.initial else params)[target.name] = value
-    return model.bind(params, initial or None, extra=True)
+    # These values have been through the warnings of `bind`, so they go round it.
+    layers = (as_initial(initial, model.compartments, {}),) if initial else ()
+    return model._with(
+        parameters={**model.parameters, **as_parameters(params)},
+        initial_layers=(*model.initial_layers, *layers),
+    )
+
+
+def aligned_for(model: AbstractModel, target: Target, value: Any, what: str, lead: int = 0) -> Any:
+    """Values for a target, along `lead` first dimensions, in the order of the model's axes."""
+    if target.initial:
+        return aligned(value, model.axes, what, "strata", lead)
+    lead += target.schedule is not None
+    return aligned(value, model.axes, what, form_of(model, target.name, value, lead), lead)

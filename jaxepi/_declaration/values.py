@@ -8,11 +8,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxepi._base.errors import InputError
+from jaxepi._declaration.labels import is_labelled
 
 V = TypeVar("V")
+AS_PARAMETER = (
+    "To compute with a pandas or xarray value, make it a parameter, which aligns it by label, and "
+    "read it from p"
+)
 
 
 def is_traced(tree: Any) -> bool:
@@ -33,20 +37,12 @@ def as_floats(value: Any, what: str) -> Any:
             raise TypeError
         return array.astype(float)
     except (TypeError, ValueError):
+        if is_labelled(value) and hasattr(value, "dims") and is_traced(value.data):
+            raise InputError(
+                f"{what} mixes a DataArray with JAX's arrays. {AS_PARAMETER}."
+            ) from None
         raise InputError(
             f"{what} must be a number or a regular array of numbers, not {value!r:.80}."
-        ) from None
-
-
-def spread(value: Any, shape: tuple[int, ...], what: str) -> Array:
-    """Broadcast a value over the strata, or say whose shape is wrong."""
-    array = as_floats(value, what)
-    try:
-        return jnp.broadcast_to(jnp.asarray(array, dtype=float), shape)
-    except ValueError:
-        raise InputError(
-            f"{what} has shape {array.shape}, which does not broadcast to {shape}, the shape that "
-            "the model's axes give it. Check the axes and the shapes of the parameters."
         ) from None
 
 

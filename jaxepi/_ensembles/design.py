@@ -133,7 +133,9 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
                 other, own, _ = prepare(scenarios[name], asked, method, params, initial)
                 if not np.array_equal(own, times):
                     raise InputError("Its model must have the baseline's calendar.")
-                as_grid(grid, other)  # for its checks
+                as_grid(grid, other._with(axes={}))  # for its checks
+                if other.axes != model.axes and _reordered(model, other):
+                    raise InputError("Its axes and their labels must be in the baseline's order.")
                 variants.append(Variant(other, targets | drawn))
             else:
                 variants.append(as_scenario(scenarios[name], variants[0]))
@@ -158,6 +160,11 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
         levels,
         bool(given["throw"]),
     )
+
+
+def _reordered(model: AbstractModel, other: AbstractModel) -> bool:
+    own, theirs = ({axis: set(labels) for axis, labels in m.axes.items()} for m in (model, other))
+    return own == theirs
 
 
 def _count(runs: Any, method: Method, grid: Any, draws: Any) -> int:

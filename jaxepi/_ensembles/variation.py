@@ -11,10 +11,12 @@ import numpy as np
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import as_times, numbers
-from jaxepi._declaration.inputs import as_initial, as_parameters
+from jaxepi._declaration.inputs import as_initial
+from jaxepi._declaration.labels import labels_of
+from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.scenarios import changed
 from jaxepi._declaration.schedules import Schedule
-from jaxepi._declaration.targets import Target, place, read_key
+from jaxepi._declaration.targets import Target, aligned_for, place, read_key
 from jaxepi._declaration.values import as_floats, as_mapping, as_names
 
 _SCENARIO_KEYS = ("params", "initial", "since")
@@ -40,8 +42,7 @@ class Variant(eqx.Module):
 
 def as_grid(grid: Any, model: AbstractModel) -> tuple[dict[str, np.ndarray], dict[str, Target]]:
     """The values along each axis of a grid, and where they go."""
-    values = {key: _listed(each, f"grid[{key!r}]") for key, each in _named(grid, "grid").items()}
-    return values, {key: _target(model, key, each, "grid") for key, each in values.items()}
+    return _placed(model, _named(grid, "grid"), "grid")
 
 
 def as_draws(
@@ -58,14 +59,17 @@ def as_draws(
             "Begin times with the fit's start."
         )
     if hasattr(draws, "data_vars") and {"chain", "draw"} <= set(draws.dims):
-        ordered = draws.transpose("chain", "draw", ...).data_vars
-        draws = {key: each.values.reshape(-1, *each.shape[2:]) for key, each in ordered.items()}
-    values = {key: _listed(each, f"draws[{key!r}]") for key, each in _named(draws, "draws").items()}
+        pooled = draws.stack({"(draw)": ("chain", "draw")}, create_index=False)
+        draws = dict(pooled.transpose("(draw)", ...).data_vars)
+    if targets:
+        values = {k: _listed(each, f"draws[{k!r}]") for k, each in _named(draws, "draws").items()}
+    else:
+        values, places = _placed(model, _named(draws, "draws"), "draws")
     if len({len(each) for each in values.values()}) > 1:
         counts = ", ".join(f"{len(each)} of {key!r}" for key, each in values.items())
         raise InputError(f"draws needs as many draws of each name as of the others, not {counts}.")
     if not targets:
-        return values, {key: _target(model, key, each, "draws") for key, each in values.items()}
+        return values, places
     if not any(t.name in (*model.parameters, *model.compartments) for t in targets.values()):
         raise InputError(f"The model has none of the fitted quantities, {listing(targets)}.")
     kept = {k: t for k, t in targets.items() if k in values and (t.name, t.initial) not in fixed}
@@ -84,13 +88,13 @@ def as_scenario(given: Any, baseline: Variant) -> Variant:
                 "{'params': {'beta': 0.2}, 'since': 30}."
             )
     params, initial, since = (given.get(key) for key in _SCENARIO_KEYS)
-    model.bind(params)  # for its checks
+    model.require_parameters(params)
     if since is not None:
         since = as_times(since, "since")
         if not params or numbers(since).shape or not np.isfinite(numbers(since)):
             raise InputError("since must be one time or date, from which 'params' hold.")
-    params, since = model.calendar.convert((as_parameters(params), since))
-    layer = None if initial is None else as_initial(initial, model.compartments)
+    params, since = model.calendar.convert((model.arranged(params), since))
+    layer = None if initial is None else as_initial(initial, model.compartments, model.axes)
     since = jax.tree.map(np.asarray, since)
     return Variant(model, baseline.targets, params, layer, since)
 
@@ -98,6 +102,24 @@ def as_scenario(given: Any, baseline: Variant) -> Variant:
 def _named(given: Any, what: str) -> Mapping[str, Any]:
     as_names(found := as_mapping(given, what), what)
     return found
+
+
+def _placed(
+    model: AbstractModel, given: Mapping[str, Any], where: str
+) -> tuple[dict[str, np.ndarray], dict[str, Target]]:
+    """Lists of values in the order of the model's axes, and where they go."""
+    values, targets = {}, {}
+    for key, each in given.items():
+        array = _listed(each, what := f"{where}[{key!r}]")
+        name, initial = read_key(model, key, where)
+        current = None if initial else model.parameters.get(name)
+        schedule = current if isinstance(current, Schedule) and array.ndim > 1 else None
+        if labels_of(each) is not None:
+            array = aligned_for(model, Target(name, initial, schedule), each, what, 1)
+        elif schedule is None:
+            warn_if_ambiguous(model, name, array.shape[1:], initial=initial)
+        values[key], targets[key] = array, _target(model, key, array, where)
+    return values, targets
 
 
 def _listed(values: Any, what: str) -> np.ndarray:
@@ -113,7 +135,7 @@ def _target(model: AbstractModel, key: str, values: np.ndarray, where: str) -> T
     """A name is read as that of a prior is."""
     name, initial = read_key(model, key, where)
     if initial:
-        as_initial({name: values}, model.compartments)  # for its checks
+        as_initial({name: values}, model.compartments, {})  # for its checks
         return Target(name, True)
     if name not in model.parameters:
         raise unknown(

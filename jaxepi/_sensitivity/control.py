@@ -1,5 +1,6 @@
 """What a decision may change."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError
-from jaxepi._declaration import Piecewise
+from jaxepi._declaration import AbstractModel, Piecewise
+from jaxepi._declaration.alignment import aligned
 from jaxepi._declaration.calendar import as_times, numbers
+from jaxepi._declaration.labels import labels_of
+from jaxepi._declaration.targets import Target, aligned_for, read_key
 from jaxepi._declaration.values import as_floats, is_traced
 from jaxepi._engines.method import whole
 
@@ -45,6 +49,8 @@ class Control(eqx.Module):
     price: np.ndarray
     baseline: np.ndarray
     start: np.ndarray
+    # The arguments, if any has labels that wait for a model's axes.
+    labelled: dict[str, Any] | None
 
     def __init__(
         self,
@@ -64,6 +70,10 @@ class Control(eqx.Module):
             "baseline": baseline,
             "start": start,
         }
+        self.labelled = None
+        if any(labels_of(value) is not None for value in given.values()):
+            self.labelled = copy.deepcopy(given | {"times": times, "shape": shape})
+            given = _in_one_order(given)
         known = {
             n: _finite(v, n) for n, v in given.items() if v is not None or n in ("lower", "upper")
         }
@@ -99,6 +109,19 @@ class Control(eqx.Module):
         if (self.price < 0).any():
             raise InputError(f"Control's price must not be negative, but is {price}.")
 
+    def aligned(self, model: AbstractModel, name: str) -> "Control":
+        """The control with its labelled arguments in the order of a model's axes."""
+        if self.labelled is None:
+            return self
+        given, target = dict(self.labelled), Target(*read_key(model, name, "controls"))
+        for field, value in self.labelled.items():
+            if field not in ("times", "shape") and labels_of(value) is not None:
+                lead = int(self.times is not None and np.ndim(value) > self.baseline.ndim)
+                given[field] = aligned_for(model, target, value, f"Control's {field}", lead)
+                if given["shape"] is not None and given[field].ndim - lead > self.baseline.ndim:
+                    given["shape"] = given[field].shape[lead:]
+        return Control(**given)
+
     def parameter(self, values: ArrayLike) -> Any:
         """The values as a model takes them."""
         if self.times is None:
@@ -119,6 +142,18 @@ class Control(eqx.Module):
         if self.times is None:
             return costs.sum()
         return costs.reshape(len(costs), -1).sum(1) @ np.diff(numbers(self.times))
+
+
+def _in_one_order(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments with their labels in the order of the first that has any."""
+    first = next(labels for value in given.values() if (labels := labels_of(value)) is not None)
+    if not isinstance(first, tuple):
+        return given
+    axes = {a.name or f"dimension {i}": a.labels for i, a in enumerate(first) if a.labels}
+    return {
+        name: aligned(value, axes, f"Control's {name}") if labels_of(value) else value
+        for name, value in given.items()
+    }
 
 
 def _finite(value: Any, name: str) -> np.ndarray:

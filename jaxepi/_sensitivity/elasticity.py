@@ -12,6 +12,7 @@ from jaxepi._base.errors import InputError, SimulationError, unknown
 from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.inputs import as_parameters
+from jaxepi._declaration.placement import has_labels, model_used
 from jaxepi._declaration.values import Frozen, as_floats, is_traced
 from jaxepi._sensitivity.entries import Axes, Layout, Row, entry_names
 from jaxepi._sensitivity.varying import (
@@ -113,9 +114,12 @@ def elasticities(
         at = chosen(params.parameters, wrt, start)
         rebuild, axes = partial(moved, params, at), params.axes
     else:
-        given = as_parameters(params)
+        given, axes = as_parameters(params), Frozen({})
+        if any(map(has_labels, params.values())) and (used := model_used(lambda: function(given))):
+            labelled = {name: value for name, value in params.items() if has_labels(value)}
+            given, axes = given | used.arranged(labelled), used.axes
         at = chosen(given, wrt)
-        rebuild, axes = partial(refilled, given), Frozen({})
+        rebuild = partial(refilled, given)
 
     def result(values: Mapping[str, Any]) -> Any:
         return _as_result(function(rebuild(values)))

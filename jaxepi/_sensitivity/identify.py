@@ -14,7 +14,6 @@ from jaxepi._calibration.likelihood import PathLikelihood, require_read
 from jaxepi._calibration.observed import Observed
 from jaxepi._calibration.scoring import choose_likelihood
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.inputs import as_parameters
 from jaxepi._declaration.targets import Target
 from jaxepi._engines.failure import raise_failure
 from jaxepi._engines.method import positive
@@ -191,7 +190,7 @@ def _draws(fit: Any, group: str) -> dict[str, np.ndarray]:
 
 
 def _unknowns(model: AbstractModel, params: Any) -> tuple[dict[str, Target], dict[str, Any]]:
-    given = model.calendar.convert(model.parameters if params is None else as_parameters(params))
+    given = model.calendar.convert(model.parameters if params is None else model.arranged(params))
     values = chosen(given, None if params is None else list(params))
     return as_targets(model, {name: given[name] for name in values}), values
 

@@ -116,7 +116,7 @@ def global_sensitivity(
         raise unknown("method", method, _METHODS)
     if not callable(function):
         raise InputError(f"global_sensitivity needs a function first, not {function!r:.60}.")
-    source, key = uncertainty(over, model), as_key(seed)
+    source, key = uncertainty(over, model, function), as_key(seed)
     samples, size = whole(samples, "samples", 2 * sobol.REPLICATES), source.layout.size
     if source.draws is not None and len(source.draws) < max(_FEWEST_DRAWS, 2 * size):
         raise InputError(

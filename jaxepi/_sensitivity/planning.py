@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from jaxepi._base.errors import InputError, SimulationError
 from jaxepi._base.progress import Progress
 from jaxepi._calibration.posterior import generator
+from jaxepi._declaration.placement import model_used
 from jaxepi._declaration.values import Function, as_floats, as_mapping, as_names
 from jaxepi._engines.method import positive, whole
 from jaxepi._engines.request import as_key, as_model
@@ -78,14 +79,26 @@ def optimise(
         >>> plan = je.optimise(cases, {"beta": contact}, budget=6)
     """
     key = as_key(seed)
-    source = None if over is None else uncertainty(over, model)
+    controls = _as_controls(controls)
+    functions = _as_functions(objective, constraint, "u" if over is None else "u, draw")
+
+    def trial(*draw: Any) -> Any:
+        chosen = {name: each.parameter(each.start) for name, each in controls.items()}
+        return [function(dict(chosen), *draw) for function in functions.values()]
+
+    source = None if over is None else uncertainty(over, model, trial)
+    used = None if model is None else as_model(model)
+    if any(each.labelled for each in controls.values()):
+        draw = () if source is None else (source.argument(np.ones(source.layout.size)),)
+        if used := used or model_used(lambda: trial(*draw)):
+            controls = {name: each.aligned(used, name) for name, each in controls.items()}
     if confidence is not None and (over is None or constraint is None):
         raise InputError("confidence is the share of draws that meet a constraint: give both.")
     if confidence is not None and positive(confidence, "confidence") > 1:
         raise InputError(f"confidence is a share, at most 1, not {confidence}.")
     decision = Decision(
-        _as_controls(controls),
-        _as_functions(objective, constraint, "u" if source is None else "u, draw"),
+        controls,
+        functions,
         None if cost is None else Function(cost, "u", "cost"),
         None if budget is None else _as_budget(budget),
         source,
@@ -127,7 +140,7 @@ def optimise(
         baseline = _baseline(decision, problem)
     except SimulationError:
         baseline = {name: each * np.nan for name, each in found.items()}
-    axes = as_model(model).axes if model is not None else source.axes if source else {}
+    axes = used.axes if used else source.axes if source else {}
     by_draw = {"objective": found["objective"], "baseline": baseline["objective"]}
     if constraint is not None:
         by_draw |= {

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +13,12 @@ from jaxtyping import PRNGKeyArray
 from numpyro.distributions import Distribution, ExpandedDistribution
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
+from jaxepi._calibration.labelled_laws import aligned_law, is_labelled_law
 from jaxepi._calibration.priors import Priors
+from jaxepi._declaration.labels import labels_of
+from jaxepi._declaration.placement import model_used
 from jaxepi._declaration.schedules import Schedule
-from jaxepi._declaration.targets import place
+from jaxepi._declaration.targets import Target, aligned_for, place, read_key
 from jaxepi._declaration.values import as_floats, as_names
 from jaxepi._engines.request import as_model
 from jaxepi._sensitivity.entries import Axes, Layout
@@ -70,8 +74,27 @@ def _quantiles(law: Distribution, levels: np.ndarray) -> Any:
         return None
 
 
-def uncertainty(over: Any, model: Any) -> Uncertainty:
-    """Check `over`. With a model or a fit, the user's function takes a model; if not, a dict."""
+def uncertainty(over: Any, model: Any, function: Callable[[Any], Any]) -> Uncertainty:
+    """Check `over`. With a model or a fit, the user's function takes a model; if not, a dict.
+
+    Labelled values in a dict are put in the order of the model that `function` runs.
+    """
+    source = _source(over, model)
+    if model is not None or hasattr(over, "groups"):
+        return source
+    labelled = [n for n, v in over.items() if labels_of(v) is not None or is_labelled_law(v)]
+    row = np.ones(source.layout.size)
+    if not labelled or (used := model_used(lambda: function(source.argument(row)))) is None:
+        return source
+    ordered = dict(over)
+    for name in labelled:
+        align = partial(aligned_for, used, Target(*read_key(used, name, "over")), what=repr(name))
+        law = isinstance(over[name], Distribution)
+        ordered[name] = aligned_law(over[name], align, name) if law else align(over[name], lead=1)
+    return replace(_source(ordered, None), axes=used.axes)
+
+
+def _source(over: Any, model: Any) -> Uncertainty:
     if hasattr(over, "groups"):
         if model is not None:
             raise InputError("A fit has its own model: leave out model=.")
@@ -86,8 +109,12 @@ def uncertainty(over: Any, model: Any) -> Uncertainty:
     if not any(isinstance(each, Distribution | Schedule) for each in _flattened(over)):
         draws = {name: as_floats(over[name], f"The draws of {name!r}") for name in names}
         if model is None:
-            return _of_draws(draws, dict, axes)
+            # Draws lie along the first dimension, wherever a label puts it.
+            return _of_draws({n: _draws_first(over[n], draws[n]) for n in names}, dict, axes)
         targets = as_targets(model, {name: model.parameters.get(name) for name in names})
+        draws = {
+            n: aligned_for(model, targets[n], over[n], f"The draws of {n!r}", 1) for n in names
+        }
         return _of_draws(draws, lambda values: place(model, targets, values), axes)
     if model is not None:
         priors = Priors(model, over)
@@ -100,7 +127,13 @@ def uncertainty(over: Any, model: Any) -> Uncertainty:
                 f"The prior of {name!r} must be one continuous numpyro distribution, not "
                 f"{law!r:.60}. Fix values inside the function; time-varying priors need model=."
             )
-    return _of_laws(over, dict, axes)
+    laws = {name: aligned_law(law, np.asarray, name) for name, law in over.items()}
+    return _of_laws(laws, dict, axes)
+
+
+def _draws_first(given: Any, array: np.ndarray) -> np.ndarray:
+    dims = list(getattr(given, "dims", ()))
+    return np.moveaxis(array, dims.index("draw"), 0) if "draw" in dims else array
 
 
 def _flattened(over: Mapping[str, Any]) -> Iterator[Any]:

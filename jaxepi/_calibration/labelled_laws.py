@@ -1,0 +1,50 @@
+"""numpyro distributions whose arguments are pandas or xarray values."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+
+from jaxepi._base.errors import InputError
+from jaxepi._declaration.labels import is_labelled, labels_of
+
+
+def is_labelled_law(law: Any) -> bool:
+    """Whether any argument of a distribution has labels."""
+    return any(labels_of(leaf) is not None for leaf in jax.tree.leaves(law))
+
+
+def aligned_law(law: Distribution, align: Callable[[Any], Any], what: str) -> Distribution:
+    """The distribution with `align` applied to each pandas or xarray argument."""
+    leaves, structure = jax.tree.flatten(law)
+    if not any(map(is_labelled, leaves)):
+        return law
+    new = [align(leaf) if is_labelled(leaf) else leaf for leaf in leaves]
+    pairs = [(np.asarray(a), b) for a, b in zip(leaves, new, strict=True) if is_labelled(a)]
+    moved = any(not np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+    bare = [a for a in leaves if labels_of(a) is None and np.size(a) > 1]
+    if moved and any(isinstance(a, jax.core.Tracer) or np.ptp(np.asarray(a)) for a in bare):
+        raise InputError(
+            f"{what} mixes labelled arguments with bare arrays, whose order is then unknown. Label "
+            "them all, or put them all in the order of the model's axes."
+        )
+    if all(a.shape == b.shape for a, b in pairs):
+        return structure.unflatten(new)
+    if bare or law.event_dim or any(a.shape != law.batch_shape for a, _ in pairs):
+        raise InputError(
+            f"{what} cannot be laid along the model's axes. Give each argument as one number, or "
+            "with the same dimensions as the others."
+        )
+    # Arguments of one number were given the rank of the others.
+    new = [np.reshape(a, ()) if np.size(a) == 1 and np.ndim(a) else a for a in new]
+    return _reshaped(structure.unflatten(new), np.broadcast_shapes(*(b.shape for _, b in pairs)))
+
+
+def _reshaped(law: Distribution, shape: tuple[int, ...]) -> Distribution:
+    law = copy.copy(law)
+    inner = {n: _reshaped(v, shape) for n, v in vars(law).items() if isinstance(v, Distribution)}
+    vars(law).update(inner, _batch_shape=shape)
+    return law

@@ -1,0 +1,142 @@
+"""Finding the arrays that a model's functions leave to broadcasting to place along the axes."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._base.errors import InputError, listing
+from jaxepi._declaration.alignment import Axes
+from jaxepi._declaration.equations import Program, Value
+from jaxepi._declaration.names import overridden
+from jaxepi._declaration.parts import exercise, parts
+from jaxepi._declaration.schedules import Schedule
+
+if TYPE_CHECKING:
+    from jaxepi._declaration.system import AbstractModel
+
+
+def rivals(shape: tuple[int, ...], axes: Axes) -> list[tuple[str, ...]]:
+    """The choices of axes that an array fits, if broadcasting makes one of several. It is last."""
+    if not 0 < len(shape) < len(axes):
+        return []
+    fitting = {}
+    for chosen in combinations(axes, len(shape)):
+        if all(n in (1, len(axes[axis])) for n, axis in zip(shape, chosen, strict=True)):
+            fitting[chosen] = tuple(a for n, a in zip(shape, chosen, strict=True) if n > 1)
+    taken = fitting.get(tuple(axes)[-len(shape) :])
+    others = [each for each in dict.fromkeys(fitting.values()) if each != taken]
+    return [*others, taken] if taken and others else []
+
+
+def shape_at_a_time(value: Any) -> tuple[int, ...]:
+    """The shape that a parameter has in `p`; () if it is a function."""
+    if isinstance(value, Schedule):
+        return getattr(value.values, "shape", ())[1:]
+    return getattr(value, "shape", ())
+
+
+def warn_ambiguous(what: str, shape: tuple[int, ...], axes: Axes) -> None:
+    """Say which axis a bare array was put along, and how to choose."""
+    *others, taken = rivals(shape, axes)
+
+    def padded(chosen: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(len(labels) if axis in chosen else 1 for axis, labels in axes.items())
+
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxepi.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(
+        f"{what} has shape {shape}, which fits {listing(others[0])} as well as {listing(taken)}. "
+        f"It is taken to run along {listing(taken)}. To choose, reshape it to {padded(others[0])} "
+        f"for {listing(others[0])} or to {padded(taken)} for {listing(taken)}, or give a pandas or "
+        "xarray value whose index is named for the axis.",
+        UserWarning,
+        stacklevel=level,
+    )
+
+
+def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
+    """The shapes of the ambiguous arrays: parameters by name, others by where they are used."""
+    found: dict[str, tuple[int, ...]] = {}
+    names = sorted(n for n, v in model.parameters.items() if rivals(shape_at_a_time(v), model.axes))
+    arrays = [np.zeros(shape_at_a_time(model.parameters[name])) for name in names]
+    model = model.undated()
+    # As tracers, the other numbers of the model are not taken for arrays that functions hold.
+    rest = eqx.filter(model, eqx.is_array)
+    for where, part in parts(model).items():
+
+        def run(arrays: Any, state: Any, t: Any, rest: Any, part: Any = part) -> Any:
+            own = eqx.combine(rest, model)
+            p = overridden(own.at(t), dict(zip(names, arrays, strict=True)))
+            return part(own, t, {**own.carried(p), **state}, p)
+
+        state = {name: np.zeros(model.shape) for name in model.compartments}
+        program = Program(run, arrays, state, 0.0, rest)
+        people = set(_downstream(program, program.inputs[len(names) :][: len(state)]))
+        held = [each for each in program.constants if rivals(each.shape, model.axes)]
+        labels = [*names, *[f"An array in {where}"] * len(held)]
+        for label, value in zip(labels, [*program.inputs[: len(names)], *held], strict=True):
+            ends = {each for each in program.outputs if each.shape == model.shape}
+            for certain in _promotions(value, model.shape, people, ends):
+                if certain or not _is_explicit(run, arrays, state, 0.0, rest):
+                    found[label] = value.shape
+                    break
+    return found
+
+
+def can_trace(model: "AbstractModel") -> bool:
+    """Whether the shapes of a model's parameters suit its functions."""
+    try:
+        jax.eval_shape(lambda: exercise(model.undated(), jnp.zeros(())))
+    except InputError:
+        return False
+    return True
+
+
+def _downstream(program: Program, sources: list[Value]) -> set[Value]:
+    found = set(sources)
+    for equation in program.equations:
+        if not found.isdisjoint(equation.inputs):
+            found.update(equation.outputs)
+    return found
+
+
+def _entrywise(value: Value) -> Iterator[Value]:
+    """A value, and what is computed from it entry by entry."""
+    pending, seen = [value], {value}
+    while pending:
+        yield (current := pending.pop())
+        for use in current.uses:
+            same_rank = all(len(each.shape) == len(current.shape) for each in use.outputs)
+            if same_rank and use.name not in ("dot_general", "transpose", "reshape", "gather"):
+                pending += [each for each in use.outputs if each not in seen]
+                seen.update(use.outputs)
+
+
+def _promotions(
+    value: Value, strata: tuple[int, ...], people: set[Value], ends: set[Value]
+) -> Iterator[bool]:
+    """For each time that a value is put along the last axes, whether `[None]` cannot be why."""
+    last = tuple(range(len(strata) - len(value.shape), len(strata)))
+    for each in _entrywise(value):
+        for use in each.uses:
+            if use.name == "broadcast_in_dim" and use.params["broadcast_dimensions"] == last:
+                wide = use.outputs[0]
+                if any(a in people or a in ends for a in _entrywise(wide)):
+                    yield wide.shape == strata
+
+
+def _is_explicit(function: Callable[..., Any], *inputs: Any) -> bool:
+    try:
+        with jax.numpy_rank_promotion("raise"):
+            Program(function, *inputs)
+    except InputError:
+        return False
+    return True
