@@ -1,6 +1,8 @@
 """The two errors that users meet, and the wording shared by their messages."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -10,6 +12,14 @@ class InputError(ValueError):
 
 class SimulationError(RuntimeError):
     """A run, an analysis or a fit failed. The message names the cause and a remedy."""
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxepi.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

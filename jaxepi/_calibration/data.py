@@ -7,8 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi._base.errors import InputError, unknown
+from jaxepi._base.errors import InputError, unknown, warn
 from jaxepi._calibration.observed import Observed
+from jaxepi._calibration.running_totals import look_cumulative
 from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel, Migration, Model, StepModel
 from jaxepi._declaration.alignment import arrange
@@ -55,6 +56,8 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
     for each, (opens, times) in zip(listed, spans, strict=True):
         last = np.searchsorted(grid, times - slack)
         counted = each.names[0] in model.flows
+        if counted and each.cumulative is None and not is_traced(each.values):
+            _warn_of_totals(each, times)
         first = np.searchsorted(grid, opens - slack) + 1 if counted else last
         series.append(
             Series(
@@ -72,6 +75,15 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
         )
     record = tuple(dict.fromkeys(name for each in listed for name in each.names))
     return model, Data(grid, tuple(series), record)
+
+
+def _warn_of_totals(each: Observed, times: np.ndarray) -> None:
+    if look_cumulative(times, each.values):
+        warn(
+            f"Series {each.label!r} never falls, or hardly, so it may hold running totals, but a "
+            "flow is counted afresh in each window. Take differences, as read_series(..., "
+            "cumulative=True) does; or give Observed cumulative=False if these are the counts."
+        )
 
 
 def _slack(times: Any) -> float:

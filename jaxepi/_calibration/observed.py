@@ -29,6 +29,8 @@ class Observed(eqx.Module):
         stratum: The label, or labels to be summed, by axis.
         total: Whether to sum over the axes that `stratum` does not name.
         label: The series' name in results; by default, `name`.
+        cumulative: False says that a flow's series which never falls does count each window on its
+            own, and silences the warning that it may hold running totals.
 
     Example:
         >>> cases = je.Observed(
@@ -44,6 +46,7 @@ class Observed(eqx.Module):
     stratum: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     total: bool = eqx.field(static=True)
     label: str = eqx.field(static=True)
+    cumulative: bool | None = eqx.field(static=True)
     # Those of pandas or xarray values, by which a fit puts their strata in the model's order.
     labels: Labels = eqx.field(static=True)
 
@@ -58,10 +61,17 @@ class Observed(eqx.Module):
         stratum: Mapping[str, Any] | None = None,
         total: bool = False,
         label: str | None = None,
+        cumulative: bool | None = None,
     ) -> None:
         self.names = as_names([name] if isinstance(name, str) else name, "Observed's name")
         self.label = " + ".join(self.names) if label is None else str(label)
         what = f"Series {self.label!r}"
+        if cumulative:
+            raise InputError(
+                f"{what}: Observed takes each window's own count. Take differences first, as "
+                "read_series(..., cumulative=True) does."
+            )
+        self.cumulative = cumulative
         self.times = as_times(times, f"{what}: times")
         self.values, self.labels = by_time(values, times, f"{what}: values")
         if hasattr(distribution, "log_prob"):

@@ -1,7 +1,5 @@
 """Finding the arrays that a model's functions leave to broadcasting to place along the axes."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -11,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._base.errors import InputError, listing
+from jaxepi._base.errors import InputError, listing, warn
 from jaxepi._declaration.alignment import Axes
 from jaxepi._declaration.equations import Program, Value
 from jaxepi._declaration.names import overridden
@@ -49,16 +47,11 @@ def warn_ambiguous(what: str, shape: tuple[int, ...], axes: Axes) -> None:
     def padded(chosen: tuple[str, ...]) -> tuple[int, ...]:
         return tuple(len(labels) if axis in chosen else 1 for axis, labels in axes.items())
 
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("jaxepi.", "equinox.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(
+    warn(
         f"{what} has shape {shape}, which fits {listing(others[0])} as well as {listing(taken)}. "
         f"It is taken to run along {listing(taken)}. To choose, reshape it to {padded(others[0])} "
         f"for {listing(others[0])} or to {padded(taken)} for {listing(taken)}, or give a pandas or "
-        "xarray value whose index is named for the axis.",
-        UserWarning,
-        stacklevel=level,
+        "xarray value whose index is named for the axis."
     )
 
 

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jaxepi._calibration.data import Data
+from jaxepi._calibration.densities import accurate, log_prob
 from jaxepi._calibration.likelihood import Likelihood, PathLikelihood
 from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel
@@ -87,11 +88,11 @@ def _of_series(chart: Chart, series: Series, mean: Array, slope: Array) -> Array
         return squares(lambda at: 2 * jnp.sqrt(trials) * jnp.arcsin(jnp.sqrt(at.probs)))
     if isinstance(centre, dist.GammaPoisson):
         counts, weights = _count_nodes(centre)
-        return squares(lambda at: jnp.sqrt(weights) * at.log_prob(counts))
+        return squares(lambda at: jnp.sqrt(weights) * log_prob(at, counts))
 
     def add(total: Array, key: Array) -> tuple[Array, None]:
-        values = jnp.asarray(centre.sample(key, (_BATCH,)), float)
-        return total + squares(lambda at: at.log_prob(values)), None
+        values = jnp.asarray(accurate(centre).sample(key, (_BATCH,)), float)
+        return total + squares(lambda at: log_prob(at, values)), None
 
     keys = jax.random.split(jax.random.key(0), _BATCHES)
     return jax.lax.scan(add, jnp.zeros((origin.size,) * 2), keys)[0] / (_BATCHES * _BATCH)
@@ -105,7 +106,7 @@ def _count_nodes(law: Any) -> tuple[Array, Array]:
     low, high = jnp.maximum(mean - 8 * sd, 0), mean + 8 * sd + 20 * dispersion
     counts = jnp.round(jnp.expm1(jnp.linspace(jnp.log1p(low), jnp.log1p(high), _NODES)))
     padded = jnp.concatenate([counts[:1] - 1, counts, counts[-1:] + 1])
-    weights = (padded[2:] - padded[:-2]) / 2 * jnp.exp(law.log_prob(counts))
+    weights = (padded[2:] - padded[:-2]) / 2 * jnp.exp(log_prob(law, counts))
     return counts, jnp.where(mean > 0, weights, 0.0)
 
 
