@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi._calibration.data import Data, align
@@ -12,6 +13,7 @@ from jaxepi._calibration.kalman import KalmanFilter
 from jaxepi._calibration.likelihood import Likelihood, as_likelihood, require_read
 from jaxepi._calibration.observed import Observed
 from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration.values import is_traced
 from jaxepi._engines.failure import Failure, raise_failure
 from jaxepi._engines.linear_noise import LinearNoise
 from jaxepi._engines.mean_field import MeanField
@@ -68,6 +70,9 @@ def log_likelihood(
     extras = tuple(name for name in model.parameters if name not in known)
     likelihood = choose_likelihood(method, model, data)
     total, failure = score(model, data, likelihood, as_key(seed), extras)
+    if not is_traced(total) and total == -np.inf:
+        # Only outside `jit` can a faulty argument in a missing row be told from one in a seen row.
+        require_read(model, data, (), "params")
     return raise_failure(model, failure, total) if throw else total
 
 

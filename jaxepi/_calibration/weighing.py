@@ -1,13 +1,10 @@
 """Weighing particles by one observation, and resampling them."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi._base.errors import InputError
 from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel
 
@@ -17,45 +14,38 @@ def log_weights(
 ) -> Float[Array, " particle"]:
     """The log-density of the observation with this index, for each particle's value of it."""
 
-    def pick(array: Array) -> Array:
-        return jax.lax.dynamic_slice_in_dim(jnp.asarray(array), index, 1)
-
-    row = dataclasses.replace(series, times=pick(series.times), values=pick(series.values))
-    zero = jnp.zeros((1, *means.shape[1:]))
-    try:
-        plain = jax.eval_shape(lambda: row.log_density(model, zero)).shape == zero.shape
-    except InputError:  # The law holds an array over all times, such as the numbers tested.
-        row, plain = series, False
-
     def density(mean: Array) -> Array:
-        if plain:
-            # As `log_density`, but the awkward mean of 0 is worked out once for all particles.
-            at_zero = row.log_density(model, zero)
-            found = row.distribution(model, jnp.where(mean == 0, 1, mean)[None]).log_prob(
-                row.values
-            )
-            return jnp.where((mean == 0) | jnp.isnan(row.values), at_zero, found).sum()
-        found = row.log_density(model, jnp.broadcast_to(mean, (len(row.times), *mean.shape)))
-        return (pick(found) if row is series else found).sum()
+        return series.log_density_at(model, index, mean, derived=False).sum()
 
-    found = jax.vmap(density)(means)
+    if means.ndim > 1:
+        found = jax.vmap(density)(means)
+    else:  # The awkward mean of 0 is worked out once for all particles.
+        others = jax.vmap(lambda mean: series.log_prob_at(model, index, mean).sum())
+        found = jnp.where(means == 0, density(jnp.zeros(())), others(means + (means == 0)))
     return jnp.where(jnp.isnan(found), -jnp.inf, found)
 
 
 def mixes_times(model: AbstractModel, series: Series, mean: Float[Array, "time ..."]) -> Array:
-    """Whether the law of an observation reads the model's value at some other time."""
-    rows = jnp.arange(len(mean)).reshape(-1, *[1] * (mean.ndim - 1))
-    base = jnp.where(jnp.isfinite(mean), mean, 0)
-    whole = series.distribution(model, base)
+    """Whether the distribution of some observation reads the model's value at another time."""
+    count = len(mean)
+    if count == 1:
+        return jnp.asarray(False)
+    # Any two rows differ in some bit of their number. Change the rows on one side of each bit, and
+    # see whether the distributions of the others notice.
+    bits = (np.arange(count) >> np.arange((count - 1).bit_length())[:, None]) % 2 == 1
+    moved = np.concatenate([np.zeros((1, count), bool), bits, ~bits])
+    where = moved.reshape(*moved.shape, *[1] * (mean.ndim - 1))
+    base = jnp.where(jnp.isfinite(mean) & (mean != 0), mean, 0.37)
+    # Both ways, in case a clip or a threshold hides one of them.
+    means = jnp.concatenate([jnp.where(where, base * factor, base) for factor in (2.3, 0.03)])
+    laws = jax.vmap(lambda mean: series.distribution(model, mean))(means)
+    watched = ~np.tile(moved, (2, 1)) & ~jnp.isnan(series.values).reshape(count, -1).all(1)
     found = jnp.asarray(False)
-    # Change the values on one side of the middle, and see whether the other side's law notices.
-    for early in (True, False):
-        kept = (rows < len(mean) // 2) == early
-        moved = series.distribution(model, jnp.where(kept, base, 2 * base + 1))
-        for a, b in zip(jax.tree.leaves(whole), jax.tree.leaves(moved), strict=True):
-            if jnp.shape(a)[:1] == mean.shape[:1]:
-                differs = (jnp.abs(a * 1.0 - b) > 1e-5 * jnp.abs(a)).reshape(len(mean), -1).any(1)
-                found |= (differs & kept.ravel()).any()
+    for leaf in jax.tree.leaves(laws):
+        leaf = jnp.asarray(leaf, float)
+        differs = jnp.abs(leaf - leaf[0]) > 100 * jnp.finfo(float).eps * jnp.abs(leaf[0])
+        by_time = leaf.ndim > len(laws.batch_shape) and leaf.shape[1:2] == (count,)
+        found |= (differs.reshape(len(leaf), count if by_time else 1, -1).any(2) & watched).any()
     return found
 
 
