@@ -1,12 +1,13 @@
-"""Finding the bulk of a posterior that is known only by a noisy estimate, often of zero.
+"""Initialise PMMH by population Monte Carlo, which tolerates a noisy estimate that is often zero.
 
 Each round draws a population from a t distribution and refits that to the population's importance
 weights, flattened so that a quarter of it counts (Koblents and Míguez, "A population Monte Carlo
 scheme with transformed weights"). A filter that collapses goes on, and is ranked by how far its
-particles lay from the observations that they missed.
+particles lay from the observations that they missed. One search starts from the whole prior, and
+smaller ones from scattered points, to look for other modes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,19 +16,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from jaxepi._base.errors import SimulationError
 from jaxepi._base.runtime import cores
 from jaxepi._calibration.likelihood import Evaluation
+from jaxepi._calibration.method import on_this_device
+from jaxepi._calibration.modes import SPREAD, Cloud, Modes, scattered, weigh
 from jaxepi._calibration.particle_filter import ParticleFilter, why_stopped
 from jaxepi._calibration.posterior import Posterior, compiled, generator, prior_positions
 from jaxepi._calibration.sweep import sweep
 
-_FREEDOM = 5  # Tails heavier than a posterior's are likely to be.
-_SPREAD = _FREEDOM / (_FREEDOM - 2)  # The covariance of a t distribution, over its scale.
 _ROUNDS = 60
+_LOCAL_SEARCHES, _LOCAL_ROUNDS = 6, 15
 _PATIENCE = 3  # Rounds without gain that end the search.
 _MISS = 20  # The log-density that a miss by a factor of e stands for.
 
@@ -41,27 +42,29 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cloud:
-    """A multivariate t distribution, by its centre and a triangular root of its scale."""
+class Region:
+    """Where a search ended: its cloud, and positions with their estimates, the latest best first.
 
-    centre: np.ndarray
-    factor: np.ndarray
+    A search is `settled` unless most of its cloud is far below its best, as between two modes.
+    """
 
-    def draw(self, random: np.random.Generator) -> np.ndarray:
-        """One position."""
-        stretch = np.sqrt(_FREEDOM / random.chisquare(_FREEDOM))
-        return self.centre + stretch * self.factor @ random.standard_normal(len(self.centre))
+    cloud: Cloud
+    starts: np.ndarray
+    heights: np.ndarray
+    settled: bool
 
-    def log_density(self, position: np.ndarray) -> float:
-        """Up to a constant."""
-        distance = np.sum(solve_triangular(self.factor, position - self.centre, lower=True) ** 2)
-        return -(_FREEDOM + len(self.centre)) / 2 * np.log1p(distance / _FREEDOM)
+    def meets(self, cloud: Cloud) -> bool:
+        """Whether another search has come to the same place."""
+        offset = cloud.centre - self.cloud.centre
+        apart = max(each.squared_length(offset) for each in (cloud, self.cloud))
+        return bool(apart < 2 + len(offset))
 
-    def towards(self, centre: np.ndarray, covariance: np.ndarray, share: float) -> "Cloud":
-        """This cloud, moved part of the way to another centre and scale."""
-        mixed = (1 - share) * self.factor @ self.factor.T + share * covariance
-        mixed += 1e-12 * np.diag(np.diag(mixed))
-        return Cloud(self.centre + share * (centre - self.centre), np.linalg.cholesky(mixed))
+
+def filter_key(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
+    """The key of the particles that three numbers pick."""
+    for number in numbers:
+        key = jax.random.fold_in(key, number)
+    return key
 
 
 def _estimate(
@@ -69,8 +72,7 @@ def _estimate(
 ) -> Estimate:
     method, model = posterior.likelihood, posterior.model_at(position)
     assert isinstance(method, ParticleFilter)
-    for number in numbers:
-        key = jax.random.fold_in(key, number)
+    key = filter_key(key, numbers)
     evaluation = sweep(model, posterior.data, method.engine, method.particles, key, (), lenient)[0]
     _, log_prior, log_jacobian = posterior.priors.constrain(position)
     total = log_prior + log_jacobian + evaluation.total
@@ -89,43 +91,107 @@ def estimator(posterior: Posterior, key: PRNGKeyArray) -> Callable[..., Estimate
     return estimate
 
 
-def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Cloud, np.ndarray, np.ndarray]:
-    """A cloud shaped like the posterior; and positions in it with their estimates, best first."""
-    estimate, random = estimator(posterior, key), generator(key, 0)
+def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Region]]:
+    """The modes with their masses, and for each the region in which its chains start."""
+    estimate, random = on_this_device(estimator(posterior, key)), generator(key, 0)
     drawn, default = prior_positions(posterior, key)
     low, centre, high = np.quantile(drawn, [0.16, 0.5, 0.84], axis=0)
-    size = min(32 + 8 * len(centre), len(drawn))
-    cloud = Cloud(centre, np.diag(np.maximum((high - low) / 2, 1e-6)))
-    positions, heights = np.vstack([default, drawn[: size - 1]]), []
-    sound: list[tuple[float, np.ndarray]] = []
-    with ThreadPoolExecutor(cores()) as pool:
-        for turn in range(_ROUNDS):
-            jobs = [
-                pool.submit(estimate, x, 0, turn, i, lenient=True) for i, x in enumerate(positions)
-            ]
-            found = jax.device_get([job.result() for job in jobs])
+    scale, size = np.maximum((high - low) / 2, 1e-6), min(32 + 8 * len(centre), len(drawn) // 3)
+    tried: list[tuple[np.ndarray, Estimate]] = []
+
+    def population(positions: np.ndarray, *numbers: int) -> list[Estimate]:
+        jobs = [
+            pool.submit(estimate, x, *numbers, i, lenient=True) for i, x in enumerate(positions)
+        ]
+        found = jax.device_get([job.result() for job in jobs])
+        tried.extend(zip(positions, found, strict=True))
+        return found
+
+    def search(
+        number: int, cloud: Cloud, positions: np.ndarray, rounds: int, known: Sequence[Region]
+    ) -> Region | None:
+        """None if all that it tries is impossible, or if it comes to a known region."""
+        count, heights = len(positions), []
+        sound: list[tuple[float, np.ndarray]] = []
+        for turn in range(rounds):
+            found = population(positions, number, turn)
             new = [(f.total, x) for f, x in zip(found, positions, strict=True) if f.total > -np.inf]
             sound = [*sorted(new, key=lambda entry: -entry[0]), *sound]
-            if np.isfinite(ranks := _ranks(posterior, found)).any():
-                weights = _flattened(ranks - [cloud.log_density(x) for x in positions])
-                # Spread about the old centre keeps a cloud that is still travelling from shrinking.
-                offsets, effective = positions - cloud.centre, 1 / np.sum(weights**2)
-                scale = offsets.T * weights @ offsets / _SPREAD
-                share = effective / (effective + 2 * len(centre))
-                cloud = cloud.towards(weights @ positions, scale, share)
-            heights.append(np.sort([each.total for each in found])[-size // 4])
+            cloud = _refit(cloud, positions, _ranks(posterior, found))
+            wide = Cloud(cloud.centre, np.sqrt(SPREAD) * cloud.factor)
+            if any(region.meets(wide) for region in known):
+                return None
+            heights.append(np.sort([each.total for each in found])[-count // 4])
             best = max(heights[:-_PATIENCE], default=-np.inf)
-            if len(new) >= size // 4 and max(heights[-_PATIENCE:]) < best + 1:
+            if len(new) >= count // 4 and max(heights[-_PATIENCE:]) < best + 1:
                 break
-            positions = np.array([cloud.draw(random) for _ in range(size)])
-    if not sound:
-        reason = why_stopped(posterior.model, posterior.data, found[ranks.argmax()].evaluation)
-        raise SimulationError(
-            f"The fit cannot start: the posterior was zero at all {_ROUNDS * size:,} sets of "
-            f"parameters tried. {reason or 'The prior is not finite there.'}"
-        )
-    cloud = Cloud(cloud.centre, np.sqrt(_SPREAD) * cloud.factor)
-    return cloud, np.array([x for _, x in sound]), np.array([value for value, _ in sound])
+            positions = np.array([cloud.draw(random) for _ in range(count)])
+        if not sound:
+            return None
+        values, starts = map(np.array, zip(*sound, strict=True))
+        settled = np.median(values[: max(len(new), 1)]) > values[0] - 3 - len(centre)
+        return Region(wide, starts, values, bool(settled))
+
+    def log_posterior(positions: np.ndarray, turn: int) -> np.ndarray:
+        return np.array([each.total for each in population(positions, 5, turn)])
+
+    # The numbers that pick particles begin with 0 and from 4 on here; the chains have 1 to 3.
+    with ThreadPoolExecutor(cores()) as pool:
+        prior = Cloud(centre, np.diag(scale))
+        first = search(0, prior, np.vstack([default, drawn[: size - 1]]), _ROUNDS, ())
+        if first is None:
+            last = [found for _, found in tried[-size:]]
+            nearest = last[_ranks(posterior, last).argmax()].evaluation
+            reason = why_stopped(posterior.model, posterior.data, nearest)
+            raise SimulationError(
+                f"The fit cannot start: the posterior was zero at all {len(tried):,} sets of "
+                f"parameters tried. {reason or 'The prior is not finite there.'}"
+            )
+        population(drawn[size : 3 * size], 4, 0)
+        regions, searched = [first] * first.settled, 0
+        for point, gap in _seeds(posterior, tried, scale):
+            near = (r.cloud.squared_length(point - r.cloud.centre) for r in regions)
+            if searched == _LOCAL_SEARCHES or any(each < 8 + 2 * len(point) for each in near):
+                continue
+            cloud = Cloud(point, np.diag(scale) * gap / (4 * np.sqrt(len(point))))
+            positions = np.array([point, *(cloud.draw(random) for _ in range(size // 2 - 1))])
+            region = search(6 + searched, cloud, positions, _LOCAL_ROUNDS, regions)
+            regions, searched = regions + [region] * (region is not None), searched + 1  # type: ignore[list-item]
+        regions = _worth_weighing(first, regions)
+        modes = weigh([region.cloud for region in regions], log_posterior, random, size)
+    kept = np.flatnonzero(modes.masses > 1e-3)
+    masses = modes.masses[kept] / modes.masses[kept].sum()
+    return Modes([modes.clouds[i] for i in kept], masses), [regions[i] for i in kept]
+
+
+def _seeds(
+    posterior: Posterior, tried: list[tuple[np.ndarray, Estimate]], scale: np.ndarray
+) -> list[tuple[np.ndarray, float]]:
+    """Positions from which to seek other modes, and the room about each, in prior sds."""
+    points, ranks = np.array([x for x, _ in tried]), _ranks(posterior, [f for _, f in tried])
+    chosen = np.flatnonzero(np.isfinite(ranks))
+    chosen = chosen[:: 1 + len(chosen) // 2000]  # All pairs are compared.
+    order = scattered(points[chosen] / scale, ranks[chosen])
+    return [(points[chosen[index]], np.clip(gap, 1e-6, 1.0)) for index, gap in order]
+
+
+def _worth_weighing(first: Region, regions: list[Region]) -> list[Region]:
+    """Those that may hold mass. The first search counts unless the others have bettered it."""
+    best = max((region.heights.max() for region in regions), default=-np.inf)
+    if not first.settled and first.heights.max() > best + 3:
+        regions = [first, *regions]
+    masses = [region.heights[0] + region.cloud.log_volume for region in regions]
+    return [r for r, mass in zip(regions, masses, strict=True) if mass > max(masses) - 12]
+
+
+def _refit(cloud: Cloud, positions: np.ndarray, ranks: np.ndarray) -> Cloud:
+    if not np.isfinite(ranks).any():
+        return cloud
+    weights = _flattened(ranks - cloud.log_density(positions))
+    # Spread about the old centre keeps a cloud that is still travelling from shrinking.
+    offsets, effective = positions - cloud.centre, 1 / np.sum(weights**2)
+    share = effective / (effective + 2 * len(cloud.centre))
+    return cloud.towards(weights @ positions, offsets.T * weights @ offsets / SPREAD, share)
 
 
 def _ranks(posterior: Posterior, found: list[Estimate]) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
 from jaxepi._base.progress import Progress
 from jaxepi._base.runtime import cores
-from jaxepi._calibration.method import FitMethod, Options
+from jaxepi._calibration.method import FitMethod, Options, on_this_device
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel
@@ -58,11 +58,11 @@ def run_chains(
     saved = cluster.announce(lambda: store.load(options.overwrite))
     states: list[ChainState] = [cluster.sections(saved).get(str(n), {}) for n in range(chains)]
     own, stop = range(chains)[cluster.rank() :: cluster.size()], Event()
-    written = _done(states)
+    written, current = _done(states), choose()[0]
 
     def run(turn: int, chain: int) -> None:
         device = devices[turn % len(devices)]
-        usual = device == jax.local_devices()[0]  # Naming it would cause a second compilation.
+        usual = device == current  # Naming it would cause a second compilation.
         with contextlib.nullcontext() if usual else jax.default_device(device):
             state = states[chain] or begin(chain)
             while (done := int(state["done"])) < total and not stop.is_set():
@@ -96,7 +96,7 @@ def run_chains(
     pool = ThreadPoolExecutor(max(2 * cores(), len(devices)))
     with Progress("Sampling", chains * total, show=show, done=written) as bar:
         try:
-            futures = [pool.submit(run, *each) for each in enumerate(own)]
+            futures = [pool.submit(on_this_device(run), *each) for each in enumerate(own)]
             while not cluster.confer(report, gather)["finished"]:
                 pass
         except KeyboardInterrupt:

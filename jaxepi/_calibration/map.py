@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxepi._calibration.method import Draws, FitMethod, Options, require_gradient
-from jaxepi._calibration.peaks import find_peak
+from jaxepi._calibration.modes import coverage
+from jaxepi._calibration.peaks import find_peaks
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._engines.method import whole
 
@@ -16,8 +17,9 @@ class MAP(FitMethod):
     """The mode of the posterior, by optax's L-BFGS from several starts. The fit has one draw.
 
     Args:
-        starts: How many climbs: one from the model's own values, the rest from good prior draws.
-        steps: The most steps in one climb.
+        starts: Starts of the optimiser: the model's own values, and the best prior draws. One fewer
+            again are scattered, to look for other modes.
+        steps: The most steps from one start.
 
     Example:
         >>> method = je.MAP(starts=16)
@@ -32,5 +34,7 @@ class MAP(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         require_gradient(self, posterior)
-        peak = find_peak(posterior, key, self.starts, self.steps, jacobian=0.0)
-        return Draws(peak.position[None, None], {"lp": np.array([[peak.log_density]])}, peak.notes)
+        search = find_peaks(posterior, key, self.starts, self.steps, jacobian=0.0)
+        peak, positions = search.highest, search.highest.centre[None, None]
+        notes = {"converged": peak.converged, **coverage(posterior, search.modes, positions)}
+        return Draws(positions, {"lp": np.array([[peak.height]])}, notes)

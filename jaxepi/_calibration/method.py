@@ -1,10 +1,12 @@
 """What `fit` asks of a fit method. A new method is a new file with one of these."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -30,11 +32,13 @@ class Draws:
         positions: Unconstrained, shaped (chain, draw, free).
         stats: By ArviZ's names ("lp", "diverging", ...), each shaped (chain, draw).
         notes: Facts about the whole run that JSON can hold, for the diagnostics.
+        keys: With a noisy likelihood, the key data of the estimate that each draw holds.
     """
 
     positions: np.ndarray
     stats: dict[str, np.ndarray]
     notes: dict[str, Any] = field(default_factory=dict)
+    keys: np.ndarray | None = None
 
 
 class FitMethod(eqx.Module):
@@ -50,6 +54,17 @@ class FitMethod(eqx.Module):
     @abc.abstractmethod
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         """Explore the posterior. The result depends on the key, and not on the options."""
+
+
+def on_this_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for another thread to run on this one's device: JAX sets that for each thread."""
+    device = jax.config.values["jax_default_device"]
+
+    def call(*args: Any, **named: Any) -> Any:
+        with jax.default_device(device):
+            return function(*args, **named)
+
+    return call
 
 
 def require_gradient(method: FitMethod, posterior: Posterior) -> None:

@@ -12,8 +12,9 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging
 
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.chains import ChainState, run_chains
-from jaxepi._calibration.method import Draws, FitMethod, Options, require_gradient
-from jaxepi._calibration.peaks import find_peak, host_potential
+from jaxepi._calibration.method import Draws, FitMethod, Options, on_this_device, require_gradient
+from jaxepi._calibration.modes import coverage
+from jaxepi._calibration.peaks import find_peaks, host_potential
 from jaxepi._calibration.posterior import Posterior, compiled, generator
 from jaxepi._engines.method import positive, whole
 
@@ -28,8 +29,8 @@ _FLAGS = ("diverging", "solver_failed")
 class NUTS(FitMethod):
     """Sample the posterior with the No-U-Turn sampler; chains run side by side on the cores.
 
-    Chains start near the highest mode found, with a dense metric from the curvature there. A
-    proposal at which the model cannot be solved is rejected and counted.
+    Chains start around each mode that holds 2% of the mass or more, with a dense metric from the
+    curvature there. A proposal at which the model cannot be solved is rejected and counted.
 
     Args:
         chains: How many chains.
@@ -37,7 +38,7 @@ class NUTS(FitMethod):
         draws: Iterations of each chain that are kept.
         target_accept: The acceptance rate aimed at. Raise it if there are divergences.
         max_depth: A trajectory has fewer than 2 to this power steps.
-        starts: Climbs in the search for the mode.
+        starts: Starts of the search for modes, as for `MAP`.
 
     Example:
         >>> method = je.NUTS(draws=2000, target_accept=0.95)
@@ -74,18 +75,19 @@ class NUTS(FitMethod):
         potential, zero = host_potential(posterior), np.zeros(size)
         jax.eval_shape(posterior.potential, zero)  # Traced once, before two threads need it.
         with ThreadPoolExecutor(1) as pool:
-            # No iterations, so that the sampler compiles while the peak is sought.
+            # No iterations, so that the sampler compiles while the modes are sought.
             idle = dict(zip(_MOVING, (zero, np.zeros(()), zero, _restart(0.0)), strict=True))
-            pool.submit(iterate, key, idle, np.eye(size), 0, 0, 0, 0, 0.5, 1)
-            peak = find_peak(posterior, key, self.starts)
+            pool.submit(on_this_device(iterate), key, idle, np.eye(size), 0, 0, 0, 0, 0.5, 1)
+            search = find_peaks(posterior, key, self.starts)
         total = self.warmup + self.draws
         renewals = [int(share * self.warmup) for share in _WINDOWS if share * self.warmup >= 10]
 
         def begin(chain: int) -> ChainState:
+            peak = search.peaks[search.modes.allot(self.chains)[chain]]
             # Wider than the peak, so that chains which agree have earned it.
             offset = 1.5 * peak.factor @ generator(key, 1, chain).standard_normal(size)
-            tries = (peak.position + offset * shrink for shrink in (*0.5 ** np.arange(20), 0))
-            limit = 20 + 5 * size - peak.log_density
+            tries = (peak.centre + offset * shrink for shrink in (*0.5 ** np.arange(20), 0))
+            limit = 20 + 5 * size - peak.height
             position = next(each for each in tries if potential(each)[0] < limit)
             value, gradient = potential(position)
             return {
@@ -123,7 +125,7 @@ class NUTS(FitMethod):
         stats |= {name: stats[name].astype(bool) for name in _FLAGS}
         stats |= {name: stats[name].astype(int) for name in ("n_steps", "tree_depth")}
         notes = {
-            "rival_peaks": peak.notes["rival_peaks"],
+            **coverage(posterior, search.modes, kept["positions"]),
             "max_depth": self.max_depth,
             "solver_failures_in_warmup": int(
                 sum(s["stats"][: self.warmup, -1].sum() for s in ended)

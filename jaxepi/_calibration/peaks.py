@@ -1,8 +1,7 @@
-"""Finding the posterior's highest peak from several starts, and its shape there."""
+"""Finding the posterior's modes from several starts, with the shape and the mass of each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,29 +9,42 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.errors import SimulationError
-from jaxepi._calibration.posterior import Posterior, compiled, prior_positions
+from jaxepi._calibration.modes import Cloud, Modes, scattered, weigh
+from jaxepi._calibration.posterior import Posterior, compiled, generator, prior_positions
 
 Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _begin, _direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+_REACH = 2.0  # The longest step, in prior sds, so as to stay in the basin.
+_NEGLIGIBLE = 15  # A mode whose log mass seems this far below the largest is not weighed.
 
 
 @dataclass(frozen=True)
-class Peak:
-    """The best mode found.
+class Peak(Cloud):
+    """A mode, and a square root of the covariance of the normal that fits it."""
+
+    height: float
+    converged: bool
+
+    def holds(self, value: float, point: np.ndarray) -> bool:
+        """Whether an optimiser at this potential and point has only this mode left to find."""
+        return value > -self.height - 1e-6 and self.squared_length(point - self.centre) < 0.01
+
+
+@dataclass(frozen=True)
+class Search:
+    """What the search found, on the unconstrained scale.
 
     Attributes:
-        position: Where it is, unconstrained.
-        log_density: Its height.
-        factor: A square root of the covariance of the normal that fits the peak.
-        notes: Whether the search converged, and how many other peaks were nearly as high.
+        highest: The mode of the highest density, with or without the Jacobian as was asked.
+        peaks: The separate modes of the density with the Jacobian, the highest first.
+        modes: The same modes, with their masses.
     """
 
-    position: np.ndarray
-    log_density: float
-    factor: np.ndarray
-    notes: dict[str, Any]
+    highest: Peak
+    peaks: list[Peak]
+    modes: Modes
 
 
 def host_potential(posterior: Posterior, jacobian: float = 1.0) -> Potential:
@@ -46,19 +58,27 @@ def host_potential(posterior: Posterior, jacobian: float = 1.0) -> Potential:
     return potential
 
 
-def find_peak(
+def find_peaks(
     posterior: Posterior, key: PRNGKeyArray, starts: int, steps: int = 1000, jacobian: float = 1.0
-) -> Peak:
-    """Climb from the model's own values and from the best of many prior draws."""
-    potential = host_potential(posterior, jacobian)
+) -> Search:
+    """Optimise from the model's own values, the best of many prior draws, and scattered others."""
     drawn, default = prior_positions(posterior, key)
     low, centre, high = np.quantile(drawn, [0.16, 0.5, 0.84], axis=0)
     scale = np.maximum((high - low) / 2, 1e-12)
 
-    def standard(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = potential(centre + scale * point)
-        return value, gradient * scale
+    def standardised(potential: Potential) -> Potential:
+        def standard(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = potential(centre + scale * point)
+            return value, gradient * scale
 
+        return standard
+
+    def restored(peak: Peak) -> Peak:
+        factor = scale[:, None] * peak.factor
+        return Peak(centre + scale * peak.centre, factor, peak.height, peak.converged)
+
+    potential = host_potential(posterior)
+    standard, whole = standardised(host_potential(posterior, jacobian)), standardised(potential)
     scored: list[tuple[float, np.ndarray]] = []
     for tried, point in enumerate((np.vstack([default, centre, drawn]) - centre) / scale):
         if np.isfinite(value := standard(point)[0]):
@@ -71,48 +91,99 @@ def find_peak(
             f"{len(drawn)} draws from the priors. {posterior.explain(default)}"  # type: ignore[arg-type]
         )
     scored.sort(key=lambda entry: entry[0])
-    ends = sorted((_descend(standard, x, steps) for _, x in scored[:starts]), key=lambda e: e[0])
-    value, point = ends[0]
-    factor = _shape(standard, point)
-    # Half the squared Newton step is the height still to be gained.
-    converged = 0.5 * np.sum((factor.T @ standard(point)[1]) ** 2) < 0.01
+    points = np.array([point for _, point in scored])
+    others = scattered(points, -np.array([value for value, _ in scored]))
+    begun = [(point, _REACH) for point in points[:starts]]
+    begun += [(points[i], gap / 4) for i, gap in others if i >= starts][: starts - 1]
+    ends = _optimise(standard, begun, steps)
+    highest = ends[0]
+    if jacobian != 1 and len(ends) > 1:  # Mass lies under the density with the Jacobian.
+        ends = _optimise(whole, [(end.centre, 0.05) for end in ends], steps) or ends[:1]
+    peaks = [restored(peak) for peak in _separate(whole, ends)]
 
-    def is_rival(other: float, there: np.ndarray) -> bool:
-        # A straight line from the summit falls away and then climbs, which a curved ridge can do
-        # as well; so ask too that the other end is a summit, far off.
-        far = np.sum(np.linalg.solve(factor, there - point) ** 2) > 25 + 2 * point.size
-        flat = np.sum((factor.T @ standard(there)[1]) ** 2) < 1e-3
-        return other < value + 5 and far and flat and standard((point + there) / 2)[0] > other + 3
+    def log_posterior(positions: np.ndarray, _: int) -> np.ndarray:
+        return -np.array([potential(position)[0] for position in positions])
 
-    notes = {"converged": bool(converged), "rival_peaks": sum(bool(is_rival(*e)) for e in ends[1:])}
-    return Peak(centre + scale * point, -value, scale[:, None] * factor, notes)
+    return Search(restored(highest), peaks, weigh(peaks, log_posterior, generator(key, 2), 200))
 
 
-def _descend(potential: Potential, point: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-    """L-BFGS, to the nearest minimum."""
+def _optimise(
+    potential: Potential, starts: Sequence[tuple[np.ndarray, float]], steps: int
+) -> list[Peak]:
+    """The different ends from these starts and first steps, the highest first."""
+    ends: list[Peak] = []
+    for start, reach in starts:
+        value, point = _descend(potential, start, steps, reach, ends)
+        # No breadth is likely to make up for lying lower than this.
+        floor = max((end.height for end in ends), default=-np.inf) - _NEGLIGIBLE - 5 * point.size
+        if -value > floor and not any(end.holds(value, point) for end in ends):
+            factor = _shape(potential, point)
+            # Half the squared Newton step is the height still to be gained.
+            converged = 0.5 * np.sum((factor.T @ potential(point)[1]) ** 2) < 0.01
+            ends.append(Peak(point, factor, -value, bool(converged)))
+    return sorted(ends, key=lambda end: -end.height)
+
+
+def _separate(potential: Potential, ends: list[Peak]) -> list[Peak]:
+    """The highest end, and each other that may hold mass and is cut off from those above it."""
+    least, kept = max(end.height + end.log_volume for end in ends) - _NEGLIGIBLE, ends[:1]
+    for end in ends[1:]:
+        if end.height + end.log_volume > least and all(_valley(potential, end, k) for k in kept):
+            kept.append(end)
+    return kept
+
+
+def _valley(potential: Potential, lower: Peak, higher: Peak) -> bool:
+    """Whether the density dips between two ends, also along a ridge that curves."""
+    line = higher.centre - lower.centre
+    along, limit = line / max(np.linalg.norm(line), 1e-300), 0.02 - lower.height
+
+    def across(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = potential(point)
+        return value, gradient - along * (along @ gradient)
+
+    points = (lower.centre + share * line for share in (0.5, 0.3, 0.7, 0.1, 0.9, 0.03))
+    return any(potential(x)[0] > limit and _descend(across, x, 100)[0] > limit for x in points)
+
+
+def _descend(
+    potential: Potential,
+    point: np.ndarray,
+    steps: int,
+    reach: float = _REACH,
+    known: Sequence[Peak] = (),
+) -> tuple[float, np.ndarray]:
+    """L-BFGS, to the nearest minimum or a known one. `reach` limits the first step."""
     (value, gradient), state, idle = potential(point), _begin(point), 0
     for _ in range(steps):
         update, state = _direction(gradient, state, point)
-        moved = _line_search(potential, point, value, gradient, -np.asarray(update, float))
+        reach = min(reach, _REACH)
+        moved = _line_search(potential, point, value, gradient, -np.asarray(update, float), reach)
+        reach *= 2
         gain = 0.0 if moved is None else value - moved[1]
         if moved is None:
             state = _begin(point)  # The memory misled: try straight downhill.
         else:
             point, value, gradient = moved
         idle = idle + 1 if gain < 1e-8 else 0
-        if idle == 3:
+        if idle == 3 or any(peak.holds(value, point) for peak in known):
             break
     return value, point
 
 
 def _line_search(
-    potential: Potential, point: np.ndarray, value: float, gradient: np.ndarray, step: np.ndarray
+    potential: Potential,
+    point: np.ndarray,
+    value: float,
+    gradient: np.ndarray,
+    step: np.ndarray,
+    reach: float,
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
     """Bisect to the weak Wolfe conditions, which copes with regions where the model fails."""
     slope, low, high, best = gradient @ step, 0.0, np.inf, None
     if not slope < 0:
         return None
-    length = min(1.0, 2 / np.abs(step).max())  # two prior sds at most, to stay in the basin
+    length = min(1.0, reach / np.abs(step).max())
     for _ in range(30):
         new_value, new_gradient = potential(point + length * step)
         if not new_value <= value + 1e-4 * length * slope:

@@ -25,6 +25,9 @@ Position = Float[Array, " free"]
 
 # Reverse mode copies a step model's history at every step; forward mode updates it in place.
 _LONG_HISTORY = 1000
+# `split(key)[i]` is `fold_in(key, i)`, which chains and draws use: so the prior's draws branch off
+# at a number that none of them reaches.
+_PRIOR_DRAWS = 2**31 - 1
 
 
 class Posterior(eqx.Module):
@@ -190,6 +193,7 @@ def prior_positions(
 
     An improper prior is stood in for by a unit normal about the model's value.
     """
+    key = jax.random.fold_in(key, _PRIOR_DRAWS)
     found = compiled(_prior_positions, posterior)(jax.random.split(key, count))
     drawn, default = (np.array(each, float) for each in found)
     noise = generator(key).standard_normal(drawn.shape)
@@ -199,4 +203,5 @@ def prior_positions(
 
 def generator(key: PRNGKeyArray, *more: int) -> np.random.Generator:
     """A NumPy generator that depends on a key, for the little that is drawn on the host."""
-    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *more])
+    padding = [2**32 - 1] * (2 - len(more))  # NumPy pads with zeros, making () the same as (0,).
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *more, *padding])

@@ -10,7 +10,8 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._calibration.method import Draws, FitMethod, Options, require_gradient
-from jaxepi._calibration.peaks import find_peak, host_potential
+from jaxepi._calibration.modes import coverage
+from jaxepi._calibration.peaks import find_peaks, host_potential
 from jaxepi._calibration.posterior import Posterior, generator
 from jaxepi._engines.method import positive, whole
 
@@ -26,7 +27,7 @@ class SVI(FitMethod):
         learning_rate: The first steps' size, in posterior sds.
         samples: Draws that estimate each gradient.
         draws: Draws to keep from the result.
-        starts: Climbs in the search for the mode, where the approximation begins.
+        starts: As for `MAP`. The approximation begins at the mode with the most mass.
 
     Example:
         >>> method = je.SVI(steps=2000)
@@ -54,8 +55,9 @@ class SVI(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         require_gradient(self, posterior)
-        peak, potential = find_peak(posterior, key, self.starts), host_potential(posterior)
-        random, size = generator(key, 1), peak.position.size
+        search, potential = find_peaks(posterior, key, self.starts), host_potential(posterior)
+        peak = search.peaks[search.modes.masses.argmax()]
+        random, size = generator(key, 1), peak.centre.size
         adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))
 
         @jax.jit
@@ -71,7 +73,7 @@ class SVI(FitMethod):
 
         def visit(guide: Any, count: int) -> tuple[np.ndarray, ...]:
             noise = random.standard_normal((count, size))
-            positions = peak.position + np.asarray(_points(guide, noise)) @ peak.factor.T
+            positions = peak.centre + np.asarray(_points(guide, noise)) @ peak.factor.T
             values, gradients = map(np.array, zip(*map(potential, positions), strict=True))
             return noise, positions, values, gradients
 
@@ -87,7 +89,8 @@ class SVI(FitMethod):
         noise, positions, values, _ = visit(guide, self.draws)
         kept = np.isfinite(values)
         stats = {"lp": -values, "log_ratio": 0.5 * (noise**2).sum(1) - values}
-        notes = {"rival_peaks": peak.notes["rival_peaks"], "dropped_draws": int((~kept).sum())}
+        notes = coverage(posterior, search.modes, positions[None, kept], least=0.5)
+        notes["dropped_draws"] = int((~kept).sum())
         return Draws(positions[None, kept], {n: v[None, kept] for n, v in stats.items()}, notes)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,6 +15,8 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT = 0.005
 MAX_PARETO_K = 0.7
+# Pareto k is blind to scale: it can be large for weights that hardly differ, which need no tail.
+EFFICIENT = 0.9
 # An sd near 1 is the most efficient. Past this one, chains stick at lucky estimates.
 MAX_FILTER_SD = 3.0
 
@@ -50,7 +53,8 @@ def _finding(passed: Any, good: str, bad: str) -> Finding:
 def diagnose(summary: pd.DataFrame, stats: xr.Dataset, notes: Mapping[str, Any]) -> Diagnostics:
     """Every check that the method's statistics allow."""
     found = [*_mixing(summary)] if "r_hat" in summary else []
-    found += [*_trajectories(stats, notes), *_search(stats, notes), *_filtering(notes)]
+    found += [*_trajectories(stats, notes, all(each.passed for each in found))]
+    found += [*_search(notes), *_approximation(stats, notes), *_filtering(notes)]
     return Diagnostics(tuple(found))
 
 
@@ -64,7 +68,7 @@ def _mixing(summary: pd.DataFrame) -> Iterator[Finding]:
         r_hat.max() <= MAX_R_HAT,
         f"The chains agree: the largest R-hat is {r_hat.max():.3f}, and the limit {MAX_R_HAT}.",
         f"The chains disagree about {r_hat.idxmax()}: R-hat is {r_hat.max():.3f}, above "
-        f"{MAX_R_HAT}. Run longer; if that does not help, the posterior may have several peaks.",
+        f"{MAX_R_HAT}. Run longer; if that does not help, the posterior may have several modes.",
     )
     yield _finding(
         ess.min() >= MIN_ESS,
@@ -75,7 +79,7 @@ def _mixing(summary: pd.DataFrame) -> Iterator[Finding]:
     )
 
 
-def _trajectories(stats: xr.Dataset, notes: Mapping[str, Any]) -> Iterator[Finding]:
+def _trajectories(stats: xr.Dataset, notes: Mapping[str, Any], mixed: bool) -> Iterator[Finding]:
     if "diverging" in stats:
         count, total = int(stats["diverging"].sum()), stats["diverging"].size
         share = f"{count:,} of {total:,} trajectories diverged ({count / total:.2%})"
@@ -100,26 +104,59 @@ def _trajectories(stats: xr.Dataset, notes: Mapping[str, Any]) -> Iterator[Findi
     if "tree_depth" in stats:
         share_cut = float((stats["tree_depth"] >= notes["max_depth"]).mean())
         if share_cut > 0.01:
-            yield Finding(True, f"{share_cut:.0%} of trajectories hit max_depth: slow, not wrong.")
+            said = f"{share_cut:.0%} of trajectories hit max_depth"
+            yield _finding(
+                mixed,
+                f"{said}. That is slow, but the chains mixed all the same.",
+                f"{said}, which may be why the chains mixed badly. Raise max_depth, or fit "
+                "quantities that depend less on one another.",
+            )
 
 
-def _search(stats: xr.Dataset, notes: Mapping[str, Any]) -> Iterator[Finding]:
+def _search(notes: Mapping[str, Any]) -> Iterator[Finding]:
     if "converged" in notes:
         yield _finding(
             notes["converged"],
-            "The search ended at a peak: the slope there is nil.",
+            "The search ended at a mode: the slope there is nil.",
             "The search ended on a slope. The mode may lie on the edge of a prior or of where the "
             "model can be solved; or raise steps.",
         )
-    if notes.get("rival_peaks"):
+    if "modes" in notes:
+        listed = "; ".join(map(_mode, notes["modes"]))
+        yield _finding(
+            not notes["rival_peaks"],
+            f"The draws cover each region of high density that was found: {listed}.",
+            f"The posterior has several modes, and the fit does not move freely between them: "
+            f"{listed}. Fit each in turn, with priors that exclude the others, and report them "
+            "all; or add data or priors that tell them apart.",
+        )
+    elif notes.get("rival_peaks"):  # A fit stored before modes were weighed.
         yield Finding(
             False,
             f"{notes['rival_peaks']} of the starts ended on another peak nearly as high as the one "
             "explored, so the result may tell one of several stories. Rule the others out with "
             "priors, or fit each in turn.",
         )
-    if "log_ratio" in stats:
-        k = pareto_k(stats["log_ratio"].values)
+
+
+def _mode(mode: Mapping[str, Any]) -> str:
+    place = ", ".join(f"{name} = {value:.3g}" for name, value in mode["at"].items())
+    return f"near {place} lie about {mode['mass']:.0%} of the mass and {mode['share']:.0%} of draws"
+
+
+def _approximation(stats: xr.Dataset, notes: Mapping[str, Any]) -> Iterator[Finding]:
+    if "log_ratio" not in stats:
+        return
+    ratios = stats["log_ratio"].values
+    weights = np.exp(ratios - ratios.max())
+    efficiency = weights.mean() ** 2 / np.mean(weights**2)
+    if efficiency >= EFFICIENT and ratios.size >= 100:
+        yield Finding(
+            True,
+            f"The approximation is close: its importance weights are {efficiency:.0%} efficient.",
+        )
+    else:
+        k = pareto_k(ratios)
         yield _finding(
             k <= MAX_PARETO_K,
             f"The approximation is close: Pareto k is {k:.2f}, and the limit {MAX_PARETO_K}.",
