@@ -1,5 +1,6 @@
 """Comparing fits by leave-one-out cross-validation."""
 
+import logging
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.values import as_mapping
-from jaxepi._results.arviz_bridge import leave_one_out
+from jaxepi._results.arviz_bridge import data_points, leave_one_out
 from jaxepi._results.diagnostics import MAX_PARETO_K
 from jaxepi._results.fit import Fit
 
@@ -16,10 +17,15 @@ from jaxepi._results.fit import Fit
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same data by PSIS-LOO, through ArviZ; the best comes first.
 
+    A fit that failed its diagnostics is ranked, with a warning.
+
     Returns:
         A row for each fit: `elpd`, the expected log predictive density, and its `se`; `p_loo`, the
         effective number of parameters; `difference` from the best, and its `difference_se`; and
         `unreliable`, the number of observations whose Pareto k is above 0.7.
+
+    Raises:
+        InputError: If the data differ, or only some fits have process noise in their likelihood.
 
     Example:
         >>> table = je.compare({"SIR": sir_fit, "SEIR": seir_fit})
@@ -29,8 +35,22 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     points = {name: _points(name, fit) for name, fit in fits.items()}
     (first, (reference, _)), *_ = points.items()
     for name, (observed, _) in points.items():
-        if not np.array_equal(observed, reference):
-            raise InputError(f"{name!r} and {first!r} were fitted to different data.")
+        if observed != reference or _misplaced(fits[name], fits[first]):
+            raise InputError(
+                f"{name!r} and {first!r} were fitted to different data, or group its values into "
+                "different observations. Fit both to the same series."
+            )
+        if _kind(fits[name]) != _kind(fits[first]):
+            raise InputError(
+                f"{name!r} and {first!r} have different kinds of likelihood. With process noise "
+                "each observation is scored given the earlier ones only, and without it given all "
+                "the others. Fit both with the same likelihood=, or compare their holdout()."
+            )
+    for name, fit in fits.items():
+        if failed := [each.text for each in fit.diagnostics.findings if not each.passed]:
+            logging.getLogger("jaxepi").warning(
+                f"The fit {name!r} failed its diagnostics, so its rank may be wrong. {failed[0]}"
+            )
     scores = {name: leave_one_out(fits[name].posterior, lp) for name, (_, lp) in points.items()}
     best = max(scores.values(), key=lambda score: score["elpd"].sum())["elpd"]
     rows = {
@@ -48,22 +68,36 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table.sort_values("elpd", ascending=False)
 
 
-def _points(name: str, fit: Fit) -> tuple[np.ndarray, xr.DataArray]:
-    """The observations as (time, value) rows in a fixed order, and their log-likelihoods."""
+def _kind(fit: Fit) -> str:
+    """The name of the likelihood's class, which a stored fit has too."""
+    return fit.settings["likelihood"].partition("(")[0]
+
+
+def _misplaced(fit: Fit, other: Fit) -> bool:
+    """Whether a series that both fits have gives the same strata and times different values."""
+    ours, theirs = (each.groups["observed_data"] for each in (fit, other))
+    for label in {*ours.data_vars} & {*theirs.data_vars}:
+        if {*ours[label].dims} == {*theirs[label].dims}:
+            a, b = xr.align(ours[label], theirs[label])
+            if (abs(a - b) > 0).any():
+                return True
+    return False
+
+
+def _points(name: str, fit: Fit) -> tuple[list[tuple[float, ...]], xr.DataArray]:
+    """The observations as (time, *values) in a fixed order, and their log-likelihoods."""
     if not isinstance(fit, Fit) or "log_likelihood" not in fit.groups:
         raise InputError(f"{name!r} has no pointwise log-likelihood; a particle filter gives none.")
     if fit.posterior.sizes["draw"] < 100:
         raise InputError(f"{name!r} has too few draws for LOO: fit it with NUTS or SVI.")
-    observed, terms = [], []
-    for label, values in fit.groups["observed_data"].data_vars.items():
-        density = fit.groups["log_likelihood"][label].values
+    rows, terms = [], []
+    for label in sorted(map(str, fit.groups["observed_data"].data_vars)):
+        values, counted = fit.groups["observed_data"][label], data_points(fit.groups, label)
+        times = values[values.dims[0]].values[np.nonzero(counted)[0]]
         # A multivariate observation has one density for several values.
-        first = values.values.reshape(*density.shape[2:], -1)[..., 0]
-        times = values[values.dims[0]].values.reshape(-1, *[1] * (first.ndim - 1))
-        seen = ~np.isnan(first)
-        observed.append(np.stack(np.broadcast_arrays(times, first), -1)[seen])
-        terms.append(density[:, :, seen])
-    rows = np.concatenate(observed)
-    order = np.lexsort(rows.T)
+        pairs = zip(times, values.values[counted], strict=True)
+        rows += [(time, *np.sort(each, axis=None)) for time, each in pairs]
+        terms.append(fit.groups["log_likelihood"][label].values[:, :, counted])
+    order = sorted(range(len(rows)), key=rows.__getitem__)
     pointwise = np.concatenate(terms, -1)[..., order]
-    return rows[order], xr.DataArray(pointwise, dims=("chain", "draw", "point"))
+    return [rows[i] for i in order], xr.DataArray(pointwise, dims=("chain", "draw", "point"))

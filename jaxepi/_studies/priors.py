@@ -12,7 +12,7 @@ from jaxepi._studies.blame import within
 from jaxepi._studies.fields import check_numbers, spelling
 from jaxepi._studies.schema import Prior
 from jaxepi._studies.study import SCHEDULES, Study
-from jaxepi._studies.truncated import Truncated
+from jaxepi._studies.truncated import truncate
 
 FAMILIES = (
     *("Normal", "LogNormal", "HalfNormal", "TruncatedNormal", "Uniform", "LogUniform", "Beta"),
@@ -84,17 +84,4 @@ def distribution(prior: Prior) -> dist.Distribution:
         raise
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} cannot take these arguments: {error}") from None
-    return _truncated(name, law, limits) if limits else law
-
-
-def _truncated(name: str, law: Any, limits: dict[str, Any]) -> dist.Distribution:
-    if name == "Normal":
-        return dist.TruncatedNormal(law.loc, law.scale, **limits)
-    if law.event_shape:
-        raise InputError(f"{name} cannot be truncated.")
-    low = np.maximum(limits.get("low", -np.inf), getattr(law.support, "lower_bound", -np.inf))
-    high = np.minimum(limits.get("high", np.inf), getattr(law.support, "upper_bound", np.inf))
-    cut = Truncated(law, low, high)
-    if not np.all((low < high) & (cut.mass > 1e-10)):
-        raise InputError(f"This {name} has next to no probability between low and high.")
-    return cut
+    return truncate(law, limits) if limits else law

@@ -46,18 +46,40 @@ def test_every_family_has_scipys_density(study):
         assert float(density) == pytest.approx(LAWS[name][1].logpdf(at)), name
 
 
-@pytest.mark.parametrize(
-    ("name", "low", "high"), [("Gamma", 0.2, 1.0), ("LogNormal", 0, 1.0), ("Cauchy", 0, np.inf)]
-)
-def test_truncation_keeps_the_shape_and_a_mass_of_one(study, name, low, high):
+TRUNCATED = [name for name in FAMILIES if "low" not in LAWS[name][0] and "[" not in LAWS[name][0]]
+
+
+@pytest.mark.parametrize("name", TRUNCATED)
+def test_truncation_keeps_the_shape_and_a_mass_of_one(study, name):
     arguments, whole = LAWS[name]
-    limits = f"low = {low}" + f", high = {high}" * (high < np.inf)
-    law = priors(study, f'beta = {{ family = "{name}", {arguments}, {limits} }}')["beta"]
-    mass = whole.cdf(high) - whole.cdf(low)
-    density = jax.jit(law.log_prob)(np.array([0.3, -1.0]))
-    np.testing.assert_allclose(density, [whole.logpdf(0.3) - np.log(mass), -np.inf])
-    draws = jax.jit(lambda key: law.sample(key, (500,)))(jax.random.key(0))
-    assert stats.kstest((whole.cdf(draws) - whole.cdf(low)) / mass, "uniform").pvalue > 0.001
+    # Each case is the tail that the limits are counted from, and the mass of it beyond each.
+    lower, upper = (whole.cdf, whole.ppf), (whole.sf, whole.isf)
+    cases = [(lower, 0, 0.4), (upper, 0, 0.7), (lower, 0.1, 0.8), (lower, 0, 1e-7)]
+    cases += [(upper, 0, 1e-20), (upper, 1e-22, 1e-20)]
+    levels = np.array([0.001, 0.1, 0.5, 0.9, 0.999])
+    for (tail, quantile), near, far in cases:
+        keys = ("low", "high") if tail is lower[0] else ("high", "low")
+        limits = [f"{k} = {quantile(p):.17e}" for k, p in zip(keys, (near, far), strict=True) if p]
+        line = f'x = {{ family = "{name}", {arguments}, {", ".join(limits)} }}'
+        law, at = priors(study, line)["x"], quantile(near + levels * (far - near))
+        np.testing.assert_allclose(law.log_prob(at), whole.logpdf(at) - np.log(far - near), 1e-6)
+        assert law.support(at).all() and not law.support(quantile(1.1 * far))
+        shares = (tail(law.icdf(levels)) - near) / (far - near)
+        np.testing.assert_allclose(np.sort(shares), levels, atol=1e-5)
+        np.testing.assert_allclose(np.sort(law.cdf(at)), levels, atol=1e-5)
+
+
+def test_truncated_draws_of_an_array_follow_each_entry(study):
+    line = 'x = { family = "Laplace", loc = [-0.5, 40], scale = 0.3, high = 0, shape = [3, 2] }'
+    draws = jax.jit(lambda law: law.sample(jax.random.key(0), (500,)))(priors(study, line)["x"])
+    whole = stats.laplace([-0.5, 40], 0.3)
+    for column in (whole.cdf(draws) / whole.cdf(0)).reshape(500, -1).T:
+        assert stats.kstest(column, "uniform").pvalue > 0.001
+
+
+def test_limits_that_leave_no_mass_are_refused(study):
+    with pytest.raises(je.InputError, match="next to no probability"):
+        priors(study, 'x = { family = "Exponential", rate = 1, high = -1 }')
 
 
 def test_priors_on_initial_values_arrays_and_schedules(study):
