@@ -135,6 +135,13 @@ def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Regio
     def log_posterior(positions: np.ndarray, turn: int) -> np.ndarray:
         return np.array([each.total for each in population(positions, 5, turn)])
 
+    def valley(one: Region, other: Region) -> bool:
+        shares = np.repeat([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1], 4)[:, None]
+        line = one.starts[0] + shares * (other.starts[0] - one.starts[0])
+        totals = np.reshape([each.total for each in population(line, 4, len(tried))], (-1, 4))
+        heights = np.logaddexp.reduce(totals, 1)
+        return bool(heights.min() < heights[[0, -1]].min() - 1)
+
     # The numbers that pick particles begin with 0 and from 4 on here; the chains have 1 to 3.
     with ThreadPoolExecutor(cores()) as pool:
         prior = Cloud(centre, np.diag(scale))
@@ -156,8 +163,12 @@ def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Regio
             cloud = Cloud(point, np.diag(scale) * gap / (4 * np.sqrt(len(point))))
             positions = np.array([point, *(cloud.draw(random) for _ in range(size // 2 - 1))])
             region = search(6 + searched, cloud, positions, _LOCAL_ROUNDS, regions)
-            regions, searched = regions + [region] * (region is not None), searched + 1  # type: ignore[list-item]
-        regions = _worth_weighing(first, regions)
+            regions += [] if region is None else [region]
+            searched += 1
+        candidates, regions = _worth_weighing(first, regions), []
+        for region in candidates:
+            if all(valley(region, heavier) for heavier in regions):
+                regions.append(region)
         modes = weigh([region.cloud for region in regions], log_posterior, random, size)
     kept = np.flatnonzero(modes.masses > 1e-3)
     masses = modes.masses[kept] / modes.masses[kept].sum()
@@ -176,12 +187,12 @@ def _seeds(
 
 
 def _worth_weighing(first: Region, regions: list[Region]) -> list[Region]:
-    """Those that may hold mass. The first search counts unless the others have bettered it."""
+    """Those that may hold mass, the most first. Local searches replace an unsettled first one."""
     best = max((region.heights.max() for region in regions), default=-np.inf)
     if not first.settled and first.heights.max() > best + 3:
         regions = [first, *regions]
-    masses = [region.heights[0] + region.cloud.log_volume for region in regions]
-    return [r for r, mass in zip(regions, masses, strict=True) if mass > max(masses) - 12]
+    masses = np.array([region.heights[0] + region.cloud.log_volume for region in regions])
+    return [regions[i] for i in np.argsort(-masses) if masses[i] > masses.max() - 12]
 
 
 def _refit(cloud: Cloud, positions: np.ndarray, ranks: np.ndarray) -> Cloud:
