@@ -10,6 +10,7 @@ smaller ones from scattered points, to look for other modes.
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,8 @@ from jaxepi._calibration.posterior import Posterior, compiled, generator, prior_
 from jaxepi._calibration.sweep import sweep
 
 _ROUNDS = 60
-_LOCAL_SEARCHES, _LOCAL_ROUNDS = 6, 15
+_SEEDS = 24  # Points tested for a valley between them and the known modes.
+_LOCAL_SEARCHES, _LOCAL_ROUNDS = 6, 30
 _PATIENCE = 3  # Rounds without gain that end the search.
 _MISS = 20  # The log-density that a miss by a factor of e stands for.
 
@@ -53,11 +55,9 @@ class Region:
     heights: np.ndarray
     settled: bool
 
-    def meets(self, cloud: Cloud) -> bool:
-        """Whether another search has come to the same place."""
-        offset = cloud.centre - self.cloud.centre
-        apart = max(each.squared_length(offset) for each in (cloud, self.cloud))
-        return bool(apart < 2 + len(offset))
+    def holds(self, position: np.ndarray) -> bool:
+        """Whether a position lies in the bulk of the cloud."""
+        return bool(self.cloud.squared_length(position - self.cloud.centre) < 8 + 2 * len(position))
 
 
 def filter_key(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
@@ -93,106 +93,123 @@ def estimator(posterior: Posterior, key: PRNGKeyArray) -> Callable[..., Estimate
 
 def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Region]]:
     """The modes with their masses, and for each the region in which its chains start."""
-    estimate, random = on_this_device(estimator(posterior, key)), generator(key, 0)
     drawn, default = prior_positions(posterior, key)
     low, centre, high = np.quantile(drawn, [0.16, 0.5, 0.84], axis=0)
     scale, size = np.maximum((high - low) / 2, 1e-6), min(32 + 8 * len(centre), len(drawn) // 3)
-    tried: list[tuple[np.ndarray, Estimate]] = []
-
-    def population(positions: np.ndarray, *numbers: int) -> list[Estimate]:
-        jobs = [
-            pool.submit(estimate, x, *numbers, i, lenient=True) for i, x in enumerate(positions)
-        ]
-        found = jax.device_get([job.result() for job in jobs])
-        tried.extend(zip(positions, found, strict=True))
-        return found
-
-    def search(
-        number: int, cloud: Cloud, positions: np.ndarray, rounds: int, known: Sequence[Region]
-    ) -> Region | None:
-        """None if all that it tries is impossible, or if it comes to a known region."""
-        count, heights = len(positions), []
-        sound: list[tuple[float, np.ndarray]] = []
-        for turn in range(rounds):
-            found = population(positions, number, turn)
-            new = [(f.total, x) for f, x in zip(found, positions, strict=True) if f.total > -np.inf]
-            sound = [*sorted(new, key=lambda entry: -entry[0]), *sound]
-            cloud = _refit(cloud, positions, _ranks(posterior, found))
-            wide = Cloud(cloud.centre, np.sqrt(SPREAD) * cloud.factor)
-            if any(region.meets(wide) for region in known):
-                return None
-            heights.append(np.sort([each.total for each in found])[-count // 4])
-            best = max(heights[:-_PATIENCE], default=-np.inf)
-            if len(new) >= count // 4 and max(heights[-_PATIENCE:]) < best + 1:
-                break
-            positions = np.array([cloud.draw(random) for _ in range(count)])
-        if not sound:
-            return None
-        values, starts = map(np.array, zip(*sound, strict=True))
-        settled = np.median(values[: max(len(new), 1)]) > values[0] - 3 - len(centre)
-        return Region(wide, starts, values, bool(settled))
-
-    def log_posterior(positions: np.ndarray, turn: int) -> np.ndarray:
-        return np.array([each.total for each in population(positions, 5, turn)])
-
-    def valley(one: Region, other: Region) -> bool:
-        shares = np.repeat([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1], 4)[:, None]
-        line = one.starts[0] + shares * (other.starts[0] - one.starts[0])
-        totals = np.reshape([each.total for each in population(line, 4, len(tried))], (-1, 4))
-        heights = np.logaddexp.reduce(totals, 1)
-        return bool(heights.min() < heights[[0, -1]].min() - 1)
-
-    # The numbers that pick particles begin with 0 and from 4 on here; the chains have 1 to 3.
     with ThreadPoolExecutor(cores()) as pool:
-        prior = Cloud(centre, np.diag(scale))
-        first = search(0, prior, np.vstack([default, drawn[: size - 1]]), _ROUNDS, ())
+        search = _Search(posterior, key, pool, size)
+        first = search.run(Cloud(centre, np.diag(scale)), np.vstack([default, drawn[: size - 1]]))
         if first is None:
-            last = [found for _, found in tried[-size:]]
+            last = [found for _, found in search.tried[-size:]]
             nearest = last[_ranks(posterior, last).argmax()].evaluation
             reason = why_stopped(posterior.model, posterior.data, nearest)
             raise SimulationError(
-                f"The fit cannot start: the posterior was zero at all {len(tried):,} sets of "
-                f"parameters tried. {reason or 'The prior is not finite there.'}"
+                f"The fit cannot start: the posterior was zero at all {len(search.tried):,} sets "
+                f"of parameters tried. {reason or 'The prior is not finite there.'}"
             )
-        population(drawn[size : 3 * size], 4, 0)
-        regions, searched = [first] * first.settled, 0
-        for point, gap in _seeds(posterior, tried, scale):
-            near = (r.cloud.squared_length(point - r.cloud.centre) for r in regions)
-            if searched == _LOCAL_SEARCHES or any(each < 8 + 2 * len(point) for each in near):
-                continue
-            cloud = Cloud(point, np.diag(scale) * gap / (4 * np.sqrt(len(point))))
-            positions = np.array([point, *(cloud.draw(random) for _ in range(size // 2 - 1))])
-            region = search(6 + searched, cloud, positions, _LOCAL_ROUNDS, regions)
-            regions += [] if region is None else [region]
-            searched += 1
-        candidates, regions = _worth_weighing(first, regions), []
-        for region in candidates:
-            if all(valley(region, heavier) for heavier in regions):
-                regions.append(region)
-        modes = weigh([region.cloud for region in regions], log_posterior, random, size)
+        search.totals(drawn[size : 3 * size])
+        regions = search.separate(search.explore(first, scale))
+        if len(regions) == 1 and regions[0].heights.max() < first.heights.max() + 3:
+            regions = [first]  # It had the most draws, and so has the best shape.
+        modes = weigh([region.cloud for region in regions], search.totals, search.random, size)
     kept = np.flatnonzero(modes.masses > 1e-3)
     masses = modes.masses[kept] / modes.masses[kept].sum()
     return Modes([modes.clouds[i] for i in kept], masses), [regions[i] for i in kept]
 
 
-def _seeds(
-    posterior: Posterior, tried: list[tuple[np.ndarray, Estimate]], scale: np.ndarray
-) -> list[tuple[np.ndarray, float]]:
-    """Positions from which to seek other modes, and the room about each, in prior sds."""
-    points, ranks = np.array([x for x, _ in tried]), _ranks(posterior, [f for _, f in tried])
-    chosen = np.flatnonzero(np.isfinite(ranks))
-    chosen = chosen[:: 1 + len(chosen) // 2000]  # All pairs are compared.
-    order = scattered(points[chosen] / scale, ranks[chosen])
-    return [(points[chosen[index]], np.clip(gap, 1e-6, 1.0)) for index, gap in order]
+class _Search:
+    """Searches of one posterior, and every position that they have tried."""
 
+    def __init__(
+        self, posterior: Posterior, key: PRNGKeyArray, pool: ThreadPoolExecutor, size: int
+    ) -> None:
+        self.posterior, self.pool, self.size, self.turn = posterior, pool, size, 0
+        self.estimate, self.random = on_this_device(estimator(posterior, key)), generator(key, 0)
+        self.tried: list[tuple[np.ndarray, Estimate]] = []
 
-def _worth_weighing(first: Region, regions: list[Region]) -> list[Region]:
-    """Those that may hold mass, the most first. Local searches replace an unsettled first one."""
-    best = max((region.heights.max() for region in regions), default=-np.inf)
-    if not first.settled and first.heights.max() > best + 3:
-        regions = [first, *regions]
-    masses = np.array([region.heights[0] + region.cloud.log_volume for region in regions])
-    return [regions[i] for i in np.argsort(-masses) if masses[i] > masses.max() - 12]
+    def population(self, positions: np.ndarray) -> list[Estimate]:
+        submit, turn = self.pool.submit, self.turn
+        jobs = [submit(self.estimate, x, 0, turn, i, lenient=True) for i, x in enumerate(positions)]
+        found = jax.device_get([job.result() for job in jobs])
+        self.tried += zip(positions, found, strict=True)
+        self.turn += 1
+        return found
+
+    def totals(self, positions: np.ndarray) -> np.ndarray:
+        return np.array([each.total for each in self.population(positions)])
+
+    def run(
+        self, cloud: Cloud, positions: np.ndarray, known: Sequence[Region] | None = None
+    ) -> Region | None:
+        """None if all that it tries is impossible. A local search also ends in a `known` region."""
+        count, heights = len(positions), []
+        sound: list[tuple[float, np.ndarray]] = []
+        for _ in range(_ROUNDS if known is None else _LOCAL_ROUNDS):
+            found = self.population(positions)
+            new = [(f.total, x) for f, x in zip(found, positions, strict=True) if f.total > -np.inf]
+            sound = [*sorted(new, key=lambda entry: -entry[0]), *sound]
+            ranks = _ranks(self.posterior, found)
+            if known is not None:  # The farthest draws could lead it out of its basin.
+                ranks[
+                    cloud.squared_length(positions - cloud.centre) > 9 * len(cloud.centre)
+                ] = -np.inf
+            cloud = _refit(cloud, positions, ranks)
+            wide = Cloud(cloud.centre, np.sqrt(SPREAD) * cloud.factor)
+            heights.append(np.sort([each.total for each in found])[-count // 4])
+            if any(r.holds(wide.centre) and heights[-1] < r.heights.max() for r in known or ()):
+                return None
+            best = max(heights[:-_PATIENCE], default=-np.inf)
+            if len(new) >= count // 4 and max(heights[-_PATIENCE:]) < best + 1:
+                break
+            positions = np.array([cloud.draw(self.random) for _ in range(count)])
+        if not sound:
+            return None
+        values, starts = map(np.array, zip(*sound, strict=True))
+        settled = np.median(values[: max(len(new), 1)]) > values[0] - 3 - len(cloud.centre)
+        return Region(wide, starts, values, bool(settled))
+
+    def near(self, point: np.ndarray, factor: np.ndarray, known: Sequence[Region]) -> Region | None:
+        cloud = Cloud(point, factor)
+        others = [cloud.draw(self.random) for _ in range(self.size // 2 - 1)]
+        return self.run(cloud, np.array([point, *others]), known)
+
+    def explore(self, first: Region, scale: np.ndarray) -> list[Region]:
+        """Search from the points that a valley parts from every region found so far."""
+        closer = None if first.settled else self.near(first.starts[0], first.cloud.factor / 10, ())
+        regions, searched = [closer or first], 0
+        points = np.array([position for position, _ in self.tried])
+        ranks = _ranks(self.posterior, [found for _, found in self.tried])
+        chosen = np.flatnonzero(np.isfinite(ranks))
+        chosen = chosen[:: 1 + len(chosen) // 2000]  # All pairs are compared.
+        seeds = (
+            (points[chosen[i]], gap) for i, gap in scattered(points[chosen] / scale, ranks[chosen])
+        )
+        outside = (seed for seed in seeds if not any(r.holds(seed[0]) for r in regions))
+        for point, gap in islice(outside, _SEEDS):
+            if searched < _LOCAL_SEARCHES and all(self.valley(point, r, 1) for r in regions):
+                width = np.clip(gap, 1e-6, 1) / (4 * np.sqrt(len(point)))
+                if found := self.near(point, np.diag(width * scale), regions):
+                    regions.append(found)
+                searched += 1
+        return regions
+
+    def valley(self, point: np.ndarray, region: Region, repeats: int) -> bool:
+        """Whether the estimates dip, by more than their noise, on the line to a region."""
+        shares = np.repeat([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1], repeats)[:, None]
+        found = self.population(point + shares * (region.starts[0] - point))
+        line = np.logaddexp.reduce(_ranks(self.posterior, found).reshape(-1, repeats), 1)
+        rims = np.minimum(np.maximum.accumulate(line), np.maximum.accumulate(line[::-1])[::-1])
+        with np.errstate(invalid="ignore"):  # A filter is noisier where the fit is worse.
+            return bool((line < rims - 2.5 / np.sqrt(repeats) - 0.03 * (line.max() - rims)).any())
+
+    def separate(self, regions: list[Region]) -> list[Region]:
+        """Those that may hold mass, and that a valley parts from every heavier one."""
+        masses = np.array([region.heights[0] + region.cloud.log_volume for region in regions])
+        kept: list[Region] = []
+        for index in np.argsort(-masses)[: np.sum(masses > masses.max() - 12)]:
+            if all(self.valley(regions[index].starts[0], heavier, 4) for heavier in kept):
+                kept.append(regions[index])
+        return kept
 
 
 def _refit(cloud: Cloud, positions: np.ndarray, ranks: np.ndarray) -> Cloud:

@@ -86,20 +86,20 @@ class Modes:
 
 def weigh(
     clouds: Sequence[Cloud],
-    log_posterior: Callable[[np.ndarray, int], np.ndarray],
+    log_posterior: Callable[[np.ndarray], np.ndarray],
     random: np.random.Generator,
     count: int,
 ) -> Modes:
     """Each mode's mass, by importance sampling from clouds that are refitted in a few rounds.
 
     Cappé, Douc, Guillin, Marin and Robert, "Adaptive importance sampling in general mixture
-    classes". `log_posterior` takes positions and the round; `count` is the draws for each cloud.
+    classes". `log_posterior` takes rows of positions; `count` is the draws for each cloud.
     """
     even = np.full(len(clouds), 1 / len(clouds))
     modes, size = Modes(clouds, even), len(clouds[0].centre)
-    for turn, draws in enumerate((count, count, count, 3 * count) if len(clouds) > 1 else ()):
+    for draws in (count, count, count, 3 * count) if len(clouds) > 1 else ():
         positions = np.array([cloud.draw(random) for cloud in modes.clouds for _ in range(draws)])
-        ratios = log_posterior(positions, turn) - Modes(modes.clouds, even).log_density(positions)
+        ratios = log_posterior(positions) - Modes(modes.clouds, even).log_density(positions)
         if not np.isfinite(ratios).any():
             continue
         owners, totals, refitted = modes.nearest(positions), [], []

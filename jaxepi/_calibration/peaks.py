@@ -101,7 +101,7 @@ def find_peaks(
         ends = _optimise(whole, [(end.centre, 0.05) for end in ends], steps) or ends[:1]
     peaks = [restored(peak) for peak in _separate(whole, ends)]
 
-    def log_posterior(positions: np.ndarray, _: int) -> np.ndarray:
+    def log_posterior(positions: np.ndarray) -> np.ndarray:
         return -np.array([potential(position)[0] for position in positions])
 
     return Search(restored(highest), peaks, weigh(peaks, log_posterior, generator(key, 2), 200))
