@@ -10,6 +10,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import Model, StepModel
 from jaxepi._declaration.calendar import as_times
+from jaxepi._declaration.checks import check_indices
 from jaxepi._declaration.values import is_traced
 from jaxepi._engines.request import as_model
 
@@ -28,6 +29,7 @@ def dynamics_of(model: Any, params: Any, initial: Any, time: Any) -> Dynamics:
     # Without its title, a model shares compiled code with its variants.
     model = model.dated()._with(name="model")
     moment = moment if is_traced(moment) else np.asarray(moment)
+    check_indices(model, [moment])
     found: Dynamics
     if isinstance(model, StepModel):
         found = StepDynamics(model, moment)

@@ -1,10 +1,13 @@
 """Process-wide settings: precision, compiler options, cores and the compilation cache."""
 
+import copy
 import os
 import platform
+import re
 import sys
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _WIDTH_FLAG = "--xla_cpu_prefer_vector_width"
@@ -27,18 +30,78 @@ def cores() -> int:
 
 
 def configure() -> None:
-    """Turn on float64 and the CPU compiler's options, leaving alone whatever the user has set."""
+    """Turn on float64 and the CPU compiler's options as soon as JAX is imported.
+
+    The environment is left as it is, since child processes inherit it.
+    """
+    if "jax" in sys.modules:
+        _configure(sys.modules["jax"])
+    elif not any(isinstance(finder, _AfterImport) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _AfterImport())
+
+
+class _AfterImport:
+    """An import hook that finds JAX as usual, and configures it once it has loaded."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name != "jax":
+            return None
+        others = (each for each in sys.meta_path if not isinstance(each, _AfterImport))
+        specs = (
+            each.find_spec(name, path, target) for each in others if hasattr(each, "find_spec")
+        )
+        spec = next(filter(None, specs), None)
+        if spec is not None and spec.loader is not None:
+            spec.loader = loader = copy.copy(spec.loader)
+            load = loader.exec_module
+
+            def exec_module(module: Any) -> None:
+                del loader.exec_module
+                load(module)
+                _configure(module)
+
+            loader.exec_module = exec_module  # type: ignore[method-assign]
+        return spec
+
+
+def _configure(jax: Any) -> None:
     if "JAX_ENABLE_X64" not in os.environ:
-        if "jax" in sys.modules:
-            sys.modules["jax"].config.update("jax_enable_x64", True)
-        else:
-            os.environ["JAX_ENABLE_X64"] = "1"
+        jax.config.update("jax_enable_x64", True)
+    # XLA reads its flags once, when the first backend starts; until then the user may still set
+    # some, such as the number of devices. JAX has no public hook for that moment.
+    bridge: Any = sys.modules.get("jax._src.xla_bridge")
+    start = getattr(bridge, "_init_backend", None)
+    if start is None:
+        os.environ["XLA_FLAGS"] = with_options(os.environ.get("XLA_FLAGS", ""))
+        return
+
+    def start_with_options(*args: Any, **named: Any) -> Any:
+        given = os.environ.get("XLA_FLAGS")
+        os.environ["XLA_FLAGS"] = with_options(given or "")
+        try:
+            return start(*args, **named)
+        finally:
+            if given is None:
+                del os.environ["XLA_FLAGS"]
+            else:
+                os.environ["XLA_FLAGS"] = given
+
+    bridge._init_backend = start_with_options
+
+
+def with_options(flags: str) -> str:
+    """XLA's flags, or those in the file that they name, with ours where the user has set none."""
+    if flags.strip() and not flags.lstrip().startswith("-"):
+        try:
+            flags = Path(flags).read_text().strip()
+        except (OSError, ValueError):
+            return flags  # XLA says what is wrong with it.
     if version("jaxlib").startswith(("0.10.", "0.11.")):
-        os.environ["XLA_FLAGS"] = with_loop_option(os.environ.get("XLA_FLAGS", ""))
-    flags = os.environ.get("XLA_FLAGS", "")
+        flags = with_loop_option(flags)
     if platform.machine().lower() in ("x86_64", "amd64") and _WIDTH_FLAG not in flags:
         # A preference only, which lets the samplers use AVX-512 where there is any.
-        os.environ["XLA_FLAGS"] = f"{flags} {_WIDTH_FLAG}=512".strip()
+        flags = f"{flags} {_WIDTH_FLAG}=512".strip()
+    return flags
 
 
 def with_loop_option(flags: str) -> str:
@@ -51,7 +114,7 @@ def with_loop_option(flags: str) -> str:
         return flags
     option = f"{_LOOP_OPTION}=1000000"
     if _EXTRA_OPTIONS in flags:
-        return flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{option},", 1)
+        return re.sub(f"{_EXTRA_OPTIONS}['\"]?", rf"\g<0>{option},", flags, count=1)
     return f"{flags} {_EXTRA_OPTIONS}{option}".strip()
 
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,6 +16,8 @@ from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel, Migration, Model, StepModel
 from jaxepi._declaration.alignment import arrange
 from jaxepi._declaration.calendar import as_times, numbers
+from jaxepi._declaration.checks import check_indices
+from jaxepi._declaration.indexing import require_in_range
 from jaxepi._declaration.time_labels import require_over_time
 from jaxepi._declaration.values import is_traced
 from jaxepi._engines.request import recorded_shapes
@@ -70,11 +74,25 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
                 width=int((last - first).max()) + 1,
                 picks=_picks(model, each),
                 total=each.total,
-                law=each.distribution,
+                law=each.distribution.with_stamp(each.distribution.current()),
             )
         )
     record = tuple(dict.fromkeys(name for each in listed for name in each.names))
-    return model, Data(grid, tuple(series), record)
+    data = Data(grid, tuple(series), record)
+    check_indices(model, grid)
+    require_in_range(observation_models, (model, data))
+    return model, data
+
+
+def observation_models(given: tuple[AbstractModel, Data], t: Any = None) -> list[Any]:
+    """Each series' distribution about a path of ones, for checks to trace."""
+    model, data = given
+    shapes, found = recorded_shapes(model, data.record), []
+    for series in data.series:
+        row = series.reduce({name: jnp.ones(shapes[name]) for name in series.names})
+        with jax.named_scope(f"series {series.label!r}"):
+            found.append(series.distribution(model, jnp.ones((len(series.times), *row.shape))))
+    return found
 
 
 def _warn_of_totals(each: Observed, times: np.ndarray) -> None:

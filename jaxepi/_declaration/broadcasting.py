@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxepi._base.errors import InputError, listing, warn
 from jaxepi._declaration.alignment import Axes
-from jaxepi._declaration.equations import Program, Value
+from jaxepi._declaration.calendar import undated
+from jaxepi._declaration.equations import Program, Value, downstream
 from jaxepi._declaration.names import overridden
 from jaxepi._declaration.parts import exercise, parts
 from jaxepi._declaration.schedules import Schedule
@@ -60,7 +61,7 @@ def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
     found: dict[str, tuple[int, ...]] = {}
     names = sorted(n for n, v in model.parameters.items() if rivals(shape_at_a_time(v), model.axes))
     arrays = [np.zeros(shape_at_a_time(model.parameters[name])) for name in names]
-    model = model.undated()
+    model = undated(model)
     # As tracers, the other numbers of the model are not taken for arrays that functions hold.
     rest = eqx.filter(model, eqx.is_array)
     for where, part in parts(model).items():
@@ -72,7 +73,7 @@ def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
 
         state = {name: np.zeros(model.shape) for name in model.compartments}
         program = Program(run, arrays, state, 0.0, rest)
-        people = set(_downstream(program, program.inputs[len(names) :][: len(state)]))
+        people = downstream(program, program.inputs[len(names) :][: len(state)])
         held = [each for each in program.constants if rivals(each.shape, model.axes)]
         labels = [*names, *[f"An array in {where}"] * len(held)]
         for label, value in zip(labels, [*program.inputs[: len(names)], *held], strict=True):
@@ -87,18 +88,10 @@ def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
 def can_trace(model: "AbstractModel") -> bool:
     """Whether the shapes of a model's parameters suit its functions."""
     try:
-        jax.eval_shape(lambda: exercise(model.undated(), jnp.zeros(())))
+        jax.eval_shape(lambda: exercise(undated(model), jnp.zeros(())))
     except InputError:
         return False
     return True
-
-
-def _downstream(program: Program, sources: list[Value]) -> set[Value]:
-    found = set(sources)
-    for equation in program.equations:
-        if not found.isdisjoint(equation.inputs):
-            found.update(equation.outputs)
-    return found
 
 
 def _entrywise(value: Value) -> Iterator[Value]:

@@ -56,6 +56,11 @@ def numbers(times: Any) -> Any:
     return times.days if isinstance(times, Dates) else times
 
 
+def undated(tree: Any) -> Any:
+    """A pytree with numbers in place of its dates, for checks that need no calendar."""
+    return jax.tree.map(numbers, tree, is_leaf=lambda leaf: isinstance(leaf, Dates))
+
+
 class Calendar(eqx.Module):
     """A model's unit of time, and the date of its time 0 in days since 1970."""
 

@@ -23,12 +23,14 @@ class Value:
 
 @dataclass(eq=False)
 class Equation:
-    """One of JAX's primitive operations."""
+    """One of JAX's primitive operations, and the `jax.named_scope` that it is in."""
 
     name: str
     params: dict[str, Any]
     inputs: list[Value]
     outputs: list[Value]
+    scope: str
+    traceback: Any
 
 
 class Program:
@@ -36,7 +38,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *inputs: Any) -> None:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), float), inputs)
-        traced = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
+        traced = jax.make_jaxpr(lambda *args: _arrays(function(*args)))(*shapes)
         self.equations: list[Equation] = []
         self.constants: list[Value] = []
         self.inputs = [Value(each.shape) for each in jax.tree.leaves(shapes)]
@@ -46,7 +48,7 @@ class Program:
         self.constants.append(Value(np.shape(value), None if _is_tracer(value) else value))
         return self.constants[-1]
 
-    def _inline(self, traced: Any, inputs: list[Value] | None) -> list[Value]:
+    def _inline(self, traced: Any, inputs: list[Value] | None, outer: str = "") -> list[Value]:
         jaxpr = getattr(traced, "jaxpr", traced)
         inputs = [_unknown(each) for each in jaxpr.invars] if inputs is None else inputs
         known = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -58,21 +60,37 @@ class Program:
 
         for each in jaxpr.eqns:
             operands, name = [read(atom) for atom in each.invars], each.primitive.name
+            scope = outer or str(each.source_info.name_stack)
+            traceback = each.source_info.traceback
             listed = [a for v in each.params.values() for a in (v if type(v) is tuple else [v])]
             inner = [a for a in listed if isinstance(a, core.Jaxpr | core.ClosedJaxpr)]
             if name in _CALLS and len(inner) == 1:
-                results = self._inline(inner[0], operands)
+                results = self._inline(inner[0], operands, scope)
             else:
                 for body in inner:
-                    self._inline(body, operands[1:] if name == "cond" else None)
+                    self._inline(body, None, scope)
                 results = [_unknown(atom) for atom in each.outvars]
-                self.equations.append(equation := Equation(name, each.params, operands, results))
+                equation = Equation(name, each.params, operands, results, scope, traceback)
+                self.equations.append(equation)
                 for value in operands:
                     value.uses.append(equation)
                 for value in results:
                     value.source = equation
             known.update(zip(each.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
+
+
+def downstream(program: Program, sources: list[Value]) -> set[Value]:
+    """These values, and all that is computed from them."""
+    found = set(sources)
+    for equation in program.equations:
+        if not found.isdisjoint(equation.inputs):
+            found.update(equation.outputs)
+    return found
+
+
+def _arrays(result: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
 
 
 def _unknown(atom: Any) -> Value:

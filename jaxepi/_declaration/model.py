@@ -14,7 +14,7 @@ from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.names import Names, blame
 from jaxepi._declaration.parts import Part
 from jaxepi._declaration.system import AbstractModel, State
-from jaxepi._declaration.values import Frozen, as_mapping, as_names
+from jaxepi._declaration.values import Frozen, Function, as_mapping, as_names
 
 
 class Model(AbstractModel):
@@ -116,6 +116,9 @@ class Model(AbstractModel):
 
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: flow.shape(self.axes) for name, flow in self.flows.items()}
+
+    def laws(self) -> list[Function]:
+        return [flow.law for flow in self.flows.values()]
 
     def dynamics(self) -> dict[str, Part]:
         return {f"flow {name!r}": partial(_rate, name) for name in self.flows}

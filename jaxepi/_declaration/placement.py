@@ -157,7 +157,7 @@ def _broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
 
 def _answer(question: Callable[[Any], Any], model: "AbstractModel") -> Any:
     """A question about shapes, asked once for all models that differ only in their numbers."""
-    leaves, structure = jax.tree.flatten(model)
+    leaves, structure = jax.tree.flatten(model.stamped())
     return _remembered(question, structure, tuple(map(np.shape, leaves)))
 
 

@@ -23,7 +23,13 @@ class _Changed(Function):
 
     def __init__(self, name: str, tag: str, changed: tuple[str, ...], timed: bool) -> None:
         self.key = (name, tag, changed, timed)
-        self.function = self._value
+        self.function = _Changed._value  # It reads nothing from outside.
+
+    def __call__(self, *args: Any) -> Any:
+        return self._value(*args)
+
+    def with_stamp(self, stamp: Any) -> Function:
+        return self
 
     def _value(self, p: Names) -> Any:
         name, tag, changed, timed = self.key

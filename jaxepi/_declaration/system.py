@@ -16,13 +16,14 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
 from jaxepi._base.views import view
 from jaxepi._declaration.alignment import Axes, aligned, spread
-from jaxepi._declaration.calendar import Calendar, Dates
+from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.checks import check
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.flows import strata
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.inputs import as_axes, as_impulses, as_initial, as_outputs, as_parameters
 from jaxepi._declaration.names import Names, blame, overridden
-from jaxepi._declaration.parts import Part, exercise
+from jaxepi._declaration.parts import Part, stamped_fields, static_functions
 from jaxepi._declaration.placement import arranged, note_use, warn_of_held_arrays
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.values import (
@@ -33,6 +34,7 @@ from jaxepi._declaration.values import (
     as_names,
     evaluate,
 )
+from jaxepi._declaration.watch import Watched
 
 State = dict[str, Array]
 
@@ -53,7 +55,13 @@ class AbstractModel(eqx.Module):
     # What a paper's theorem needs in order to certify this model, if anything.
     structure: Any = eqx.field(static=True)
 
+    # Makes compiled code stale when a value that the functions read from outside changes.
+    watched: Watched
+
     flows: eqx.AbstractVar[Any]
+
+    # Equinox would flatten the model at every call of a method, and so look at outside values.
+    __getattribute__ = object.__getattribute__
 
     def _declare(self, **given: Any) -> None:
         compartments = as_names(given["compartments"], "compartments", attributes=True)
@@ -83,6 +91,7 @@ class AbstractModel(eqx.Module):
 
     def _complete(self, parameters: Any) -> None:
         """End a declaration, once the functions are known that decide the parameters' shapes."""
+        object.__setattr__(self, "watched", Watched(static_functions(self)))
         note_use(self)
         object.__setattr__(self, "parameters", arranged(self, parameters, declared=True))
         self.check()
@@ -120,6 +129,7 @@ class AbstractModel(eqx.Module):
             calendar=Calendar(calendar.unit, self.calendar.origin) if origin is None else calendar,
             name=name or self.name,
         )
+        new = new._with(watched=Watched(static_functions(new)))
         note_use(new)
         new = new._with(parameters={**self.parameters, **new.arranged(parameters)})
         new.check()
@@ -156,11 +166,19 @@ class AbstractModel(eqx.Module):
                 raise unknown("parameter", name, self.parameters, "params")
 
     def dated(self, start: Any = None) -> Self:
-        """The model with its dates turned into times, for a run that begins at `start`."""
-        calendar = self.calendar.starting(start)
-        parameters, impulses = calendar.convert((self.parameters, self.impulses))
+        """The model for a run that begins at `start`: stamped, and with times for its dates."""
+        calendar, model = self.calendar.starting(start), self.stamped()
+        parameters, impulses = calendar.convert((model.parameters, model.impulses))
         parameters = {name: parameters[name] for name in self.parameters}
-        return self._with(calendar=calendar, parameters=parameters, impulses=impulses)
+        return model._with(calendar=calendar, parameters=parameters, impulses=impulses)
+
+    def stamped(self) -> Self:
+        """The model for one run, with one look at the outside values that its functions read."""
+        return self._with(**stamped_fields(self))
+
+    def laws(self) -> list[Function]:
+        """The functions of the flows."""
+        return []
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -280,21 +298,6 @@ class AbstractModel(eqx.Module):
         """The initial values of any state other than the compartments."""
         return {}
 
-    def undated(self) -> Self:
-        """The model with numbers in place of its dates, for checks that need no calendar."""
-        return jax.tree.map(_undate, self, is_leaf=lambda leaf: isinstance(leaf, Dates))
-
     def check(self) -> None:
         """Trace every function once, without computing, to find wrong names and shapes now."""
-        names = self.recordable
-        for index, name in enumerate(names):
-            if name in names[:index]:
-                raise InputError(
-                    f"{name!r} names two things. Compartments, flows and outputs are all read "
-                    "from a result by name, so their names must differ."
-                )
-        jax.eval_shape(lambda: exercise(self.undated(), jnp.zeros(())))
-
-
-def _undate(leaf: Any) -> Any:
-    return leaf.days if isinstance(leaf, Dates) else leaf
+        check(self)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.labels import is_labelled
+from jaxepi._declaration.watch import Stamp, Watched
 
 V = TypeVar("V")
 AS_PARAMETER = (
@@ -84,18 +85,43 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_pytree_node_class
 class Function:
-    """A user's function, compared by identity so that JAX can keep it in a pytree's structure."""
+    """A user's function, kept in a pytree's structure with a stamp of the values that it reads.
+
+    Attributes:
+        stamp: Set for the length of one run, to save looking again each time it is flattened.
+    """
+
+    stamp: Stamp | None = None
 
     def __init__(self, function: Any, arguments: str, what: str) -> None:
         function = function.function if isinstance(function, Function) else function
         if not callable(function) or not accepts(function, arguments.count(",") + 1):
             raise InputError(f"{what} must be a function of ({arguments}), not {function!r:.80}.")
         self.function: Callable[..., Any] = function
+        self._watched = Watched([function])
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        with self._watched.watch.calling():
+            return self.function(*args)
+
+    def current(self) -> Stamp:
+        """The stamp of what the function reads now."""
+        return self._watched.watch.stamp()
+
+    def with_stamp(self, stamp: Stamp) -> "Function":
+        """A copy for one run, with a stamp that covers this function."""
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), stamp=stamp)
+        return new
+
+    def tree_flatten(self) -> tuple[tuple[()], Any]:
+        return (), (self, self.stamp or self.current(), self.stamp is None)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Function":
+        return static[0]
 
     def __hash__(self) -> int:
         return id(self.function)

@@ -68,6 +68,7 @@ def of_code(function: Callable[..., Any], *inputs: Any) -> str:
 
 def of_model(model: AbstractModel) -> str:
     """A checksum of a model's names, numbers and functions."""
+    model = model.stamped()
     axes = {axis: [str(label) for label in labels] for axis, labels in model.axes.items()}
     calendar, step = model.calendar, getattr(model, "dt", None)
     kinds = {name: type(each).__name__ for name, each in sorted(model.parameters.items())}

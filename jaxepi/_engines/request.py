@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.calendar import as_times
+from jaxepi._declaration.checks import check_indices
 from jaxepi._declaration.values import is_traced
 from jaxepi._engines.mean_field import MeanField
 from jaxepi._engines.method import Method, whole
@@ -82,6 +83,7 @@ def prepare(
         raise InputError(f"times must be in order: {known[back[0] + 1]} follows {known[back[0]]}.")
     method = as_method(method, model)
     method.check(model, known)
+    check_indices(model, times)
     return model, times, method
 
 

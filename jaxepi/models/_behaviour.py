@@ -1,9 +1,11 @@
 """Musa, Willie and Parumasur, "Behavior change a virus-resistant HIV-1 mathematical model"."""
 
+import functools
 from typing import Any
 
 from jaxepi._base.errors import unknown
 from jaxepi._declaration import Flow, Infection, Inflow, Model
+from jaxepi.models._rates import parameter
 from jaxepi.models._shares import share
 
 # Slow (1), non- (2) and fast (3) progressors; b marks changed behaviour; A is AIDS.
@@ -26,15 +28,27 @@ def _force(t: Any, x: Any, p: Any) -> Any:  # (2.1)
     return p.beta * share(fast + resistant + slow, _population(t, x, p))
 
 
-def _flow(source: str, target: str | None, parameter: str) -> Flow:
-    return Flow(source, target, lambda t, x, p: p[parameter])
+def _force_into(fraction: str, t: Any, x: Any, p: Any) -> Any:
+    return p[fraction] * _force(t, x, p)
+
+
+def _prevalence(t: Any, x: Any, p: Any) -> Any:
+    return share(_with_hiv(t, x, p), _population(t, x, p))
+
+
+def _incidence(t: Any, x: Any, p: Any) -> Any:
+    return (p.alpha1 + p.alpha2 + p.alpha3) * _force(t, x, p) * x.S
+
+
+def _flow(source: str, target: str | None, rate: str) -> Flow:
+    return Flow(source, target, parameter(rate))
 
 
 _FLOWS = {  # (2.3)-(2.11)
-    "recruitment": Inflow("S", lambda t, x, p: p.B),
-    "infection_I1": Infection("S", "I1", lambda t, x, p: p.alpha1 * _force(t, x, p)),
-    "infection_I2": Infection("S", "I2", lambda t, x, p: p.alpha2 * _force(t, x, p)),
-    "infection_I3": Infection("S", "I3", lambda t, x, p: p.alpha3 * _force(t, x, p)),
+    "recruitment": Inflow("S", parameter("B")),
+    "infection_I1": Infection("S", "I1", functools.partial(_force_into, "alpha1")),
+    "infection_I2": Infection("S", "I2", functools.partial(_force_into, "alpha2")),
+    "infection_I3": Infection("S", "I3", functools.partial(_force_into, "alpha3")),
     "change_S": _flow("S", "Sb", "gamma1"),
     "relapse_S": _flow("Sb", "S", "gamma2"),
     "change_I1": _flow("I1", "I1b", "gamma3"),
@@ -52,8 +66,8 @@ _FLOWS = {  # (2.3)-(2.11)
 _OUTPUTS = {
     "population": _population,
     "with_hiv": _with_hiv,
-    "prevalence": lambda t, x, p: share(_with_hiv(t, x, p), _population(t, x, p)),
-    "incidence": lambda t, x, p: (p.alpha1 + p.alpha2 + p.alpha3) * _force(t, x, p) * x.S,
+    "prevalence": _prevalence,
+    "incidence": _incidence,
 }
 
 

@@ -47,8 +47,12 @@ def history(days: int) -> dict[str, Any]:
         "day": 0,
         "births": ring,
         "exposure": ring,
-        "band_totals": lambda p: jnp.zeros_like(hazards(p, days)),
+        "band_totals": functools.partial(_no_exposure, days),
     }
+
+
+def _no_exposure(days: int, p: Any) -> Array:
+    return jnp.zeros_like(hazards(p, days))
 
 
 def _slot(t: Array, age: Any, x: Any) -> Array:

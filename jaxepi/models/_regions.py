@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._declaration import Flow, Impulse, Infection, Inflow, Migration, Model
-from jaxepi.models._shares import share
+from jaxepi.models._rates import TOTALS, parameter
 from jaxepi.models._strata import fitted, labels
 
 
@@ -17,20 +17,14 @@ def _force(t: Any, x: Any, p: Any) -> Any:
 
 
 _FLOWS = {  # (2.1), (2.2)
-    "inflow": Inflow("S", lambda t, x, p: p.inflow),
+    "inflow": Inflow("S", parameter("inflow")),
     "infection": Infection("S", "I", _force),
-    "change_S": Migration("S", "group", lambda t, x, p: p.change_S),
-    "change_I": Migration("I", "group", lambda t, x, p: p.change_I),
-    "migration_S": Migration("S", "region", lambda t, x, p: p.migration_S),
-    "migration_I": Migration("I", "region", lambda t, x, p: p.migration_I),
-    "death_S": Flow("S", None, lambda t, x, p: p.mortality_S),
-    "death_I": Flow("I", None, lambda t, x, p: p.mortality_I),
-}
-
-_OUTPUTS = {
-    "susceptible": lambda t, x, p: x.S.sum(),
-    "infected": lambda t, x, p: x.I.sum(),
-    "prevalence": lambda t, x, p: share(x.I.sum(), x.S.sum() + x.I.sum()),
+    "change_S": Migration("S", "group", parameter("change_S")),
+    "change_I": Migration("I", "group", parameter("change_I")),
+    "migration_S": Migration("S", "region", parameter("migration_S")),
+    "migration_I": Migration("I", "region", parameter("migration_I")),
+    "death_S": Flow("S", None, parameter("mortality_S")),
+    "death_I": Flow("I", None, parameter("mortality_I")),
 }
 
 
@@ -95,7 +89,7 @@ def hiv_regions(
         parameters=values,
         initial=start,
         flows=_FLOWS,
-        outputs=_OUTPUTS,
+        outputs=TOTALS,
         impulses=impulses,
         time_unit="year",
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._declaration import StepModel
-from jaxepi.models._shares import share
+from jaxepi.models._rates import TOTALS
 from jaxepi.models._strata import fitted, labels, require_experiment
 
 _GROUPS = ("adapted", "high_risk", "alcohol", "drugs")
@@ -63,13 +63,6 @@ def _step(t: Any, x: Any, p: Any, draw: Any) -> dict[str, Any]:
     }
 
 
-_OUTPUTS = {
-    "susceptible": lambda t, x, p: x.S.sum(),
-    "infected": lambda t, x, p: x.I.sum(),
-    "prevalence": lambda t, x, p: share(x.I.sum(), x.S.sum() + x.I.sum()),
-}
-
-
 def hiv_risk_groups(
     experiment: int = 1,
     *,
@@ -115,7 +108,7 @@ def hiv_risk_groups(
         step=_step,
         infections={"infection": "I"},
         flows=["infection", "inflow", "death_S", "death_I"],
-        outputs=_OUTPUTS,
+        outputs=TOTALS,
         time_unit="day",
     )
     if parameters is not None or initial is not None:

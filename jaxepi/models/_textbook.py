@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxepi._declaration import Flow, Infection, Model
+from jaxepi.models._rates import parameter
 from jaxepi.models._shares import share
 
 
@@ -15,8 +16,8 @@ def _force(t: Any, x: Any, p: Any) -> Any:
 
 
 # Made once, so that every call returns a model that shares the same compiled code.
-_RECOVERY = Flow("I", "R", lambda t, x, p: p.gamma)
-_ONSET = Flow("E", "I", lambda t, x, p: p.sigma)
+_RECOVERY = Flow("I", "R", parameter("gamma"))
+_ONSET = Flow("E", "I", parameter("sigma"))
 
 
 def sir() -> Model:

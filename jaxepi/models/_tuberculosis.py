@@ -117,11 +117,27 @@ def _step(t: Any, x: Any, p: Any, draw: Any) -> dict[str, Any]:
     }
 
 
+def _well(t: Any, x: Any, p: Any) -> Any:
+    return x.S + x.L
+
+
+def _undetected(t: Any, x: Any, p: Any) -> Any:
+    return x.D + x.B
+
+
+def _detected(t: Any, x: Any, p: Any) -> Any:
+    return x.D0 + x.B0
+
+
+def _population(t: Any, x: Any, p: Any) -> Any:
+    return sum(x[name] for name in _COHORTS)
+
+
 _OUTPUTS = {  # (3.1)
-    "well": lambda t, x, p: x.S + x.L,
-    "undetected": lambda t, x, p: x.D + x.B,
-    "detected": lambda t, x, p: x.D0 + x.B0,
-    "population": lambda t, x, p: sum(x[name] for name in _COHORTS),
+    "well": _well,
+    "undetected": _undetected,
+    "detected": _detected,
+    "population": _population,
 }
 
 

@@ -2,6 +2,7 @@
 population". The equation numbers are those of the paper's transition rates."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxepi._base.limits import require_memory
 from jaxepi._declaration import Flow, Infection, Inflow, Migration, Model
 from jaxepi._declaration.inputs import as_axes
 from jaxepi._declaration.values import is_traced
+from jaxepi.models._rates import parameter
 from jaxepi.models._shares import share
 
 # Susceptible and infected females, then males.
@@ -42,15 +44,35 @@ def _across(beta: Any, prevalence: Any) -> Any:
     return beta @ prevalence
 
 
-def _infections(force: Any) -> dict[str, Any]:  # (1)
+def _within(beta: Any, prevalence: Any) -> Any:
+    return jnp.multiply(beta, prevalence)
+
+
+def _on_females(force: Any, t: Any, x: Any, p: Any) -> Any:  # (1)
+    return force(p.beta_F, share(x.IM, x.SM + x.IM))
+
+
+def _on_males(force: Any, t: Any, x: Any, p: Any) -> Any:
+    return force(p.beta_M, share(x.IF, x.SF + x.IF))
+
+
+def _infections(force: Any) -> dict[str, Any]:
     return {
-        "infection_F": Infection(
-            "SF", "IF", lambda t, x, p: force(p.beta_F, share(x.IM, x.SM + x.IM))
-        ),
-        "infection_M": Infection(
-            "SM", "IM", lambda t, x, p: force(p.beta_M, share(x.IF, x.SF + x.IF))
-        ),
+        "infection_F": Infection("SF", "IF", partial(_on_females, force)),
+        "infection_M": Infection("SM", "IM", partial(_on_males, force)),
     }
+
+
+def _new_females(t: Any, x: Any, p: Any) -> Any:
+    return p.alpha * _replacements(t, x, p)
+
+
+def _new_males(t: Any, x: Any, p: Any) -> Any:
+    return (1 - p.alpha) * _replacements(t, x, p)
+
+
+def _prevalence(t: Any, x: Any, p: Any) -> Any:
+    return share(x.IF + x.IM, _active(t, x, p))
 
 
 def _travel(t: Any, x: Any, p: Any) -> Any:  # (6)
@@ -58,24 +80,24 @@ def _travel(t: Any, x: Any, p: Any) -> Any:  # (6)
 
 
 # Made once, so that every call returns a model that shares the same compiled code.
-_WITHIN, _ACROSS = _infections(jnp.multiply), _infections(_across)
+_WITHIN, _ACROSS = _infections(_within), _infections(_across)
 _RECRUITMENT = {
     "closed": {  # (2), (4)
-        "recruitment_F": Inflow("SF", lambda t, x, p: p.alpha * _replacements(t, x, p)),
-        "recruitment_M": Inflow("SM", lambda t, x, p: (1 - p.alpha) * _replacements(t, x, p)),
+        "recruitment_F": Inflow("SF", _new_females),
+        "recruitment_M": Inflow("SM", _new_males),
     },
     "open": {  # (3), (5)
-        "recruitment_F": Inflow("SF", lambda t, x, p: p.B),
-        "recruitment_M": Inflow("SM", lambda t, x, p: p.B),
+        "recruitment_F": Inflow("SF", parameter("B")),
+        "recruitment_M": Inflow("SM", parameter("B")),
     },
 }
 _LOSSES = {
-    **{f"death_{name}": Flow(name, None, lambda t, x, p: p.mu) for name in _COMPARTMENTS},
-    "aids_F": Flow("IF", None, lambda t, x, p: p.gamma),
-    "aids_M": Flow("IM", None, lambda t, x, p: p.gamma),
+    **{f"death_{name}": Flow(name, None, parameter("mu")) for name in _COMPARTMENTS},
+    "aids_F": Flow("IF", None, parameter("gamma")),
+    "aids_M": Flow("IM", None, parameter("gamma")),
 }
 _TRAVEL = {f"travel_{name}": Migration(name, "patch", _travel) for name in _COMPARTMENTS}
-_OUTPUTS = {"prevalence": lambda t, x, p: share(x.IF + x.IM, _active(t, x, p))}
+_OUTPUTS = {"prevalence": _prevalence}
 
 
 def _beta(p: Any) -> Any:

@@ -1,0 +1,37 @@
+"""Finding the mistakes in a model's functions by tracing them, before anything is run."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jaxepi._base.errors import InputError
+from jaxepi._declaration.calendar import undated
+from jaxepi._declaration.indexing import Lookups, require_in_range
+from jaxepi._declaration.parts import exercise
+from jaxepi._declaration.values import is_traced
+
+if TYPE_CHECKING:
+    from jaxepi._declaration.system import AbstractModel
+
+
+def check(model: "AbstractModel") -> None:
+    """Refuse wrong names, shapes and indices."""
+    names = model.recordable
+    for index, name in enumerate(names):
+        if name in names[:index]:
+            raise InputError(
+                f"{name!r} names two things. Compartments, flows and outputs are all read "
+                "from a result by name, so their names must differ."
+            )
+    model = undated(model.stamped())
+    Lookups(exercise, model).check(jax.tree.leaves(model), ())
+
+
+def check_indices(model: "AbstractModel", times: Any) -> None:
+    """Refuse an index that a run's parameters, or its span of time, put out of range."""
+    span = []
+    if not is_traced(times):
+        first, last = float(times[0]), float(times[-1])
+        # The rates at the last time move nobody.
+        span = [first, max(first, last - getattr(model, "dt", 1e-9 * (last - first)))]
+    require_in_range(exercise, model, span)

@@ -1,0 +1,268 @@
+"""A snapshot of every value that some functions can reach: closures, globals and attributes."""
+
+import collections
+import contextlib
+import datetime
+import dis
+import functools
+import marshal
+import sys
+import sysconfig
+import types
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi._declaration import contents
+from jaxepi._declaration.labels import is_labelled
+
+# Their functions read no globals that a modeller changes.
+_LIBRARIES = {"jax", "jaxlib", "jaxepi", "numpy", "scipy", "pandas", "xarray", "numpyro", "equinox"}
+_LIBRARIES |= {"diffrax", "lineax", "optax", "optimistix", "jaxtyping", "matplotlib", "pydantic"}
+# Their objects change all the time, and hold no numbers of a model.
+_OPAQUE = {"logging", "threading", "_thread", "io", "_io", "queue", "concurrent", "unittest"}
+_OPAQUE |= {"multiprocessing", "weakref", "pathlib", "matplotlib", "rich", "tqdm", "_pytest"}
+# With any of these, code may read an attribute that it does not name.
+_REFLECTION = {"getattr", "vars", "__dict__", "__getattribute__", "asdict", "astuple", "attrgetter"}
+_REFLECTION |= {"eval", "globals", "copy", "deepcopy", "replace"}
+# JAX keeps its own trace of a function that is given to one of these.
+_TRACING = {"scan", "cond", "switch", "while_loop", "fori_loop", "checkpoint", "remat", "jit"}
+_TRACING |= {"map", "filter_jit", "custom_jvp", "custom_vjp"}
+_PLAIN = (type(None), bool, int, str, bytes)
+_PRINTED = (float, complex, np.generic, range, slice, datetime.date, datetime.timedelta)
+_STANDARD = sysconfig.get_path("stdlib")
+_LONG = 32
+
+Node = tuple[tuple[Any, ...], tuple[int, ...]]  # What an object holds, and the ids of its objects.
+
+
+class Unwatched:
+    """A base for objects whose attributes are bookkeeping."""
+
+
+class Reach:
+    """One walk through what the functions can reach.
+
+    Attributes:
+        nodes: By id, the state of each object that can change.
+        objects: The same objects, so that their ids stay theirs.
+        opaque: Objects that are known by identity alone.
+        helpers: The users' functions among them, if JAX may keep traces of any.
+    """
+
+    def __init__(self, functions: Iterable[Any]) -> None:
+        self.nodes: dict[int, Node] = {}
+        self.objects: dict[int, Any] = {}
+        self.opaque: dict[int, Any] = {}
+        self._names: set[str] = set()
+        self._pending: list[Any] = []
+        # The attributes of these are followed only if some code names them.
+        self._spaces: dict[int, tuple[Any, Mapping[str, Any], bool]] = {}
+        self._functions: list[Any] = []
+        self.nodes[0] = self._node(functions)
+        named = -1
+        while self._pending or named < len(self._names):
+            while self._pending:
+                each = self._pending.pop()
+                self.nodes[id(each)] = self._node(self._parts(each))
+            named = len(self._names)
+            for place, (each, space, whole) in list(self._spaces.items()):
+                self.nodes[place] = self._node(self._attributes(each, space, whole))
+        self.helpers = self._functions if self._names & _TRACING else []
+
+    def canonical(self) -> list[Any]:
+        """The same for equal values, whichever objects hold them."""
+        order = {place: i for i, place in enumerate(self.nodes)}
+        return [(own, [order[place] for place in held]) for own, held in self.nodes.values()]
+
+    def _node(self, parts: Iterable[Any]) -> Node:
+        own: list[Any] = []
+        held = []
+        for each in parts:
+            kind = type(each)
+            if kind in _PLAIN:
+                own.append(repr(each) if kind is bool else (each,))
+            elif isinstance(each, _PRINTED):
+                own.append(
+                    f"{kind.__name__} {each.item() if isinstance(each, np.number) else each!r}"
+                )
+            elif kind is _Summary:
+                own.append(each.value)
+            else:
+                own.append(None)
+                held.append(id(each))
+                if id(each) not in self.objects:
+                    self.objects[id(each)] = each
+                    self._pending.append(each)
+        return tuple(own), tuple(held)
+
+    def _identity(self, value: Any) -> "_Summary":
+        self.opaque[id(value)] = value
+        return _Summary(("id", id(value)))
+
+    def _parts(self, value: Any) -> Iterable[Any]:
+        kind = type(value)
+        if kind is types.FunctionType:
+            return self._of_function(value)
+        if kind in (list, tuple, dict):
+            return _of_container(value)
+        if kind is types.CellType:
+            with contextlib.suppress(ValueError):
+                return [value.cell_contents]
+            return []
+        if isinstance(value, types.ModuleType):
+            self._spaces[id(value)] = value, vars(value), False
+            return []
+        if isinstance(value, np.ndarray):
+            if value.dtype == object:
+                return [_Summary(value.shape), *value.ravel().tolist()]
+            return [_Summary(contents.of_array(value))]
+        if isinstance(value, Unwatched):
+            return []
+        if isinstance(value, jax.core.Tracer):
+            return [self._identity(value)]
+        if isinstance(value, jax.Array):
+            readable = isinstance(value.dtype, np.dtype) and not value.is_deleted()
+            return [_Summary(contents.of_jax_array(value)) if readable else self._identity(value)]
+        if isinstance(value, type):
+            if not _is_library(value.__module__):
+                self._spaces[id(value)] = value, vars(value), False
+            return [self._identity(value)]
+        return self._of_object(value)
+
+    def _of_function(self, function: Any) -> list[Any]:
+        parts = [self._identity(function.__code__), *(function.__closure__ or ())]
+        if _is_library(function.__globals__.get("__name__")):
+            return parts
+        self._functions.append(function)
+        names, loaded, imported = _names(function.__code__)
+        self._names |= names
+        space = function.__globals__
+        if "globals" in loaded or "eval" in loaded:
+            loaded = tuple(name for name in list(space) if not name.startswith("_"))
+        parts += [function.__defaults__, function.__kwdefaults__, function.__dict__ or None]
+        return parts + [space.get(n) for n in loaded] + [sys.modules.get(n) for n in imported]
+
+    def _of_object(self, value: Any) -> list[Any]:
+        kind = type(value)
+        package = (kind.__module__ or "").partition(".")[0]
+        if package in _OPAQUE:
+            return [self._identity(value)]
+        if is_labelled(value):
+            return [_Summary(contents.of_table(value))]
+        if package == "xarray" and hasattr(value, "data_vars"):
+            return [a for pair in value.variables.items() for a in pair]
+        if isinstance(value, functools.partial):
+            return [value.func, value.args, value.keywords]
+        if kind in (types.MethodType, staticmethod, classmethod):
+            return [value.__func__, getattr(value, "__self__", None)]
+        if kind is property:
+            return [value.fget]
+        if kind in (types.BuiltinFunctionType, types.MethodWrapperType):  # such as `table.get`
+            owner = value.__self__
+            return [value.__name__, None if isinstance(owner, types.ModuleType) else owner]
+        space = _attributes_of(value)
+        if package in ("jax", "jaxlib") and not (
+            hasattr(kind, "defjvp") or hasattr(kind, "defvjp")
+        ):
+            if (wrapped := space.get("__wrapped__")) is not None and _is_users(wrapped):
+                self._names.add("jit")
+                return [self._identity(value), wrapped]
+            return [self._identity(value)]
+        parts: list[Any] = [kind]
+        if isinstance(value, dict | types.MappingProxyType):
+            parts += _of_container(dict(value))
+        elif isinstance(value, list | tuple | set | frozenset | collections.deque):
+            parts += _of_container(list(value))
+        elif package in ("builtins", "array") and hasattr(kind, "append"):  # a buffer
+            parts.append(bytes(value))
+        elif not space or package == "pandas":
+            return [self._identity(value), kind]
+        elif not _is_library(kind.__module__):
+            # A library's base class, or JAX through a pytree, may read any attribute.
+            whole = any(_is_library(base.__module__) for base in kind.__mro__[1:-1])
+            whole = whole or not jax.tree_util.all_leaves([value])
+            self._spaces[id(value)] = value, space, whole
+            return []
+        return parts + [each for pair in space.items() for each in pair]
+
+    def _attributes(self, owner: Any, space: Mapping[str, Any], whole: bool) -> list[Any]:
+        if isinstance(owner, types.ModuleType):
+            parts: list[Any] = [owner.__name__]
+            whole = not _is_library(owner.__name__) and bool(self._names & _REFLECTION)
+            names = [n for n in space if n[:2] != "__"] if whole else self._names & space.keys()
+            found = [(name, space[name]) for name in sorted(names)]
+            if _is_library(owner.__name__):
+                found = [(n, v) for n, v in found if not callable(v) and n != "modules"]
+            return parts + [each for pair in found for each in pair]
+        whole = whole or bool(self._names & _REFLECTION)
+        parts = (
+            [self._identity(owner), *owner.__bases__] if isinstance(owner, type) else [type(owner)]
+        )
+        for name, value in list(space.items()):
+            special = name.startswith("__") and name.endswith("__")
+            method = isinstance(value, types.FunctionType) and name not in ("__init__", "__repr__")
+            if name in self._names or (method if special else whole):
+                parts += [name, value]
+        return parts
+
+
+class _Summary:
+    """Stands in a node as it is."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _of_container(value: Any) -> list[Any]:
+    if len(value) > _LONG:
+        # Much quicker for plain numbers and text. Version 2 does not depend on reference counts.
+        with contextlib.suppress(ValueError):
+            return [_Summary(marshal.dumps(value, 2))]
+    items = [a for pair in list(value.items()) for a in pair] if type(value) is dict else value
+    return [type(value).__name__, *items]
+
+
+def _attributes_of(value: Any) -> dict[str, Any]:
+    found = {}
+    with contextlib.suppress(AttributeError):
+        found.update(object.__getattribute__(value, "__dict__"))
+    for base in type(value).__mro__:
+        if "__slots__" in vars(base):
+            for name, slot in vars(base).items():
+                if isinstance(slot, types.MemberDescriptorType):
+                    with contextlib.suppress(AttributeError):
+                        found[name] = slot.__get__(value)
+    return found
+
+
+def _is_users(function: Any) -> bool:
+    return not _is_library(getattr(function, "__module__", None))
+
+
+@functools.cache
+def _is_library(module: str | None) -> bool:
+    package = (module or "").partition(".")[0]
+    if package in sys.stdlib_module_names:
+        return (getattr(sys.modules.get(package), "__file__", None) or _STANDARD).startswith(
+            _STANDARD
+        )
+    return package in _LIBRARIES
+
+
+@functools.lru_cache(maxsize=4096)
+def _names(code: types.CodeType) -> tuple[frozenset[str], tuple[str, ...], tuple[str, ...]]:
+    """Every name in some code and the code inside it; the globals; and the modules imported."""
+    names, loaded, imported = set(code.co_names), [], []
+    for each in dis.get_instructions(code):
+        if each.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            loaded.append(each.argval)
+        elif each.opname == "IMPORT_NAME":
+            imported += [each.argval, each.argval.partition(".")[0]]
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            inner = _names(constant)
+            names, loaded, imported = names | inner[0], [*loaded, *inner[1]], [*imported, *inner[2]]
+    return frozenset(names), tuple(dict.fromkeys(loaded)), tuple(dict.fromkeys(imported))

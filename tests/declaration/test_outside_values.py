@@ -1,0 +1,215 @@
+"""A function that reads a value from outside sees it as it is now."""
+
+import dataclasses
+import functools
+import logging
+import types
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import jaxepi as je
+from jaxepi._calibration.witness import Witness
+
+RATE = 0.1
+
+
+def decay(rate, **more):
+    return je.Model(["I"], {"k": 1.0}, {"I": 100}, {"loss": je.Flow("I", None, rate)}, **more)
+
+
+@eqx.filter_jit
+def compiled_rate(model):
+    return model.intensities(0.0, model.initial, model.at(0.0))["loss"]
+
+
+def read_global():
+    return RATE
+
+
+def read_in_a_loop(total, _):
+    return total + RATE, None
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    rate: float = 0.1
+
+
+def cases():
+    """A way to read 0.1, and a way to make it 0.3."""
+
+    class Settings:
+        shared = 0.1
+
+        def __init__(self):
+            self.own = 0.1
+
+        def __call__(self):
+            return self.doubled / 2
+
+        @property
+        def doubled(self):
+            return 2 * self.own
+
+        def method(self):
+            return self.shared
+
+    def item(holder, key):
+        return (lambda: holder[key]), lambda: holder.__setitem__(key, 0.3)
+
+    def attribute(holder):
+        return (lambda: holder.rate), lambda: setattr(holder, "rate", 0.3)
+
+    def set_global():
+        globals()["RATE"] = 0.3
+
+    def set_cell():
+        nonlocal cell
+        cell = 0.3
+
+    def redefine():
+        nonlocal helper
+
+        def helper():
+            return 0.3
+
+    def helper():
+        return 0.1
+
+    cell, one, two, module = 0.1, Settings(), Settings(), types.ModuleType("settings")
+    module.rate, entry, default, jitted = 0.1, {"a": 0.1}, [0.1], jax.jit(lambda: RATE)
+    frame = pd.DataFrame({"name": ["a"] * 999, "rate": 0.1})
+    array, third = xr.DataArray([0.1], {"age": ["a"]}), Settings()
+    return {
+        "global": (read_global, set_global),
+        "jitted helper": (lambda: jitted(), set_global),
+        "loop body": (lambda: jax.lax.scan(read_in_a_loop, 0.0, length=1)[0], set_global),
+        "cell": (lambda: cell, set_cell),
+        "helper": (lambda: helper(), redefine),
+        "default": (lambda held=default: held[0], lambda: default.insert(0, 0.3)),
+        "dict": item({"a": 0.1}, "a"),
+        "long list": item([0.1] * 99, 50),
+        "array": item(np.full(3, 0.1), 1),
+        "large array": item(np.full((300, 300), 0.1).T, (7, 8)),
+        "series": item(pd.Series({"a": 0.1}), "a"),
+        "frame": (lambda: frame.rate[5], lambda: frame.loc.__setitem__((5, "rate"), 0.3)),
+        "data array": (lambda: array.sel(age="a").item(), lambda: array.values.fill(0.3)),
+        "namespace": attribute(types.SimpleNamespace(rate=0.1)),
+        "slots": attribute(Slotted()),
+        "module": attribute(module),
+        "callable": (one, lambda: setattr(one, "own", 0.3)),
+        "class": (two.method, lambda: setattr(Settings, "shared", 0.3)),
+        "getattr": (lambda n="own": getattr(third, n), lambda: setattr(third, "own", 0.3)),
+        "partial": (functools.partial(entry.get, "a"), lambda: entry.update(a=0.3)),
+    }
+
+
+@pytest.fixture(autouse=True)
+def restore():
+    yield
+    globals()["RATE"] = 0.1
+
+
+@pytest.mark.parametrize("kind", cases())
+def test_a_change_is_seen(kind, compilations):
+    read, change = cases()[kind]
+    model = decay(lambda t, x, p: read())
+    assert compiled_rate(model) == pytest.approx(0.1)
+    compilations.clear()
+    compiled_rate(model)
+    assert not compilations
+    change()
+    assert compiled_rate(model) == pytest.approx(0.3)
+
+
+def test_a_model_built_anew_from_the_same_flows():
+    """The final sizes solve log(S / 999) = -R0 (1000 - S) / 1000."""
+    flows = {
+        "infection": je.Infection("S", "I", lambda t, x, p: (1 - coverage) * 0.5 * x.I / 1000),
+        "recovery": je.Flow("I", "R", 0.25),
+    }
+    for coverage, size in [(0.0, 797.154), (0.4, 317.529)]:
+        model = je.Model(["S", "I", "R"], {}, {"S": 999, "I": 1}, flows, infected=["I"])
+        assert je.simulate(model, [0, 900])["R"][-1] == pytest.approx(size, abs=0.01)
+        assert je.r0(model) == pytest.approx(2 * (1 - coverage), rel=2e-3)
+
+
+def test_every_kind_of_function():
+    held = dict.fromkeys(["start", "derived", "schedule", "jump", "step", "output", "law"], 1.0)
+
+    def reader(name):
+        cell = [1.0]
+        held[name] = cell
+        return lambda *_: cell[0]
+
+    start, derived, schedule, jump, step, output, law = map(reader, list(held))
+    model = je.StepModel(
+        ["I"],
+        {"a": derived, "b": je.Piecewise([0], lambda p: [schedule()])},
+        {"I": start},
+        lambda t, x, p, draw: {"I": x.I + p.a + p.b + step()},
+        outputs={"y": lambda t, x, p: x.I + output()},
+        impulses=[je.Impulse(1, lambda t, x, p: {"I": jump()})],
+    )
+    seen = je.Observed("y", [1], [0], lambda mean, p: dist.Normal(mean + law()))
+    for total, cell in enumerate([[1.0], *held.values()], 7):
+        cell[0] += 1
+        assert je.log_likelihood(model, seen) == pytest.approx(stats.norm.logpdf(total))
+
+
+def test_a_checkpoint_holds_the_results_of_its_own_value(tmp_path):
+    global RATE
+    model = decay(lambda t, x, p: p.k * RATE)
+    asked = {"grid": {"k": [1.0]}, "quantiles": None, "checkpoint": tmp_path}
+    je.ensemble(model, [0, 10], **asked)
+    RATE = 0.3
+    with pytest.raises(je.InputError, match="the model changed"):
+        je.ensemble(model, [0, 10], **asked)
+    for overwrite in (True, False):
+        found = je.ensemble(model, [0, 10], overwrite=overwrite, **asked)
+        assert found.mean["I"][0, -1] == pytest.approx(100 * np.exp(-3), rel=1e-4)
+
+
+def test_side_effects_are_no_change(compilations):
+    calls, shared = [], {"count": 0, "rate": 0.1}
+
+    class Study:
+        def __init__(self):
+            self.results = []
+
+        def rate(self, t, x, p):
+            calls.append(t)
+            shared["count"] += 1
+            logging.getLogger(__name__).debug("called")
+            return jnp.asarray(shared["rate"])
+
+    study = Study()
+    model = decay(study.rate, outputs={"y": lambda t, x, p: shared["rate"]})
+    je.simulate(model, [0, 1])
+    compilations.clear()
+    calls.clear()
+    for _ in range(2):
+        study.results.append(je.simulate(model, [0, 1]))
+    assert not compilations and not calls
+    shared["rate"] = 0.3
+    assert compiled_rate(study.results[0].model.stamped()) == pytest.approx(0.3)
+
+
+def test_a_kept_model_is_refused_only_if_it_computes_something_else():
+    held = {"rate": 0.1, "note": ""}
+    witness = Witness(decay(lambda t, x, p: held["rate"]))
+    held["note"] = "fitted"
+    witness.require_unchanged()
+    held["rate"] = 0.3
+    with pytest.raises(je.InputError, match="no longer the one that was fitted"):
+        witness.require_unchanged()
+    held["rate"] = 0.1
+    witness.require_unchanged()
