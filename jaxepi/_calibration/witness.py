@@ -1,5 +1,6 @@
 """Telling whether a model that a result keeps is still the one that gave the result."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,29 +16,48 @@ class Witness:
 
     def __init__(self, model: AbstractModel, data: Data | None = None) -> None:
         self._model, self._data = model, data
-        self._stamps, self._checksum = self._stamped(), self._computed()
+        self._of_model = self._model_stamp(), self._model_checksum()
+        self._of_laws = self._law_stamps(), self._law_checksum()
 
-    def require_unchanged(self) -> None:
-        """Refuse to go on if an outside value has changed what the functions compute."""
-        if (stamps := self._stamped()) == self._stamps:
-            return
-        if self._computed() != self._checksum:
-            raise InputError(
-                "The model is no longer the one that was fitted: a value that its functions read "
-                "from outside, such as a global variable or an array, has changed since. Set it "
-                "back, or fit again. To try other values, make it a parameter and use "
-                "predict(params=...)."
-            )
-        self._stamps = stamps
+    def require_model(self) -> None:
+        """Refuse to go on if an outside value has changed what the model's functions compute."""
+        self._of_model = _unchanged(
+            self._of_model, self._model_stamp(), self._model_checksum, "The model"
+        )
 
-    def _stamped(self) -> Any:
-        laws = [series.law for series in self._data.series] if self._data else []
-        return [self._model.stamped().watched.stamp, *(law.current() for law in laws)]
+    def require_laws(self) -> None:
+        """The same for the observation models, which a forecast does not use."""
+        self._of_laws = _unchanged(
+            self._of_laws, self._law_stamps(), self._law_checksum, "The observation model"
+        )
 
-    def _computed(self) -> tuple[str, str]:
-        model = self._model.stamped()
-        laws = fingerprint.of_code(_laws, model, self._data) if self._data else ""
-        return fingerprint.of_model(model), laws
+    def _model_stamp(self) -> Any:
+        return self._model.stamped().watched.stamp
+
+    def _model_checksum(self) -> str:
+        return fingerprint.of_model(self._model)
+
+    def _law_stamps(self) -> list[Any]:
+        return [series.law.current() for series in self._data.series] if self._data else []
+
+    def _law_checksum(self) -> str:
+        return fingerprint.of_code(_laws, self._model.stamped(), self._data) if self._data else ""
+
+
+def _unchanged(was: Any, stamp: Any, checksum: Callable[[], str], what: str) -> Any:
+    if stamp == was[0]:
+        return was
+    try:
+        same = checksum() == was[1]
+    except (InputError, TypeError, ValueError):  # The new value has another shape.
+        same = False
+    if not same:
+        raise InputError(
+            f"{what} is no longer the one that was fitted: a value that its functions read from "
+            "outside, such as a global variable or an array, has changed since. Set it back, or "
+            "fit again. To try other values, make it a parameter and use predict(params=...)."
+        )
+    return stamp, was[1]
 
 
 def _laws(model: AbstractModel, data: Data) -> list[Any]:

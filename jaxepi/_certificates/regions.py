@@ -1,6 +1,8 @@
 """Assertions 2.1 and 3.1 of Pertsev on HIV in regions, for any model of that form."""
 
 import bisect
+import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -97,6 +99,25 @@ def _hypotheses(system: MassAction) -> dict[str, str]:
     }
 
 
+def _bounds(
+    names: tuple[str, ...],
+    shape: tuple[int, ...],
+    level: np.ndarray,
+    envelope: tuple[np.ndarray, list[np.ndarray], float],
+    until: float,
+    times: np.ndarray,
+) -> dict[str, np.ndarray]:
+    since, phi, rate = envelope
+    upper = np.full((len(times), len(names) * math.prod(shape) - len(level)), np.inf)
+    covered = times < until
+    if phi:
+        k = np.searchsorted(since, times[covered], side="right") - 1
+        upper[covered] = np.array(phi)[k] * np.exp(-rate * (times[covered] - since[k]))[:, None]
+    both = np.c_[np.where(covered[:, None], level, np.inf), upper]
+    parts = np.moveaxis(both.reshape(len(times), -1, *shape), 1, 0)
+    return dict(zip(names, parts, strict=True))
+
+
 def certify(model: Model, start: float) -> Certificate:
     """The certificate of a flow model with mass action."""
     system, people = recognise(model, start), reading.initial_state(model, start)
@@ -136,16 +157,7 @@ def certify(model: Model, start: float) -> Certificate:
         reason = f"{reason} Also, the {broken}" if witness is None else f"The {broken}"
         responsible += breach["states"]
     since = np.array([t for t, _ in restarts])
-
-    def bounds(times: np.ndarray) -> dict[str, np.ndarray]:
-        upper = np.full((len(times), len(matrix)), np.inf)
-        covered = times < (breach["time"] if breach else np.inf)
-        if phi:
-            k = np.searchsorted(since, times[covered], side="right") - 1
-            upper[covered] = np.array(phi)[k] * np.exp(-rate * (times[covered] - since[k]))[:, None]
-        both = np.c_[np.where(covered[:, None], level, np.inf), upper]
-        parts = np.moveaxis(both.reshape(len(times), -1, *model.shape), 1, 0)
-        return dict(zip((*system.at_risk, *model.infected), parts, strict=True))
+    bounded, until = (*system.at_risk, *model.infected), breach["time"] if breach else np.inf
 
     return Certificate(
         holds=witness is not None and breach is None,
@@ -170,5 +182,5 @@ def certify(model: Model, start: float) -> Certificate:
         notes=tuple(notes),
         _model=model,
         _start=start,
-        _bounds=bounds,
+        _bounds=partial(_bounds, bounded, model.shape, level, (since, phi, rate), until),
     )

@@ -2,6 +2,8 @@
 
 import bisect
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -64,6 +66,13 @@ def _majorant(model: StepModel, start: float) -> _Majorant:
     return _Majorant(L, C, contact, inflow)
 
 
+def _bounds(
+    model: StepModel, start: float, majorant: _Majorant, people: Any, plain: bool, times: np.ndarray
+) -> dict[str, np.ndarray]:
+    found = majorant.path(people["S"], people["I"], reading.steps(model, start, times))
+    return found if plain else reading.unbounded(found)
+
+
 def certify(model: StepModel, start: float) -> Certificate:
     """The certificate of `hiv_risk_groups`."""
     majorant, people = _majorant(model, start), reading.initial_state(model, start)
@@ -84,10 +93,6 @@ def certify(model: StepModel, start: float) -> Certificate:
     weights = weights / weights.max() if witness is None else witness
     states = reading.infected_states(model)
     plain = reading.starts_independently(model, start)
-
-    def bounds(times: np.ndarray) -> dict[str, np.ndarray]:
-        found = majorant.path(people["S"], people["I"], reading.steps(model, start, times))
-        return found if plain else reading.unbounded(found)
 
     constant = (majorant.inflow == majorant.inflow[0]).all()
     since = start + theta * model.dt
@@ -122,5 +127,5 @@ def certify(model: StepModel, start: float) -> Certificate:
         notes=() if plain else (reading.DEPENDENT_START,),
         _model=model,
         _start=start,
-        _bounds=bounds,
+        _bounds=partial(_bounds, model, start, majorant, people, plain),
     )

@@ -1,5 +1,7 @@
 """Assertions 2.1 and 2.2 of Pertsev and Leonenko on tuberculosis with immigration."""
 
+from functools import partial
+
 import numpy as np
 
 from jaxepi._certificates import m_matrix, reading
@@ -39,6 +41,20 @@ def _trap(majorant: Majorant, least: np.ndarray, most: np.ndarray) -> np.ndarray
         balance = level + (following - level) / (1 - stay)
         level = np.where(following > level, balance * (1 + 1e-10), level)
     return np.full(6, np.nan)
+
+
+def _bounds(
+    model: StepModel,
+    start: float,
+    majorant: Majorant,
+    path: np.ndarray,
+    plain: bool,
+    times: np.ndarray,
+) -> dict[str, np.ndarray]:
+    steps = reading.steps(model, start, times)
+    z = path if steps.max() < len(path) else majorant.path(path[0], steps.max())
+    found = dict(zip(COHORTS, z[steps].T, strict=True))
+    return found if plain else reading.unbounded(found)
 
 
 def certify(
@@ -100,12 +116,6 @@ def certify(
                 else ", but infected people never stop arriving."
             )
 
-    def bounds(times: np.ndarray) -> dict[str, np.ndarray]:
-        steps = reading.steps(model, start, times)
-        z = path if steps.max() <= horizon else majorant.path(first, steps.max())
-        found = dict(zip(COHORTS, z[steps].T, strict=True))
-        return found if plain else reading.unbounded(found)
-
     return Certificate(
         holds=holds,
         reason=reason,
@@ -122,5 +132,5 @@ def certify(
         notes=() if plain else (reading.DEPENDENT_START,),
         _model=model,
         _start=start,
-        _bounds=bounds,
+        _bounds=partial(_bounds, model, start, majorant, path, plain),
     )

@@ -207,9 +207,9 @@ def test_a_kept_model_is_refused_only_if_it_computes_something_else():
     held = {"rate": 0.1, "note": ""}
     witness = Witness(decay(lambda t, x, p: held["rate"]))
     held["note"] = "fitted"
-    witness.require_unchanged()
+    witness.require_model()
     held["rate"] = 0.3
     with pytest.raises(je.InputError, match="no longer the one that was fitted"):
-        witness.require_unchanged()
+        witness.require_model()
     held["rate"] = 0.1
-    witness.require_unchanged()
+    witness.require_model()
