@@ -153,7 +153,7 @@ def _run(
     names: tuple[str, ...],
 ) -> Filtered:
     guarded = no_gradient(model, _NO_GRADIENT)
-    evaluation, sizes, kept = sweep(guarded, data, method.engine, method.particles, key, names)
+    evaluation, sizes, kept, *_ = sweep(guarded, data, method.engine, method.particles, key, names)
     lost = sizes == 0
     collapse = Failure.when(lost.any(), COLLAPSED, time=data.grid[jnp.argmax(lost)])
     failure = jax.tree.map(

@@ -1,84 +1,228 @@
 """What the model says at each draw: its values, fitted series, replicated data and likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxepi._base.runtime import cores
+from jaxepi._calibration.kalman import KalmanFilter
+from jaxepi._calibration.likelihood import PathLikelihood
+from jaxepi._calibration.lineage import Lineage, Replay, trace_back
+from jaxepi._calibration.particle_filter import ParticleFilter
 from jaxepi._calibration.posterior import Posterior, compiled
-from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.scenarios import changed
-from jaxepi._declaration.targets import Target, place
-from jaxepi._engines.method import Deterministic, Method, Solution
+from jaxepi._calibration.smoother import Smoother
+from jaxepi._calibration.sweep import sweep
+from jaxepi._engines.linear_noise import LinearNoise
+from jaxepi._engines.method import require_flows
+from jaxepi._engines.ode_checks import floor
 from jaxepi._engines.simulate import solve
+from jaxepi._engines.transition import LinearNoisePaths
 
 _BATCH = 100
+_SLOPES = 2**23  # Numbers that the linearised observations of a batch may take.
+_PICKS = 8  # Paths traced in one run of a filter, for a chain that stays where it is.
+_RETRIES = 50  # Of a filter that collapses.
 
 
-def _at_draws(posterior: Posterior, positions: Array, key: PRNGKeyArray, numbers: Array) -> Any:
-    data, likelihood = posterior.data, posterior.likelihood
+def predictive_keys(key: PRNGKeyArray) -> PRNGKeyArray:
+    """From a fit's key, those of the posterior predictive, the prior and the prior predictive.
 
-    def at(position: Array, number: Array) -> dict[str, Any]:
-        model, own = posterior.model_at(position), jax.random.fold_in(key, number)
-        found: dict[str, Any] = {"values": posterior.priors.constrain(position)[0]}
-        if not likelihood.noisy:
-            evaluation = posterior.evaluate(position)
-            found |= {"terms": evaluation.terms, "expected": evaluation.expected}
-        if likelihood.noisy or not isinstance(likelihood.engine, Deterministic):
-            path = solve(
-                model, data.grid, likelihood.engine, data.record, (key, number[None]), True
-            )
-            found["expected"] = tuple(series.expected(path.values) for series in data.series)
-        pairs = list(enumerate(zip(data.series, found["expected"], strict=True)))
-        found["fitted"] = tuple(series.centre(model, mean) for _, (series, mean) in pairs)
-        found["replicated"] = tuple(
-            series.replicate(model, mean, jax.random.fold_in(own, i)) for i, (series, mean) in pairs
-        )
-        return found
-
-    return jax.lax.map(lambda pair: at(*pair), (positions, numbers))
+    `split(key)[i]` is `fold_in(key, i)`, so a key is either split or folded, and for one purpose.
+    The fit's method has the key itself, and never folds in this number.
+    """
+    return jax.random.split(jax.random.fold_in(key, 2**31), 3)
 
 
-def at_draws(posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray) -> dict[str, Any]:
+def at_draws(
+    posterior: Posterior,
+    positions: np.ndarray,
+    key: PRNGKeyArray,
+    filter_keys: np.ndarray | None = None,
+    mean_path: bool = False,
+) -> dict[str, Any]:
     """For positions shaped (chain, draw, free), NumPy arrays shaped (chain, draw, ...).
 
-    Returns:
-        "values" by prior; and by series, "expected", "fitted", "replicated" and, unless the
-        likelihood is noisy, its "terms".
-    """
-    call, flat = compiled(_at_draws, posterior), positions.reshape(-1, positions.shape[-1])
-    # Batches of one size, so that any number of draws shares one compilation.
-    numbers = np.arange(-(-len(flat) // _BATCH) * _BATCH).reshape(-1, _BATCH)
-    parts = [call(flat[np.minimum(rows, len(flat) - 1)], key, rows) for rows in numbers]
+    With process noise, "expected" and "fitted" follow one path given all the data, while each of
+    "replicated" is drawn given only the data of earlier times.
 
-    def join(*leaves: Any) -> np.ndarray:
-        whole = np.concatenate(leaves)[: len(flat)]
-        return whole.reshape(*positions.shape[:2], *whole.shape[1:])
+    Args:
+        posterior: What was fitted.
+        positions: The draws.
+        key: For all that is drawn here.
+        filter_keys: For each draw, the key of the particle filter whose estimate its chain held.
+        mean_path: Whether the Kalman filter gives the mean of the paths in place of one of them.
+
+    Returns:
+        "values" by prior; by series, "expected", "fitted", "replicated" and, unless the likelihood
+        is noisy, its "terms"; and what forecasts need: "linearised", or "lineage" and "state".
+    """
+    if isinstance(posterior.likelihood, KalmanFilter):
+        slopes = sum(each.values.size * each.values[0].size for each in posterior.data.series)
+        scales = np.full(positions.shape[:2], float(not mean_path))
+        size = int(np.clip(_SLOPES // slopes, 1, _BATCH))
+        return _in_batches(_smoothed, posterior, positions, key, scales, size)
+    if isinstance(posterior.likelihood, ParticleFilter):
+        tracing, key = jax.random.split(key)
+        traced = _trace(posterior, positions, tracing, filter_keys)
+        return _in_batches(_replayed, posterior, positions, key, traced)
+    return _in_batches(_deterministic, posterior, positions, key)
+
+
+def at_prior_draws(
+    posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray
+) -> dict[str, Any]:
+    """The "values" and "replicated" of `at_draws`, given no data."""
+    on_path = isinstance(posterior.likelihood, PathLikelihood)
+    return _in_batches(_deterministic if on_path else _simulated, posterior, positions, key)
+
+
+def _each_draw(paths: Callable[..., dict[str, Any]]) -> Callable[..., Any]:
+    """A batch's program, from one that gives a draw's "expected" and perhaps its "ahead"."""
+
+    def batch(posterior: Posterior, key: PRNGKeyArray, draws: Any) -> Any:
+        listed = posterior.data.series
+
+        def at(position: Array, number: Array, given: Any) -> dict[str, Any]:
+            model = posterior.model_at(position)
+            path_key, *keys = jax.random.split(jax.random.fold_in(key, number), 1 + len(listed))
+            found = paths(posterior, model, path_key, given)
+            means, ahead = found["expected"], found.pop("ahead", found["expected"])
+            return found | {
+                "values": posterior.priors.constrain(position)[0],
+                "fitted": tuple(s.centre(model, m) for s, m in zip(listed, means, strict=True)),
+                "replicated": tuple(
+                    s.replicate(model, m, k) for s, m, k in zip(listed, ahead, keys, strict=True)
+                ),
+            }
+
+        return jax.lax.map(lambda draw: at(*draw), draws)
+
+    return batch
+
+
+@_each_draw
+def _deterministic(posterior: Posterior, model: Any, key: PRNGKeyArray, _: None) -> dict[str, Any]:
+    evaluation = posterior.likelihood.evaluate(model, posterior.data, key, False)
+    return {"terms": evaluation.terms, "expected": evaluation.expected}
+
+
+@_each_draw
+def _simulated(posterior: Posterior, model: Any, key: PRNGKeyArray, _: None) -> dict[str, Any]:
+    data, engine = posterior.data, posterior.likelihood.engine
+    engine = LinearNoisePaths(engine) if isinstance(engine, LinearNoise) else engine
+    path = solve(model, data.grid, engine, data.record, (key, jnp.arange(1)), True)
+    return {"expected": _expected(posterior, model, path.values)}
+
+
+@_each_draw
+def _smoothed(posterior: Posterior, model: Any, key: PRNGKeyArray, scale: Array) -> dict[str, Any]:
+    engine: Any = posterior.likelihood.engine
+    smoother = Smoother(engine, require_flows(engine, model), posterior.data)
+    found = smoother.sample(key, scale)
+    return {
+        "linearised": tuple(linearised for linearised, _ in found.seen),
+        "terms": tuple(terms for _, terms in found.seen),
+        "expected": smoother.expected(found.path, found.noise),
+        "ahead": smoother.expected(found.ahead, found.noise),
+    }
+
+
+@_each_draw
+def _replayed(posterior: Posterior, model: Any, key: PRNGKeyArray, traced: Any) -> dict[str, Any]:
+    (lineage, ahead, sound), data = traced, posterior.data
+    replay = Replay(posterior.likelihood.engine, model, data.grid, lineage)  # type: ignore[arg-type]
+    path, end = replay.run(model, replay.begin(model, data.record), data.grid, data.record)
+    path |= {n: jnp.diff(path[n], axis=0, prepend=0) for n in data.record if n in model.flows}
+    found = {"expected": _expected(posterior, model, path), "state": model.pack(end.shown.state)}
+    found = jax.tree.map(lambda each: jnp.where(sound, each, jnp.nan), found)
+    return found | {"lineage": lineage, "ahead": ahead}
+
+
+def _expected(posterior: Posterior, model: Any, path: Any) -> tuple[Array, ...]:
+    # A diffusion's flows can run backwards.
+    return tuple(
+        floor(series.expected(path)) if series.names[0] in model.flows else series.expected(path)
+        for series in posterior.data.series
+    )
+
+
+def _in_batches(
+    program: Callable[..., Any],
+    posterior: Posterior,
+    positions: np.ndarray,
+    key: PRNGKeyArray,
+    given: Any = None,
+    size: int = _BATCH,
+) -> dict[str, Any]:
+    call, leading = compiled(program, posterior), positions.shape[:2]
+    count = leading[0] * leading[1]
+    flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), (positions, given))
+    parts = []
+    # Batches of one size, so that any number of draws shares one compilation.
+    for numbers in np.arange(-(-count // size) * size).reshape(-1, size):
+        rows = np.minimum(numbers, count - 1)
+        some, theirs = jax.tree.map(lambda leaf, rows=rows: leaf[rows], flat)
+        parts.append(jax.device_get(call(key, (some, numbers, theirs))))
+        if "linearised" in parts[-1]:
+            parts[-1]["linearised"] = tuple(map(_compact, parts[-1]["linearised"]))
+
+    def join(*leaves: np.ndarray) -> np.ndarray:
+        most = max(leaf.ndim for leaf in leaves)  # Slopes may be diagonal in some batches only.
+        whole = [a if a.ndim == most else a[..., None] * np.eye(a.shape[-1]) for a in leaves]
+        return np.concatenate(whole)[:count].reshape(*leading, *whole[0].shape[1:])
 
     return jax.tree.map(join, *parts)
 
 
-@eqx.filter_jit
-def forecast(
-    model: AbstractModel,
-    targets: Mapping[str, Target],
-    values: Mapping[str, Any],
-    changes: tuple[Any, Any, Any],
-    times: Array,
-    method: Method,
-    record: tuple[str, ...],
-    key: PRNGKeyArray,
-) -> Solution:
-    """One run for each draw in `values`, under `changes`: (params, since, initial)."""
-    params, since, initial = changes
+def _compact(linearised: Any) -> Any:
+    """Linearised observations with only the diagonal of their slopes, if the rest is 0."""
+    *_, rows, columns = linearised.slope.shape
+    if rows != columns or (np.abs(linearised.slope[..., ~np.eye(rows, dtype=bool)]) > 0).any():
+        return linearised
+    return linearised._replace(slope=np.diagonal(linearised.slope, 0, -2, -1).copy())
 
-    def run(drawn: Mapping[str, Array], number: Array) -> Solution:
-        scenario = changed(place(model, targets, drawn), params, since).bind(None, initial)
-        return solve(scenario, times, method, record, (key, number[None]), True)
 
-    count = len(next(iter(values.values())))
-    return jax.lax.map(lambda pair: run(*pair), (values, jnp.arange(count)))
+def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKeyArray) -> Any:
+    method, data = posterior.likelihood, posterior.data
+    assert isinstance(method, ParticleFilter)
+    picks = jax.random.randint(picking, (len(data.grid) + 1, _PICKS), 0, method.particles)
+    model = posterior.model_at(position)
+    found = sweep(model, data, method.engine, method.particles, key, picks=picks[:-1])
+    places = jax.vmap(trace_back, (None, 0))(found.ancestors, picks[-1])
+    sound = jnp.repeat(found.evaluation.total > -jnp.inf, _PICKS)
+    ahead = tuple(jnp.swapaxes(each, 0, 1) for each in found.ahead)
+    return (Lineage(jnp.tile(key, (_PICKS, 1)), places), ahead, sound), found.evaluation.failed
+
+
+def _trace(
+    posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray, filter_keys: np.ndarray | None
+) -> Any:
+    """For each draw a lineage, the values ahead of each observation, and whether all is well."""
+    call, flat = compiled(_filtered, posterior), positions.reshape(-1, positions.shape[-1])
+    held = np.zeros((len(flat), 0)) if filter_keys is None else filter_keys.reshape(len(flat), -1)
+    moves = np.flatnonzero(np.diff(np.hstack([flat, held]), axis=0).any(1)) + 1
+    stays = np.split(np.arange(len(flat)), moves)
+    jobs = [stay[first : first + _PICKS] for stay in stays for first in range(0, len(stay), _PICKS)]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def trace(rows: Sequence[int]) -> Any:
+        with jax.default_device(device):
+            keys = jax.random.split(jax.random.fold_in(key, rows[0]), 1 + _RETRIES)
+            tries = np.array(jax.random.key_data(keys)[1:])
+            for own in tries if filter_keys is None else [held[rows[0]], *tries]:
+                found, failed = jax.device_get(call(flat[rows[0]], own, keys[0]))
+                if failed or found[2].all():
+                    break
+        return jax.tree.map(lambda leaf: leaf[: len(rows)], found)
+
+    with ThreadPoolExecutor(cores()) as pool:
+        parts = [trace(jobs[0]), *pool.map(trace, jobs[1:])]  # The first compiles for all.
+    return jax.tree.map(
+        lambda *leaves: np.concatenate(leaves).reshape(*positions.shape[:2], *leaves[0].shape[1:]),
+        *parts,
+    )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jaxepi import _random
 from jaxepi._calibration.data import Data
@@ -41,8 +41,27 @@ class _Swarm(NamedTuple):
     recent: tuple[Array, ...]
     terms: tuple[Array, ...]
     expected: tuple[Array, ...]
+    ahead: tuple[Array, ...]
     failure: Failure
     alive: Array
+
+
+class Sweep(NamedTuple):
+    """What a pass gives.
+
+    Attributes:
+        sizes: The effective number of particles at each time of the grid.
+        kept: The values named in `keep` after resampling, shaped (time, particle, ...).
+        ancestors: At each time, the particle that each one was resampled from.
+        ahead: For each series, the values of the picked particles before they were weighted at
+            that time, shaped (observation, pick, ...).
+    """
+
+    evaluation: Evaluation
+    sizes: Array
+    kept: State
+    ancestors: Array
+    ahead: tuple[Array, ...]
 
 
 def sweep(
@@ -53,14 +72,15 @@ def sweep(
     key: PRNGKeyArray,
     keep: tuple[str, ...] = (),
     lenient: ArrayLike = False,
-) -> tuple[Evaluation, Array, State]:
-    """The estimate; and at each time of the grid, the effective number of particles and the values
-    named in `keep` after resampling, shaped (time, particle, ...).
+    picks: Int[Array, "time pick"] | None = None,
+) -> Sweep:
+    """Run the filter once.
 
     The filter stops at an observation that no particle can give, or if `lenient` passes over it.
     """
     timing = check_times(model, data.grid)
     grid, record = jnp.where(timing.ok, data.grid, 0.0), tuple(dict.fromkeys(data.record + keep))
+    picks = jnp.zeros((len(grid), 0), int) if picks is None else jnp.asarray(picks)
     streams, block = _random.stream(key, jnp.arange(particles)), engine.block(model)
 
     def each(move: Callable[[Path, Any], Path], swarm: _Swarm, interval: Interval) -> _Swarm:
@@ -85,7 +105,7 @@ def sweep(
     def jump(swarm: _Swarm, index: int, interval: Interval) -> _Swarm:
         return each(lambda p, s: engine.jump(model, p, index, interval, s), swarm, interval)
 
-    def save(swarm: _Swarm, row: Array, interval: Interval) -> tuple[_Swarm, tuple[Array, State]]:
+    def save(swarm: _Swarm, row: Array, interval: Interval) -> tuple[_Swarm, Any]:
         values = jax.vmap(
             lambda state, counts: Path(state, counts, Failure.none()).read(model, record, interval)
         )(swarm.state, swarm.counts)
@@ -94,10 +114,12 @@ def sweep(
             for series, earlier in zip(data.series, swarm.recent, strict=True)
         )
         weights, alive, scored = jnp.zeros(particles), swarm.alive, []
-        for series, *known in zip(data.series, recent, swarm.terms, swarm.expected, strict=True):
-            weights, alive, *found = _weigh(model, series, row, lenient, weights, alive, *known)
+        parts = zip(data.series, recent, swarm.terms, swarm.expected, swarm.ahead, strict=True)
+        for series, *known in parts:
+            settings = (model, series, row, lenient, picks[row])
+            weights, alive, *found = _weigh(*settings, weights, alive, *known)
             scored.append(found)
-        terms, expected = zip(*scored, strict=True)
+        terms, expected, ahead = zip(*scored, strict=True)
         weights = jnp.where(alive, jnp.exp(weights), 1.0)
         chosen = ancestors(weights, _random.uniform(_random.stream(key).site("resampling").at(row)))
         state, recent, kept = jax.tree.map(
@@ -107,7 +129,8 @@ def sweep(
         counts = jax.tree.map(jnp.zeros_like, swarm.counts)
         size = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
         kept = jax.tree.map(lambda leaf: jnp.where(alive, leaf, jnp.nan), kept)
-        return _Swarm(state, counts, recent, terms, expected, swarm.failure, alive), (size, kept)
+        swarm = _Swarm(state, counts, recent, terms, expected, ahead, swarm.failure, alive)
+        return swarm, (size, kept, chosen)
 
     paths = jax.vmap(lambda stream: engine.begin(model, grid[0], record, stream))(streams)
     blank = {name: jnp.zeros(shape) for name, shape in recorded_shapes(model, record).items()}
@@ -123,15 +146,20 @@ def sweep(
         tuple(
             jnp.full((len(s.times), *n), jnp.nan) for s, n in zip(data.series, shapes, strict=True)
         ),
+        tuple(
+            jnp.full((len(s.times), picks.shape[1], *n), jnp.nan)
+            for s, n in zip(data.series, shapes, strict=True)
+        ),
         failure,
         failure.ok,
     )
-    swarm, (sizes, kept) = walk(model, grid, swarm, advance, jump, save)
+    swarm, (sizes, kept, chosen) = walk(model, grid, swarm, advance, jump, save)
     failure = swarm.failure
     for index, (series, mean) in enumerate(zip(data.series, swarm.expected, strict=True), 1):
         mixed = mixes_times(model, series, mean)
         failure = failure.then(Failure.when(mixed, MIXED_TIMES, time=-jnp.inf, index=index))
-    return Evaluation(swarm.terms, ~failure.ok, failure, swarm.expected), sizes, kept
+    evaluation = Evaluation(swarm.terms, ~failure.ok, failure, swarm.expected)
+    return Sweep(evaluation, sizes, kept, chosen, swarm.ahead)
 
 
 def _first(failures: Failure) -> Failure:
@@ -144,12 +172,14 @@ def _weigh(
     series: Series,
     row: Array,
     lenient: ArrayLike,
+    picks: Array,
     weights: Array,
     alive: Array,
     recent: Array,
     terms: Array,
     expected: Array,
-) -> tuple[Array, Array, Array, Array]:
+    ahead: Array,
+) -> tuple[Array, ...]:
     """Score the series' observations at this row, if any. The log-weights have a mean weight of 1.
 
     Where no particle can give an observation, its term is -inf and `expected` what they predicted.
@@ -161,7 +191,7 @@ def _weigh(
         return jnp.where((last == row) & (rows > index), rows, count).min()
 
     def one(carry: Any) -> Any:
-        index, weights, _, terms, expected = carry
+        index, weights, _, terms, expected, ahead = carry
         within = jnp.arange(series.width) <= row - jnp.asarray(series.first)[index]
         means = jnp.where(within.reshape(-1, *[1] * (recent.ndim - 2)), recent, 0).sum(1)
         if series.names[0] in model.flows:  # A diffusion's flows can run backwards.
@@ -179,7 +209,8 @@ def _weigh(
             possible | lenient,
             terms,
             expected.at[index].set(mean),
+            ahead.at[index].set(means[picks]),
         )
 
-    start = (following(-1), weights, alive, terms, expected)
+    start = (following(-1), weights, alive, terms, expected, ahead)
     return jax.lax.while_loop(lambda carry: (carry[0] < count) & carry[2], one, start)[1:]

@@ -100,7 +100,7 @@ class Stepper(Stochastic):
         draws = Draws(stream.site("initial"))
         state = model.initial_state(model.at(start), draws)
         failure = draws.failure(start).then(check_state(model, start, state, BAD_INITIAL))
-        people = self._whole(stream.site("rounding"), {n: state[n] for n in model.compartments})
+        people = self.rounded(stream.site("rounding"), {n: state[n] for n in model.compartments})
         return Path({**state, **people}, zero_counts(model, record), failure, self.memory())
 
     def jump(
@@ -116,12 +116,36 @@ class Stepper(Stochastic):
         amounts = {
             name: jnp.where(after[name] < 0, -before[name], v) for name, v in amounts.items()
         }
-        amounts = self._whole(stream.site("impulse").at(interval.number), amounts)
+        amounts = self.rounded(stream.site("impulse").at(interval.number), amounts)
         after |= {name: floor(before[name] + each) for name, each in amounts.items()}
         return Path(after, path.counts, path.failure.then(failure), path.memory)
 
-    def _whole(self, stream: Stream, amounts: State) -> State:
+    def rounded(self, stream: Stream, amounts: State) -> State:
+        """The amounts in whole people, unless the engine counts fractions."""
         return amounts if self.differentiable else round_together(stream, amounts)
+
+    def go_on(
+        self,
+        model: AbstractModel,
+        start: Array,
+        path: Path,
+        times: Array,
+        record: tuple[str, ...],
+        stream: Stream,
+    ) -> Solution:
+        """One run that began at `start`, from where it stands at `times[0]`."""
+        path, values = walk(
+            model,
+            times,
+            path,
+            lambda path, interval: self.advance(model, start, path, interval, stream),
+            lambda path, index, interval: self.jump(model, path, index, interval, stream),
+            lambda path, _, interval: (
+                path.checked(model, interval.end).reset(),
+                path.read(model, record, interval),
+            ),
+        )
+        return Solution(values, path.failure)
 
     def sample(
         self,
@@ -132,19 +156,9 @@ class Stepper(Stochastic):
         runs: Int[Array, " run"],
     ) -> Solution:
         def one_run(run: Array) -> Solution:
-            stream, start = stream_of(key, run), times[0]
-            path, values = walk(
-                model,
-                times,
-                self.begin(model, start, record, stream),
-                lambda path, interval: self.advance(model, start, path, interval, stream),
-                lambda path, index, interval: self.jump(model, path, index, interval, stream),
-                lambda path, _, interval: (
-                    path.checked(model, interval.end).reset(),
-                    path.read(model, record, interval),
-                ),
-            )
-            return Solution(values, path.failure)
+            stream = stream_of(key, run)
+            path = self.begin(model, times[0], record, stream)
+            return self.go_on(model, times[0], path, times, record, stream)
 
         return in_blocks(one_run, jnp.asarray(runs), self.block(model))
 

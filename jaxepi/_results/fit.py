@@ -1,5 +1,6 @@
 """The result of `fit`."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,17 +16,21 @@ import xarray as xr
 from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
 from jaxepi._base.views import view
+from jaxepi._calibration.forecast import Changes, Models, from_start, through_data
 from jaxepi._calibration.method import FitMethod, Options
 from jaxepi._calibration.observed import Observed
 from jaxepi._calibration.posterior import Posterior
-from jaxepi._calibration.predictive import forecast
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import as_times
-from jaxepi._declaration.inputs import as_parameters
+from jaxepi._declaration.inputs import as_initial
 from jaxepi._declaration.targets import Target, place
+from jaxepi._declaration.values import Function
 from jaxepi._engines.failure import raise_failure
-from jaxepi._engines.method import Method, whole
+from jaxepi._engines.linear_noise import LinearNoise
+from jaxepi._engines.method import Method, Solution, whole
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
+from jaxepi._engines.transition import LinearNoisePaths
+from jaxepi._results import filtered_states
 from jaxepi._results.arviz_bridge import inference_data
 from jaxepi._results.diagnostics import Diagnostics, diagnose
 from jaxepi._results.fit_storage import save_fit
@@ -43,6 +48,8 @@ class Fit:
             "observed_data", "posterior_predictive", "prior_predictive" and "log_likelihood";
             "expected", the model's value at each observation; and "fitted", the mean of that
             observation's law, which differs from it when, say, only some cases are reported.
+            With process noise those two follow a path given all the data, "posterior_predictive"
+            is given the earlier data only, and "conditioning" holds what `predict` needs.
         settings: The method, seed, start and package versions.
 
     Example:
@@ -120,7 +127,8 @@ class Fit:
     def apply(self, function: Callable[[Any], Any], *, draws: int | None = None) -> xr.DataArray:
         """`function(model)` at each draw, shaped (chain, draw, ...): `fit.apply(je.r0)`."""
         posterior = self._thinned(draws)
-        values = np.asarray(_apply(function, self.model, self._targets, _flat(posterior)))
+        traced = Function(function, "model", "The function")
+        values = np.asarray(_apply(traced, self.model, self._targets, _flat(posterior)))
         name = getattr(function, "__name__", "value").strip("<>")
         return labelled(self.model, name, _by_chain(posterior, values), _leading(posterior))
 
@@ -137,9 +145,11 @@ class Fit:
         seed: Any = 0,
         throw: bool = True,
     ) -> xr.Dataset:
-        """Run the model from the fit's start, once for each draw: a forecast, or a what-if.
+        """Run the model once for each draw: a forecast, or a scenario.
 
-        The result is the model's own values, without the error of observing them.
+        The result is the model's own values, without the error of observing them. After a fit with
+        process noise, each run is a path given all the data, which goes on with new noise after
+        they end. A scenario that begins earlier meets the noise that the data imply until then.
 
         Args:
             times: Times or dates to keep, none before the start.
@@ -147,10 +157,11 @@ class Fit:
                 draw's own values, as in `{"beta": lambda p: 0.5 * p.beta}`.
             since: The time or date from which `params` hold; by default, from the start.
             initial: Initial values that replace the fitted or fixed ones.
-            method: The engine; by default, the fit's own.
+            method: The engine; by default, the fit's own. With process noise, it takes over where
+                the data end.
             record: As for `simulate`. A flow is counted since the previous time; 0 at first.
             draws: About how many evenly spaced draws to use; by default, all.
-            seed: For a stochastic engine.
+            seed: For process noise.
             throw: If False, a run that fails is NaN and raises nothing.
 
         Returns:
@@ -160,7 +171,7 @@ class Fit:
         times = self.model.calendar.convert(as_times(times, "times"))
         if times.ndim != 1 or not times.size or times[0] < start:
             raise InputError(f"times must be a list of times from the fit's start, {start:g}, on.")
-        method = self._problem.likelihood.engine if method is None and self._problem else method
+        method = self._engine if method is None else method
         model, grid, method = prepare(self.bind(), np.append(start, times), method, params, initial)
         names, values = as_record(record, model), _flat(posterior)
         require_memory(
@@ -168,15 +179,13 @@ class Fit:
             "This forecast",
             "Use fewer draws, or record fewer names or times.",
         )
-        changes = (
-            as_parameters(params),
+        changes = Changes(
+            model.arranged(params),
             None if since is None else as_times(since, "since"),
-            initial,
+            None if initial is None else as_initial(initial, model.compartments, model.axes),
         )
         changes = jax.tree.map(_as_array, model.calendar.convert(changes))
-        solution = forecast(
-            self.model, self._targets, values, changes, grid, method, names, as_key(seed)
-        )
+        solution = self._run(posterior, changes, grid, method, names, as_key(seed))
         if throw:
             raise_failure(model, solution.failure, None)
         kept = {
@@ -184,7 +193,45 @@ class Fit:
         }
         for name in set(names) & set(model.flows):
             kept[name][:, :, 0] *= 0
-        return dataset(model, kept, {**_leading(posterior), "time": times})
+        found = dataset(model, kept, {**_leading(posterior), "time": times})
+        if self._lacks_states:
+            logging.getLogger("jaxepi").warning(filtered_states.LACKING)
+            found.attrs["warning"] = filtered_states.LACKING
+        return found
+
+    @property
+    def _has_states(self) -> bool:
+        return filtered_states.GROUP in self.groups
+
+    @property
+    def _lacks_states(self) -> bool:
+        return filtered_states.has_process_noise(self.settings) and not self._has_states
+
+    @property
+    def _engine(self) -> Method | None:
+        if self._problem is not None:
+            return self._problem.likelihood.engine
+        return filtered_states.stored_engine(self.settings) if self._has_states else None
+
+    def _run(
+        self, posterior: xr.Dataset, changes: Changes, times: Any, method: Method, *rest: Any
+    ) -> Solution:
+        models = Models(self.model, self._targets, _flat(posterior))
+        if not self._has_states:
+            return from_start(models, changes, times, method, *rest)
+        group = self.groups[filtered_states.GROUP]
+        single = group.sizes["chain"] * group.sizes["draw"] == 1
+        conditioning = filtered_states.from_group(
+            group.sel(_leading(posterior)),
+            self._engine,
+            self.bind(),
+            filtered_states.stored_series(self.settings, self.groups["observed_data"]),
+            self.settings["start"],
+            single,
+        )
+        if isinstance(method, LinearNoise) and not single:
+            method = LinearNoisePaths(method)
+        return through_data(models, changes, times, method, *rest, *conditioning)
 
     def holdout(
         self,

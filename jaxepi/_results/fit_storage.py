@@ -18,7 +18,7 @@ from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.targets import Target
 
 FILE = "fit.nc"
-FORMAT = 1
+FORMAT = 2  # Adds the filtered states. A fit that has none is still written in format 1.
 _SCHEDULES = {"Piecewise": Piecewise, "Interpolated": Interpolated}
 
 
@@ -29,7 +29,10 @@ def save_fit(
     overwrite: bool,
 ) -> None:
     """Write the file whole, or not at all."""
-    attrs = {**stamp("fit", FORMAT), "seed": json.dumps(settings["seed"])}
+    attrs = {
+        **stamp("fit", FORMAT if "filter" in settings else 1),
+        "seed": json.dumps(settings["seed"]),
+    }
     root = xr.Dataset(attrs={**attrs, "settings": json.dumps(dict(settings))})
     tree = xr.DataTree.from_dict({"/": root, **groups})
     write_netcdf(Path(folder) / FILE, tree, overwrite=overwrite)

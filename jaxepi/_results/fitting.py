@@ -16,10 +16,12 @@ from jaxepi._base.runtime import version
 from jaxepi._calibration import NUTS, Observed
 from jaxepi._calibration.method import Draws, FitMethod, Options
 from jaxepi._calibration.posterior import Posterior, prior_positions
-from jaxepi._calibration.predictive import at_draws
+from jaxepi._calibration.predictive import at_draws, at_prior_draws, predictive_keys
+from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.devices import on_device
 from jaxepi._engines.request import as_key
+from jaxepi._results import filtered_states
 from jaxepi._results.fit import Fit
 from jaxepi._results.fit_storage import describe_model
 from jaxepi._results.labelled import labelled
@@ -79,7 +81,7 @@ def fit(
     key = as_key(seed)
     with on_device(device):
         draws = method.run(posterior, key, Options(progress, checkpoint, overwrite, device))
-        groups = _groups(posterior, draws, jax.random.fold_in(key, 2**31))
+        groups = _groups(posterior, draws, key)
     settings = {
         "method": type(method).__name__,
         "method_settings": eqx.tree_pformat(method, width=10_000),
@@ -93,6 +95,8 @@ def fit(
         "model": describe_model(posterior.model, posterior.priors.targets),
     }
     listed = (observed,) if isinstance(observed, Observed) else tuple(observed)
+    if filtered_states.GROUP in groups:
+        settings["filter"] = filtered_states.describe_filter(posterior.likelihood.engine, listed)
     targets = posterior.priors.targets
     result = Fit(groups, settings, posterior.model, targets, posterior, method, listed)
     for finding in result.diagnostics.findings:
@@ -120,7 +124,9 @@ def numpyro_model(
 
 
 def _groups(posterior: Posterior, draws: Draws, key: PRNGKeyArray) -> dict[str, xr.Dataset]:
-    found = at_draws(posterior, draws.positions, key)
+    posterior_key, prior_key, prior_predictive_key = predictive_keys(key)
+    single, filter_keys = draws.positions.shape[:2] == (1, 1), getattr(draws, "keys", None)
+    found = at_draws(posterior, draws.positions, posterior_key, filter_keys, single)
     leading = _leading(draws.positions)
     groups = {
         "posterior": _values(posterior, found["values"], leading),
@@ -134,10 +140,15 @@ def _groups(posterior: Posterior, draws: Draws, key: PRNGKeyArray) -> dict[str, 
     }
     if "terms" in found:
         groups["log_likelihood"] = _series(posterior, found["terms"], leading)
+    if "linearised" in found or "lineage" in found:
+        rows = [_rows(series) for series in posterior.data.series]
+        groups[filtered_states.GROUP] = filtered_states.as_group(
+            found, posterior.data, rows, leading
+        )
     if posterior.priors.proper:
-        prior_key = jax.random.fold_in(key, 1)
         positions = prior_positions(posterior, prior_key)[0][None]
-        found, leading = at_draws(posterior, positions, prior_key), _leading(positions)
+        found = at_prior_draws(posterior, positions, prior_predictive_key)
+        leading = _leading(positions)
         groups["prior"] = _values(posterior, found["values"], leading)
         groups["prior_predictive"] = _series(posterior, found["replicated"], leading)
     return groups
@@ -156,12 +167,17 @@ def _values(posterior: Posterior, values: Mapping[str, Any], leading: Any) -> xr
     return xr.Dataset(arrays)
 
 
+def _rows(series: Series) -> np.ndarray:
+    """A series' observations in order of time, without those that are wholly missing."""
+    seen = ~np.isnan(series.values).reshape(len(series.times), -1).all(1)
+    return np.flatnonzero(seen)[np.argsort(series.times[seen], kind="stable")]
+
+
 def _series(posterior: Posterior, values: Sequence[Any], leading: Any) -> xr.Dataset:
     """A variable for each series. Times with no observation at all are left out."""
     arrays = {}
     for series, each in zip(posterior.data.series, values, strict=True):
-        seen = ~np.isnan(series.values).reshape(len(series.times), -1).all(1)
-        rows = np.flatnonzero(seen)[np.argsort(series.times[seen], kind="stable")]
+        rows = _rows(series)
         kept, times = np.take(each, rows, len(leading)), np.asarray(series.times)[rows]
         dims = {**leading, f"{series.label}_time": times}
         arrays[series.label] = labelled(posterior.model, series.label, kept, dims)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,7 +13,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.views import view
 from jaxepi._calibration.method import Options
 from jaxepi._calibration.posterior import Posterior
-from jaxepi._calibration.predictive import at_draws
+from jaxepi._calibration.predictive import at_draws, predictive_keys
 from jaxepi._declaration.calendar import Calendar, as_times
 from jaxepi._engines.request import as_key
 from jaxepi._plots.tracks import Track, by_series, relative_error, split
@@ -108,7 +107,9 @@ def refit(fit: "Fit", after: Any, options: Options) -> Holdout:
 
     single = draws.positions.shape[:2] == (1, 1)
     positions = np.repeat(draws.positions, _REPLICATES, 1) if single else draws.positions
-    found = at_draws(_with_series(whole, blanked), positions, jax.random.fold_in(key, 2**31))
+    filter_keys = None if single else getattr(draws, "keys", None)
+    own = predictive_keys(key)[0]
+    found = at_draws(_with_series(whole, blanked), positions, own, filter_keys, single)
     kept = slice(1 if single else None)
     centres = found["fitted"]
     listed: list[Track] = []

@@ -10,6 +10,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.request import as_model
 from jaxepi._results.ensemble_storage import load_ensemble
+from jaxepi._results.filtered_states import stored_series
 from jaxepi._results.fit import Fit
 from jaxepi._results.fit_storage import FILE, read_fit, reattach
 
@@ -38,4 +39,5 @@ def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
     except (OSError, KeyError) as error:
         raise InputError(f"{file} is damaged, or is not a jaxepi result: {error}") from error
     attached = () if model is None else reattach(as_model(model), settings["model"])
-    return Fit(groups, settings, *attached)
+    seen = stored_series(settings, groups["observed_data"]) if "filter" in settings else ()
+    return Fit(groups, settings, *attached, _observed=tuple(seen))

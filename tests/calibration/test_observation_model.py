@@ -42,7 +42,7 @@ def test_rows_with_no_number_tested_are_as_if_removed(method):
 def test_no_number_tested_is_refused_where_there_is_a_value():
     tested = np.array([50, np.nan])
     seen = je.Observed("X", [1, 2], [6, 7], lambda mean, p: dist.Binomial(tested, mean / 100))
-    with pytest.raises(je.InputError, match="series 'X'.*total_count"):
+    with pytest.raises(je.InputError, match=r"series 'X'.*total_count"):
         je.log_likelihood(ARRIVALS, seen)
 
 
