@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi import _random
 from jaxepi._calibration.conditioning import Conditioning, Past
+from jaxepi._calibration.predictive import forecast_keys
 from jaxepi._declaration import AbstractModel, Impulse, StepModel
 from jaxepi._declaration.scenarios import changed
 from jaxepi._declaration.system import State
@@ -79,31 +80,74 @@ def through_data(
 ) -> Solution:
     """As `from_start`, but each run is a path given the data, which `method` carries on from."""
     grid = np.asarray(conditioning.grid)
-    start, end, times = grid[0], grid[-1], _snapped(times, grid)
     if changes.since is not None:
         changes = changes._replace(since=_snapped(changes.since, grid))
-    anew = changes.initial is not None or bool(
-        changes.params and (changes.since is None or changes.since <= start)
-    )
-    early = changes if anew or (changes.params and changes.since <= end) else None
-    past_key, future_key = jax.random.split(key)
-    before, after = np.append(times[times <= end], end), times[times > end]
-    totals, state, failure = _past(
-        models, early, anew, before, record, past_key, conditioning, drawn
-    )
-    values = {name: np.asarray(totals[name][:, :-1]) for name in record}
-    flows = [name for name in record if name in models.model.flows]
-    values |= {name: np.diff(values[name], axis=1, prepend=0) for name in flows}
-    if after.size:
-        span = np.r_[start, end, after]
-        later = _future(models, changes, span, method, record, future_key, state, failure)
-        for name in record:
-            rest = np.array(later.values[name])
-            if name in flows:  # The first count after the data began before their end.
-                rest[:, 0] += np.asarray(totals[name][:, -1] - totals[name][:, -2])
-            values[name] = np.concatenate([values[name], rest], 1)
-        failure = later.failure
-    return Solution(values, failure)  # type: ignore[arg-type]
+    begins, (before, span) = _beginning(changes, grid), _divided(times, grid)
+    early = None if begins == "later" else changes
+    # Two programs, so that the baseline and all later scenarios share the first.
+    past = _pasts(models, early, begins == "start", before, record, key, conditioning, drawn)
+    return _futures(models, changes, span, method, record, key, past)
+
+
+class ConditionedRuns(eqx.Module):
+    """The runs of `through_data`, one at a time, for the baseline or a scenario of an ensemble.
+
+    Attributes:
+        begins: When the model that is run parts from the fitted one; see `_beginning`.
+    """
+
+    models: Models
+    conditioning: Conditioning
+    drawn: Any
+    method: Method
+    times: tuple[Any, Any]
+    since: Any
+    begins: str = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        models: Models,
+        changes: Changes | None,
+        times: np.ndarray,
+        method: Method,
+        conditioning: Conditioning,
+        drawn: Any,
+    ) -> "ConditionedRuns":
+        """For the fitted model with these changes; or without them, for another model."""
+        grid = np.asarray(conditioning.grid)
+        begins = "start" if changes is None else _beginning(changes, grid)
+        since = changes.since if changes is not None and begins == "within" else None
+        divided = _divided(times, grid)
+        return ConditionedRuns(models, conditioning, drawn, method, divided, since, begins)
+
+    def __call__(
+        self, model: AbstractModel, record: tuple[str, ...], key: PRNGKeyArray, run: Array
+    ) -> Solution:
+        """The run with this number, whose draw `model` already holds."""
+        values, own = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[run % len(leaf)], (self.models.values, self.drawn)
+        )
+        fitted, (before, span) = place(self.models.model, self.models.targets, values), self.times
+        scenario, own_key = None if self.begins == "later" else model, _past_key(key, run)
+        past = self.conditioning.past(fitted, own, before, record, own_key, scenario, self.since)
+        return _carry_on(model, past, span, self.method, record, key, run)
+
+
+def _beginning(changes: Changes, grid: np.ndarray) -> str:
+    """Whether a scenario begins at the "start", "within" the data, or "later" if at all."""
+    if changes.initial is not None:
+        return "start"
+    if not changes.params:
+        return "later"
+    if changes.since is None or changes.since <= grid[0]:
+        return "start"
+    return "within" if changes.since <= grid[-1] else "later"
+
+
+def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times within the data, then their end; and the start, that end, then the later times."""
+    times, end = _snapped(times, grid), grid[-1]
+    return np.append(times[times <= end], end), np.r_[grid[0], end, times[times > end]]
 
 
 def _snapped(times: Any, grid: np.ndarray) -> np.ndarray:
@@ -113,8 +157,12 @@ def _snapped(times: Any, grid: np.ndarray) -> np.ndarray:
     return np.where(np.abs(nearest - times) <= slack, nearest, times)
 
 
+def _past_key(key: PRNGKeyArray, number: Array) -> PRNGKeyArray:
+    return jax.random.fold_in(forecast_keys(key)[0], number)
+
+
 @eqx.filter_jit
-def _past(
+def _pasts(
     models: Models,
     changes: Changes | None,
     anew: bool,
@@ -127,45 +175,64 @@ def _past(
     def run(model: AbstractModel, number: Array, own: Any) -> Past:
         scenario = None if changes is None else changes.apply(model)
         since = None if changes is None or anew else changes.since
-        own_key = jax.random.fold_in(key, number)
-        return conditioning.past(model, own, times, record, own_key, scenario, since)
+        return conditioning.past(model, own, times, record, _past_key(key, number), scenario, since)
 
     return models.map(run, drawn)
 
 
 @eqx.filter_jit
-def _future(
+def _futures(
     models: Models,
     changes: Changes,
     span: Array,
     method: Method,
     record: tuple[str, ...],
     key: PRNGKeyArray,
-    states: State,
-    failures: Failure,
+    pasts: Past,
 ) -> Solution:
-    """On from the states at `span[1]`, of runs that began at `span[0]`, to the later times."""
+    def run(model: AbstractModel, number: Array, past: Past) -> Solution:
+        return _carry_on(changes.apply(model), past, span, method, record, key, number)
 
-    def run(model: AbstractModel, number: Array, past: tuple[State, Failure]) -> Solution:
-        model, (start, end), failure = changes.apply(model), span[:2], past[1]
-        state = jax.tree.map(jnp.nan_to_num, past[0])
-        pending = tuple(
-            Impulse(jnp.where(times <= end, -jnp.inf, times), impulse.change)
-            for impulse, times in zip(model.impulses, model.impulse_times(), strict=True)
-        )
-        model, engine, first = model._with(impulses=pending), method, end
-        if isinstance(method, Stepper):
-            engine = _Resumed(method, start, state)
-        else:
-            model = model.bind(None, {name: state[name] for name in model.compartments})
-            if isinstance(model, StepModel):
-                model = model._with(history={name: state[name] for name in model.history})
-                first = jnp.minimum(start + model.dt * steps_by(start, end, model.dt), end)
-        found = solve(model, span.at[0].set(first), engine, record, (key, number[None]), True)
-        values = {n: jnp.where(failure.ok, each[2:], jnp.nan) for n, each in found.values.items()}
-        return Solution(values, failure.then(found.failure))
+    return models.map(run, pasts)
 
-    return models.map(run, (states, failures))
+
+def _carry_on(
+    model: AbstractModel,
+    past: Past,
+    span: Array,
+    method: Method,
+    record: tuple[str, ...],
+    key: PRNGKeyArray,
+    number: Array,
+) -> Solution:
+    """A whole run: its past, from `span[0]` to `span[1]`, and then the later times."""
+    (totals, state, failure), (start, end) = past, span[:2]
+    values = {name: totals[name][:-1] for name in record}
+    flows = [name for name in record if name in model.flows]
+    values |= {name: jnp.diff(values[name], axis=0, prepend=0) for name in flows}
+    if len(span) == 2:
+        return Solution(values, failure)
+    state = jax.tree.map(jnp.nan_to_num, state)
+    pending = tuple(
+        Impulse(jnp.where(times <= end, -jnp.inf, times), impulse.change)
+        for impulse, times in zip(model.impulses, model.impulse_times(), strict=True)
+    )
+    model, first = model._with(impulses=pending), end
+    if isinstance(method, Stepper):
+        method = _Resumed(method, start, state)
+    else:
+        model = model.bind(None, {name: state[name] for name in model.compartments})
+        if isinstance(model, StepModel):
+            model = model._with(history={name: state[name] for name in model.history})
+            first = jnp.minimum(start + model.dt * steps_by(start, end, model.dt), end)
+    draws = (forecast_keys(key)[1], number[None])
+    found = solve(model, jnp.asarray(span).at[0].set(first), method, record, draws, True)
+    for name in record:
+        later = jnp.where(failure.ok, found.values[name][2:], jnp.nan)
+        if name in flows:  # The first count after the data began before their end.
+            later = later.at[0].add(totals[name][-1] - totals[name][-2])
+        values[name] = jnp.concatenate([values[name], later])
+    return Solution(values, failure.then(found.failure))
 
 
 class _Resumed(Stochastic):

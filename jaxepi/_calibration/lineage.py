@@ -87,6 +87,8 @@ class Replay:
     ) -> tuple[State, Position]:
         """Go on from `times[0]`, with the impulses `before` a time. Flows are running totals."""
         own = jnp.concatenate([_breaks(model), *model.impulse_times(), self.stops])
+        # The path changes particles at the filter's stops, whether or not they are wanted.
+        every = jnp.sort(jnp.concatenate([times, jnp.clip(self.stops, times[0], times[-1])]))
 
         def advance(position: Position, interval: Interval) -> Position:
             since, path, end = position.time, position.path, interval.end
@@ -115,8 +117,8 @@ class Replay:
             ok = position.shown.failure.ok
             return position, jax.tree.map(lambda each: jnp.where(ok, each, jnp.nan), values)
 
-        position, values = walk(model, times, position, advance, jump, save)
-        return values, position
+        position, values = walk(model, every, position, advance, jump, save)
+        return jax.tree.map(lambda each: each[jnp.searchsorted(every, times)], values), position
 
     def _cross(
         self, model: AbstractModel, path: Path, interval: Interval, horizon: Array, stream: Any

@@ -38,6 +38,11 @@ def predictive_keys(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.split(jax.random.fold_in(key, 2**31), 3)
 
 
+def forecast_keys(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Those of a path until the data end, and after. A forecast often has the seed of its fit."""
+    return jax.random.split(jax.random.fold_in(key, 2**31 + 1))
+
+
 def at_draws(
     posterior: Posterior,
     positions: np.ndarray,

@@ -36,6 +36,11 @@ def has_process_noise(settings: Mapping[str, Any]) -> bool:
     return settings["likelihood"].startswith(("KalmanFilter", "ParticleFilter"))
 
 
+def lacks_states(settings: Mapping[str, Any]) -> bool:
+    """Whether a fit with process noise comes from format 1, which has nothing to condition on."""
+    return has_process_noise(settings) and "filter" not in settings
+
+
 def describe_filter(engine: Any, observed: Sequence[Observed]) -> dict[str, Any]:
     """The filter's engine and how each series relates to the model, for JSON."""
     if isinstance(engine, LinearNoise):

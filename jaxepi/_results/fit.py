@@ -1,6 +1,5 @@
 """The result of `fit`."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, warn
 from jaxepi._base.limits import require_memory
 from jaxepi._base.views import view
 from jaxepi._calibration.forecast import Changes, Models, from_start, through_data
@@ -26,11 +25,9 @@ from jaxepi._declaration.inputs import as_initial
 from jaxepi._declaration.targets import Target, place
 from jaxepi._declaration.values import Function
 from jaxepi._engines.failure import raise_failure
-from jaxepi._engines.linear_noise import LinearNoise
-from jaxepi._engines.method import Method, Solution, whole
+from jaxepi._engines.method import Method, whole
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
-from jaxepi._engines.transition import LinearNoisePaths
-from jaxepi._results import filtered_states
+from jaxepi._results import filtered_states, forecasting
 from jaxepi._results.arviz_bridge import inference_data
 from jaxepi._results.diagnostics import Diagnostics, diagnose
 from jaxepi._results.fit_storage import save_fit
@@ -171,7 +168,8 @@ class Fit:
         times = self.model.calendar.convert(as_times(times, "times"))
         if times.ndim != 1 or not times.size or times[0] < start:
             raise InputError(f"times must be a list of times from the fit's start, {start:g}, on.")
-        method = self._engine if method is None else method
+        single = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1
+        method = self._engine(method, single)
         model, grid, method = prepare(self.bind(), np.append(start, times), method, params, initial)
         names, values = as_record(record, model), _flat(posterior)
         require_memory(
@@ -185,7 +183,13 @@ class Fit:
             None if initial is None else as_initial(initial, model.compartments, model.axes),
         )
         changes = jax.tree.map(_as_array, model.calendar.convert(changes))
-        solution = self._run(posterior, changes, grid, method, names, as_key(seed))
+        models = Models(self.model, self._targets, values)
+        request = (models, changes, grid, method, names, as_key(seed))
+        if filtered_states.GROUP in self.groups:
+            given = forecasting.conditioning_of(self, self.bind(), posterior, single)
+            solution = through_data(*request, *given)
+        else:
+            solution = from_start(*request)
         if throw:
             raise_failure(model, solution.failure, None)
         kept = {
@@ -194,44 +198,17 @@ class Fit:
         for name in set(names) & set(model.flows):
             kept[name][:, :, 0] *= 0
         found = dataset(model, kept, {**_leading(posterior), "time": times})
-        if self._lacks_states:
-            logging.getLogger("jaxepi").warning(filtered_states.LACKING)
+        if filtered_states.lacks_states(self.settings):
+            warn(filtered_states.LACKING)
             found.attrs["warning"] = filtered_states.LACKING
         return found
 
-    @property
-    def _has_states(self) -> bool:
-        return filtered_states.GROUP in self.groups
+    def _in_ensemble(self, *request: Any) -> Any:
+        """For `ensemble`, which cannot import this layer."""
+        return forecasting.ensemble_runs(self, *request)
 
-    @property
-    def _lacks_states(self) -> bool:
-        return filtered_states.has_process_noise(self.settings) and not self._has_states
-
-    @property
-    def _engine(self) -> Method | None:
-        if self._problem is not None:
-            return self._problem.likelihood.engine
-        return filtered_states.stored_engine(self.settings) if self._has_states else None
-
-    def _run(
-        self, posterior: xr.Dataset, changes: Changes, times: Any, method: Method, *rest: Any
-    ) -> Solution:
-        models = Models(self.model, self._targets, _flat(posterior))
-        if not self._has_states:
-            return from_start(models, changes, times, method, *rest)
-        group = self.groups[filtered_states.GROUP]
-        single = group.sizes["chain"] * group.sizes["draw"] == 1
-        conditioning = filtered_states.from_group(
-            group.sel(_leading(posterior)),
-            self._engine,
-            self.bind(),
-            filtered_states.stored_series(self.settings, self.groups["observed_data"]),
-            self.settings["start"],
-            single,
-        )
-        if isinstance(method, LinearNoise) and not single:
-            method = LinearNoisePaths(method)
-        return through_data(models, changes, times, method, *rest, *conditioning)
+    def _engine(self, method: Method | None, one_path: bool = False) -> Method | None:
+        return forecasting.engine_of(self, method, one_path)
 
     def holdout(
         self,

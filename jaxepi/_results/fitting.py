@@ -125,8 +125,8 @@ def numpyro_model(
 
 def _groups(posterior: Posterior, draws: Draws, key: PRNGKeyArray) -> dict[str, xr.Dataset]:
     posterior_key, prior_key, prior_predictive_key = predictive_keys(key)
-    single, filter_keys = draws.positions.shape[:2] == (1, 1), getattr(draws, "keys", None)
-    found = at_draws(posterior, draws.positions, posterior_key, filter_keys, single)
+    single = draws.positions.shape[:2] == (1, 1)
+    found = at_draws(posterior, draws.positions, posterior_key, draws.keys, single)
     leading = _leading(draws.positions)
     groups = {
         "posterior": _values(posterior, found["values"], leading),

@@ -107,8 +107,7 @@ def refit(fit: "Fit", after: Any, options: Options) -> Holdout:
 
     single = draws.positions.shape[:2] == (1, 1)
     positions = np.repeat(draws.positions, _REPLICATES, 1) if single else draws.positions
-    filter_keys = None if single else getattr(draws, "keys", None)
-    own = predictive_keys(key)[0]
+    own, filter_keys = predictive_keys(key)[0], None if single else draws.keys
     found = at_draws(_with_series(whole, blanked), positions, own, filter_keys, single)
     kept = slice(1 if single else None)
     centres = found["fitted"]

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -71,7 +70,9 @@ def _extended(model: Any, each: Observed, start: float, until: float) -> Observe
         step = getattr(model, "dt", 0.0)
         times = np.linspace(start, until, _POINTS + 1)
         times = np.unique(start + step * np.floor((times - start) / step + 1e-9)) if step else times
-    return eqx.tree_at(lambda o: (o.times, o.values), each, (times, np.zeros(len(times))))
+    kept = {"stratum": dict(each.stratum), "total": each.total, "label": each.label}
+    blank = np.zeros(len(times))
+    return Observed(each.names, times, blank, lambda m, p: m, each.window, cumulative=False, **kept)
 
 
 def _is_direct(fit: Fit, label: str) -> bool:
