@@ -1,6 +1,7 @@
 """All the observed series of a fit, on one grid of times."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -34,6 +35,11 @@ class Data(eqx.Module):
     grid: Float[Array, " time"]
     series: tuple[Series, ...]
     record: tuple[str, ...] = eqx.field(static=True)
+
+    def stamped(self) -> "Data":
+        """The data for one run, with one look at the outside values that their laws read."""
+        series = (replace(a, law=a.law.with_stamp(a.law.current())) for a in self.series)
+        return Data(self.grid, tuple(series), self.record)
 
 
 def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractModel, Data]:
@@ -80,19 +86,27 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
     record = tuple(dict.fromkeys(name for each in listed for name in each.names))
     data = Data(grid, tuple(series), record)
     check_indices(model, grid)
-    require_in_range(observation_models, (model, data))
+    check_law_indices(model, data)
     return model, data
 
 
-def observation_models(given: tuple[AbstractModel, Data], t: Any = None) -> list[Any]:
-    """Each series' distribution about a path of ones, for checks to trace."""
+def check_law_indices(model: AbstractModel, data: Data) -> None:
+    """Refuse an index out of range in an observation model, if all its parameters are there."""
+    require_in_range(_laws, (model, data))
+
+
+def unit_means(model: AbstractModel, data: Data) -> list[Array]:
+    """Ones in the shape of each series' means, for checks to trace its law with."""
+    shapes = recorded_shapes(model, data.record)
+    rows = (a.reduce({name: jnp.ones(shapes[name]) for name in a.names}) for a in data.series)
+    return [jnp.ones((len(a.times), *row.shape)) for a, row in zip(data.series, rows, strict=True)]
+
+
+def _laws(given: tuple[AbstractModel, Data], t: Any) -> None:
     model, data = given
-    shapes, found = recorded_shapes(model, data.record), []
-    for series in data.series:
-        row = series.reduce({name: jnp.ones(shapes[name]) for name in series.names})
+    for series, mean in zip(data.series, unit_means(model, data), strict=True):
         with jax.named_scope(f"series {series.label!r}"):
-            found.append(series.distribution(model, jnp.ones((len(series.times), *row.shape))))
-    return found
+            series.distribution(model, mean)
 
 
 def _warn_of_totals(each: Observed, times: np.ndarray) -> None:

@@ -3,21 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.data import Data, observation_models
+from jaxepi._calibration.data import Data, unit_means
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines import fingerprint
 
 
 class Witness:
-    """What a model, and the observation models of its data, computed when this was made."""
+    """What a model, and the observation models of its data, computed when this was made.
+
+    The model must have a value for every parameter that the observation models read.
+    """
 
     def __init__(self, model: AbstractModel, data: Data | None = None) -> None:
         self._model, self._data = model, data
         self._of_model = self._model_stamp(), self._model_checksum()
-        self._of_laws = self._law_stamps(), self._law_checksum()
+        self._of_laws: Any = self._law_stamps(), self._law_checksum()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # numpyro orders a law's arrays differently in each process, and the checksum with them.
+        return vars(self) | {"_of_laws": None}
 
     def require_model(self) -> None:
         """Refuse to go on if an outside value has changed what the model's functions compute."""
@@ -27,9 +32,9 @@ class Witness:
 
     def require_laws(self) -> None:
         """The same for the observation models, which a forecast does not use."""
-        self._of_laws = _unchanged(
-            self._of_laws, self._law_stamps(), self._law_checksum, "The observation model"
-        )
+        stamps = self._law_stamps()
+        was = self._of_laws or (stamps, self._law_checksum())
+        self._of_laws = _unchanged(was, stamps, self._law_checksum, "The observation model")
 
     def _model_stamp(self) -> Any:
         return self._model.stamped().watched.stamp
@@ -61,5 +66,5 @@ def _unchanged(was: Any, stamp: Any, checksum: Callable[[], str], what: str) -> 
 
 
 def _laws(model: AbstractModel, data: Data) -> list[Any]:
-    laws = observation_models((model, data))
-    return jax.tree.leaves([a.log_prob(s.values) for a, s in zip(laws, data.series, strict=True)])
+    pairs = zip(data.series, unit_means(model, data), strict=True)
+    return [series.log_density(model, mean) for series, mean in pairs]

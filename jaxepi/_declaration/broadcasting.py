@@ -1,6 +1,7 @@
 """Finding the arrays that a model's functions leave to broadcasting to place along the axes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from jaxepi._declaration.alignment import Axes
 from jaxepi._declaration.calendar import undated
 from jaxepi._declaration.equations import Program, Value, downstream
 from jaxepi._declaration.names import overridden
-from jaxepi._declaration.parts import exercise, parts
+from jaxepi._declaration.parts import Part, exercise, parts
 from jaxepi._declaration.schedules import Schedule
 
 if TYPE_CHECKING:
@@ -60,29 +61,37 @@ def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
     """The shapes of the ambiguous arrays: parameters by name, others by where they are used."""
     found: dict[str, tuple[int, ...]] = {}
     names = sorted(n for n, v in model.parameters.items() if rivals(shape_at_a_time(v), model.axes))
-    arrays = [np.zeros(shape_at_a_time(model.parameters[name])) for name in names]
-    model = undated(model)
-    # As tracers, the other numbers of the model are not taken for arrays that functions hold.
-    rest = eqx.filter(model, eqx.is_array)
     for where, part in parts(model).items():
-
-        def run(arrays: Any, state: Any, t: Any, rest: Any, part: Any = part) -> Any:
-            own = eqx.combine(rest, model)
-            p = overridden(own.at(t), dict(zip(names, arrays, strict=True)))
-            return part(own, t, {**own.carried(p), **state}, p)
-
-        state = {name: np.zeros(model.shape) for name in model.compartments}
-        program = Program(run, arrays, state, 0.0, rest)
-        people = downstream(program, program.inputs[len(names) :][: len(state)])
+        program, state, retrace = trace_part(model, part, names)
+        people = downstream(program, state)
         held = [each for each in program.constants if rivals(each.shape, model.axes)]
         labels = [*names, *[f"An array in {where}"] * len(held)]
         for label, value in zip(labels, [*program.inputs[: len(names)], *held], strict=True):
             ends = {each for each in program.outputs if each.shape == model.shape}
             for certain in _promotions(value, model.shape, people, ends):
-                if certain or not _is_explicit(run, arrays, state, 0.0, rest):
+                if certain or not _is_explicit(retrace):
                     found[label] = value.shape
                     break
     return found
+
+
+def trace_part(
+    model: "AbstractModel", part: Part, names: Sequence[str] = ()
+) -> tuple[Program, list[Value], Callable[[], Program]]:
+    """A part's program, with these parameters as first inputs; its state; a way to retrace."""
+    arrays = [np.zeros(shape_at_a_time(model.parameters[name])) for name in names]
+    model = undated(model)
+
+    def run(arrays: Any, state: Any, t: Any, rest: Any) -> Any:
+        own = eqx.combine(rest, model)
+        p = overridden(own.at(t), dict(zip(names, arrays, strict=True)))
+        return part(own, t, {**own.carried(p), **state}, p)
+
+    state = {name: np.zeros(model.shape) for name in model.compartments}
+    # As tracers, the other numbers of the model are not taken for arrays that functions hold.
+    trace = partial(Program, run, arrays, state, 0.0, eqx.filter(model, eqx.is_array))
+    program = trace()
+    return program, program.inputs[len(names) :][: len(state)], trace
 
 
 def can_trace(model: "AbstractModel") -> bool:
@@ -119,10 +128,10 @@ def _promotions(
                     yield wide.shape == strata
 
 
-def _is_explicit(function: Callable[..., Any], *inputs: Any) -> bool:
+def _is_explicit(retrace: Callable[[], Program]) -> bool:
     try:
         with jax.numpy_rank_promotion("raise"):
-            Program(function, *inputs)
+            retrace()
     except InputError:
         return False
     return True

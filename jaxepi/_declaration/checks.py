@@ -6,6 +6,7 @@ import jax
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.calendar import undated
+from jaxepi._declaration.dropped_labels import refuse_dropped_labels
 from jaxepi._declaration.indexing import Lookups, require_in_range
 from jaxepi._declaration.parts import exercise
 from jaxepi._declaration.values import is_traced
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def check(model: "AbstractModel") -> None:
-    """Refuse wrong names, shapes and indices."""
+    """Refuse wrong names, shapes, indices and orders of strata."""
     names = model.recordable
     for index, name in enumerate(names):
         if name in names[:index]:
@@ -25,6 +26,7 @@ def check(model: "AbstractModel") -> None:
             )
     model = undated(model.stamped())
     Lookups(exercise, model).check(jax.tree.leaves(model), ())
+    refuse_dropped_labels(model)
 
 
 def check_indices(model: "AbstractModel", times: Any) -> None:

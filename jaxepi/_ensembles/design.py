@@ -1,5 +1,6 @@
 """An ensemble as it was asked for, checked. Nothing here depends on the hardware."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.checks import check_indices
 from jaxepi._declaration.names import blame
 from jaxepi._declaration.values import as_floats, as_mapping, as_names, is_traced
 from jaxepi._engines import fingerprint
@@ -143,6 +145,9 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
             if recorded_shapes(changed, as_record(record, changed)) != shapes:
                 raise InputError("What it records must have the same shapes as the baseline's.")
 
+    for variant, values in itertools.product(variants, _extremes(grid, draws)):
+        check_indices(variant.at(values), times)
+
     random = isinstance(method, Stochastic)
     extinction = random and all(variant.model.infected for variant in variants)
     layout = Layout.of(example, times, record, extinction)
@@ -160,6 +165,20 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
         levels,
         bool(given["throw"]),
     )
+
+
+def _extremes(grid: Any, draws: Any) -> list[dict[str, np.ndarray]]:
+    """The grid's two far corners, with each draw that holds a name's least or greatest number."""
+
+    def row(values: np.ndarray, pick: Any) -> int:
+        return int(np.unravel_index(pick(values), values.shape)[0])
+
+    return [
+        {key: each[row(each, pick)] for key, each in grid.items()}
+        | {key: each[number] for key, each in draws.items()}
+        for pick in (np.argmin, np.argmax)
+        for number in sorted({row(each, pick) for each in draws.values()}) or [0]
+    ]
 
 
 def _reordered(model: AbstractModel, other: AbstractModel) -> bool:

@@ -53,6 +53,11 @@ def test_indices_that_parameters_put_out_of_range():
     for params in ({"j": 3}, {"j": 0, "v": [1.0]}):
         with pytest.raises(je.InputError, match="out of range"):
             je.simulate(model, [0, 1], params=params)
+    for varied in ({"grid": {"j": [0, 3, 1]}}, {"draws": {"j": [0, -4, 1]}}):
+        with pytest.raises(je.InputError, match="out of range"):
+            je.ensemble(model, [0, 1], **varied)
+    with pytest.raises(je.InputError, match="out of range"):
+        je.ensemble(model, [0, 1], grid={"I": [1]}, scenarios={"last": {"j": 3}})
 
 
 def test_a_table_by_time_must_cover_the_run():

@@ -1,6 +1,7 @@
 """Labelled values give what bare ones in the axes' order give."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -87,6 +88,39 @@ def test_arithmetic_on_labelled_values_is_refused_with_a_remedy():
     for value in (by_age(RATES), xr.DataArray(by_age(RATES), dims="age")):
         with pytest.raises(je.InputError, match="make it a parameter"):
             decay(lambda t, x, p, value=value: value * x.I)
+
+
+SHUFFLED = by_age(RATES)
+CONTACTS = pd.DataFrame(MATRIX, AGES, AGES).iloc[[2, 0, 1], [2, 0, 1]]
+CENSUS = pd.DataFrame({"rate": SHUFFLED, "note": "text"})
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda t, x, p: SHUFFLED.values,
+        lambda t, x, p: p.k * (1 - jnp.asarray(SHUFFLED)),
+        lambda t, x, p: CENSUS["rate"].to_numpy() @ x.I,
+        lambda t, x, p: 0.5 * CONTACTS.values @ (x.I / x.I.sum()),
+        lambda t, x, p: jnp.asarray(CONTACTS.T) @ x.I,
+    ],
+)
+def test_labels_that_a_function_drops_are_refused_if_out_of_order(rate):
+    with pytest.raises(je.InputError, match=r"flow 'loss'.*without its labels"):
+        decay(rate)
+
+
+@pytest.mark.parametrize(
+    ("rate", "right"),
+    [
+        (lambda t, x, p: SHUFFLED.loc[AGES].values * x.I, RATES),
+        (lambda t, x, p: jnp.asarray(SHUFFLED)[np.array([1, 2, 0])] * x.I, RATES),
+        (lambda t, x, p: jnp.asarray(SHUFFLED) @ x.I[np.array([2, 0, 1])], 1),
+        (lambda t, x, p: (jnp.asarray(SHUFFLED) * x.I.sum()).sum() * x.I, 3),
+    ],
+)
+def test_a_function_may_order_or_sum_a_table_itself(rate, right):
+    assert np.allclose(hazard(decay(rate)), right)
 
 
 def test_draws_in_a_step():
