@@ -35,14 +35,15 @@ OUTER, INNER = 0.14, 0.3  # the opacity of the two bands
 Key = Sequence[tuple[str, str, float, str]]
 
 
-def fit_key(listed: Sequence[Track]) -> Key:
-    """What `draw_track` draws for these tracks."""
+def fit_key(listed: Sequence[Track], filtered: bool = False) -> Key:
+    """What `draw_track` draws for these tracks, which a filter predicts one step ahead."""
     many = any(len(track.fitted) > 1 for track in listed)
     key = [("dot", INK, 1.0, "Data"), ("line", FIT, 1.0, "Median fit" if many else "Fit")]
     if many:
         key.append(("band", FIT, OUTER + INNER, "95% interval of the fit"))
     if any(len(track.replicated) > 1 for track in listed):
-        key.append(("band", FIT, OUTER, "95% interval for an observation"))
+        words = "given the earlier data" if filtered else "for an observation"
+        key.append(("band", FIT, OUTER, f"95% interval {words}"))
     return key
 
 
@@ -142,7 +143,8 @@ def _figure(
 def plot_fit(fit: "Fit") -> Figure:
     """A panel for each series and stratum, with its error."""
     listed, calendar = tracks(fit), calendar_of(fit)
-    return _figure(listed, lambda ax, t: draw_track(ax, t, calendar), error_note, fit_key(listed))
+    key = fit_key(listed, "filter" in fit.settings)
+    return _figure(listed, lambda ax, t: draw_track(ax, t, calendar), error_note, key)
 
 
 def plot_holdout(held: "Holdout") -> Figure:

@@ -6,12 +6,21 @@ from jaxepi._plots.tracks import by_series, calendar_of, error_words, tracks
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import Checks, Drawing, Section, Table, Text, moment, percent
 from jaxepi._results.agreement import agreement
+from jaxepi._results.filtered_states import has_process_noise, lacks_states
 from jaxepi._results.fit import Fit
 
 _ERROR = (
     "The error is the root mean square of fit / observed − 1, leaving out observations of zero. "
     "Small counts make it large, however good the fit. "
     "An interval that is right holds about the share of the values that it names."
+)
+_FILTERED = (
+    "The model has process noise. The fit follows paths given all the data, so it lies close to "
+    "them. The interval for an observation is a forecast, given only the earlier ones."
+)
+_NO_STATES = (
+    "The model has process noise, but the fit was saved without its filtered states, and its "
+    "intervals are not forecasts with that noise. Fit it again before relying on their coverage."
 )
 
 
@@ -35,6 +44,8 @@ def fit_section(fit: Fit, brief: Brief) -> Section:
         Table(header, rows, range(1, 5)),
         Text(_ERROR),
     ]
+    if has_process_noise(fit.settings):
+        blocks.append(Text(_NO_STATES if lacks_states(fit.settings) else _FILTERED))
     return Section("Fit to the data", blocks, [f"The root-mean-square errors are: {errors}."])
 
 

@@ -20,6 +20,7 @@ from jaxepi._reports.parts import (
     moment,
     percent,
 )
+from jaxepi._results.filtered_states import has_process_noise
 from jaxepi._results.fit import Fit
 from jaxepi._results.projection import project
 
@@ -34,6 +35,8 @@ def outlook_section(fit: Fit, brief: Brief) -> Section | None:
         "The model's own values, without the error of observing them: median, 50% and 95% "
         "intervals. The dotted line marks the end of the data."
     )
+    if has_process_noise(fit.settings):
+        caption += " Each path is drawn given the data, and goes on with new process noise."
     blocks: list[object] = [Drawing(partial(plot_outlook, listed, calendar, [BASELINE]), caption)]
     if brief.scenarios:
         caption = "Medians under each scenario, with the baseline's 95% interval."

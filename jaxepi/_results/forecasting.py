@@ -52,7 +52,7 @@ def conditioning_of(
 
 
 def ensemble_runs(
-    fit: "Fit", variants: Sequence[Variant], times: np.ndarray, method: Method
+    fit: "Fit", variants: Sequence[Variant], gridded: bool, times: np.ndarray, method: Method
 ) -> tuple[ConditionedRuns, ...]:
     """For the baseline and each scenario, its runs given the data; none without process noise."""
     if filtered_states.lacks_states(fit.settings):
@@ -76,7 +76,11 @@ def ensemble_runs(
 
     def changes(variant: Variant) -> Changes | None:
         same = variant.targets.keys() == targets.keys() and eqx.tree_equal(variant.model, model)
-        return Changes(variant.params, variant.since, variant.initial) if same else None
+        return (
+            Changes(variant.params, variant.since, variant.initial)
+            if same and not gridded
+            else None
+        )
 
     return tuple(ConditionedRuns.of(models, changes(v), times, method, *given) for v in variants)
 

@@ -14,6 +14,7 @@ from jaxepi._calibration.observed import Observed
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._plots.outlook import Projection
 from jaxepi._plots.tracks import quantiles, split, tracks
+from jaxepi._results.filtered_states import LACKING, lacks_states
 from jaxepi._results.fit import Fit
 from jaxepi._results.labelled import labelled
 
@@ -25,6 +26,8 @@ def project(
     fit: Fit, until: float | None, record: Sequence[str], scenarios: Mapping[str, Any]
 ) -> list[Projection]:
     """Each series and stratum, and each name in `record`, up to `until` or the end of the data."""
+    if lacks_states(fit.settings):
+        raise InputError(LACKING)
     if not fit._observed:
         raise InputError("A saved fit does not say how its series were observed: use predict.")
     model, start = fit.bind(), fit.settings["start"]
