@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.errors import InputError, hint
-from jaxepi._calibration.data import Data
+from jaxepi._calibration.data import Data, check_law_indices
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import parameters_read
 from jaxepi._engines.failure import Failure
@@ -113,6 +113,7 @@ def require_read(model: AbstractModel, data: Data, names: Iterable[str], what: s
     with parameters_read() as read:
         model.check()
         jax.eval_shape(trace)
+    check_law_indices(model, data)
     for name in names:
         if name not in read:
             raise InputError(

@@ -19,6 +19,7 @@ from jaxepi._calibration.forecast import Changes, Models, from_start, through_da
 from jaxepi._calibration.method import FitMethod, Options
 from jaxepi._calibration.observed import Observed
 from jaxepi._calibration.posterior import Posterior
+from jaxepi._calibration.witness import Witness
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.inputs import as_initial
@@ -61,6 +62,12 @@ class Fit:
     _problem: Posterior | None = None
     _method: FitMethod | None = None
     _observed: Sequence[Observed] = ()
+    _witness: Witness | None = None
+
+    def __post_init__(self) -> None:
+        if self._model is not None and self._witness is None:
+            data = None if self._problem is None else self._problem.data
+            object.__setattr__(self, "_witness", Witness(self.bind(), data))
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
@@ -82,7 +89,15 @@ class Fit:
                 "A saved fit holds numbers and no code. To run its model, open it with "
                 "je.load(folder, model=...)."
             )
+        if self._witness is not None:
+            self._witness.require_model()
         return self._model
+
+    def _require_unchanged(self) -> None:
+        """Refuse to use the likelihood again if a value that it reads from outside has changed."""
+        if self._witness is not None:
+            self._witness.require_model()
+            self._witness.require_laws()
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
@@ -223,6 +238,7 @@ class Fit:
 
         The other arguments are those of `fit`. The result has `.table()` and `.plot()`.
         """
+        self._require_unchanged()
         return refit(self, after, Options(progress, checkpoint, overwrite, device))
 
     def report(

@@ -116,6 +116,7 @@ def identifiability(
         raise InputError("A fit has its own values and start: leave out params and start=.")
     model = subject.model if is_fit else as_model(subject)
     if is_fit and observed is None and subject._problem is not None:
+        subject._require_unchanged()
         data = subject._problem.data
         likelihood = subject._problem.likelihood if likelihood is None else likelihood
     elif observed is None:

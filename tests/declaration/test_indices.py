@@ -77,3 +77,6 @@ def test_an_observation_model():
     seen = je.Observed("I", [1], [5], lambda mean, p: dist.Poisson(mean[:, 3]))
     with pytest.raises(je.InputError, match="series 'I': index 3"):
         je.log_likelihood(declare(), seen)
+    seen = je.Observed("I", [1], [5], lambda mean, p: dist.Normal(mean[:, 3], p.sd))
+    with pytest.raises(je.InputError, match="series 'I': index 3"):
+        je.fit(declare(), seen, {"sd": dist.HalfNormal()})

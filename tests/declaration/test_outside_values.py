@@ -16,7 +16,6 @@ import xarray as xr
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._calibration.witness import Witness
 
 RATE = 0.1
 
@@ -203,13 +202,18 @@ def test_side_effects_are_no_change(compilations):
     assert compiled_rate(study.results[0].model.stamped()) == pytest.approx(0.3)
 
 
-def test_a_kept_model_is_refused_only_if_it_computes_something_else():
-    held = {"rate": 0.1, "note": ""}
-    witness = Witness(decay(lambda t, x, p: held["rate"]))
-    held["note"] = "fitted"
-    witness.require_model()
-    held["rate"] = 0.3
-    with pytest.raises(je.InputError, match="no longer the one that was fitted"):
-        witness.require_model()
-    held["rate"] = 0.1
-    witness.require_model()
+def test_a_fit_refuses_only_what_a_change_has_made_wrong():
+    held, noise = {"rate": 0.1, "note": ""}, [1.0]
+    model = decay(lambda t, x, p: p.k * held["rate"])
+    seen = je.Observed("I", [1, 2], [90, 82], lambda mean, p: dist.Normal(mean, noise[0]))
+    fit = je.fit(model, seen, {"k": dist.LogNormal()}, method=je.MAP(starts=1), progress=False)
+    held.update(rate=0.3, note="fitted")
+    for later in (lambda: fit.predict([10]), lambda: fit.holdout(1), fit.bind):
+        with pytest.raises(je.InputError, match="The model is no longer the one that was fitted"):
+            later()
+    held["rate"], noise[0] = 0.1, 2.0
+    for later in (lambda: fit.holdout(1), lambda: je.identifiability(fit)):
+        with pytest.raises(je.InputError, match="The observation model is no longer"):
+            later()
+    right = 100 * np.exp(-fit.posterior["k"].item())
+    assert fit.predict([10])["I"].item() == pytest.approx(right, rel=1e-4)
