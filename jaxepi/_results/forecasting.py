@@ -59,7 +59,7 @@ def ensemble_runs(
         warn(filtered_states.LACKING)
     if "filter" not in fit.settings:
         return ()
-    model, targets = fit._model, fit._targets
+    model, targets = None if fit._model is None else fit.model, fit._targets
     try:
         if model is None:
             model, targets = reattach(variants[0].model, fit.settings["model"])
