@@ -47,6 +47,7 @@ from ._sensitivity import global_sensitivity as global_sensitivity
 from ._sensitivity import identifiability as identifiability
 from ._sensitivity import optimise as optimise
 from ._sensitivity import sensitivities as sensitivities
+from ._tables import read_array as read_array
 from ._tables import read_series as read_series
 
 __version__: str

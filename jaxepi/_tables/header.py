@@ -1,195 +1,146 @@
-"""Finding the header among title rows, and the columns in it that a request names."""
+"""Finding the sheet that holds the table, and its header among the title rows."""
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import TypeVar
 
-from jaxepi._base.errors import InputError, listing, unknown
-from jaxepi._tables.decoding import folded
+from jaxepi._base.errors import InputError, listing
+from jaxepi._tables.advice import TableError
+from jaxepi._tables.columns import Columns, columns_at, is_place, key
+from jaxepi._tables.dates import is_dated, part_of_year, year
 from jaxepi._tables.numbers import is_number
-from jaxepi._tables.sheets import Cell, Row, Sheet, shown
-from jaxepi._tables.times import dates, is_time, year
+from jaxepi._tables.request import Request
+from jaxepi._tables.sheets import Row, Sheet, shown
 
-_TIME_NAMES = ("year", "date", "time", "day", "week", "month", "period", "timeperiod", "t")
-_VALUE_NAMES = ("value", "obsvalue")
-_BOUND_NAMES = {
-    "lower": ("lower", "low", "lo", "lowerbound", "lowerci", "lb", "lcl", "min"),
-    "upper": ("upper", "high", "hi", "upperbound", "upperci", "ub", "ucl", "max"),
-}
+T = TypeVar("T")
 
-
-@dataclass(frozen=True)
-class Request:
-    """Which cells of a table are wanted. The fields are arguments of `read_series`."""
-
-    time: str | None
-    value: str | None
-    where: Mapping[str, list[Cell]]
-    bound: str | None
-    time_format: str | None
-
-
-@dataclass(frozen=True)
-class Header:
-    """Where the wanted cells are: in columns `time` and `value`, or in the columns `across`."""
-
-    sheet: Sheet
-    row: Row
-    filters: dict[int, list[Cell]]
-    time: int | None = None
-    value: int | None = None
-    across: tuple[int, ...] = ()
-
-    def name(self, column: int) -> str:
-        return shown(self.row.at(column))
-
-
-def key(heading: Cell) -> str:
-    """A heading as it is compared: whatever its case, spaces, underscores, dots or hyphens."""
-    return re.sub(r"[\s_.\-\"#]", "", folded(shown(heading)))
-
-
-def _columns(row: Row, name: str) -> list[int]:
-    exact = [i for i, cell in enumerate(row.cells) if shown(cell) == name]
-    wanted = key(name)
-    return exact or [i for i, cell in enumerate(row.cells) if wanted and key(cell) == wanted]
-
-
-def _column(sheet: Sheet, row: Row, name: str) -> int:
-    found = _columns(row, name)
-    if not found:
-        raise unknown("column", name, _names(row), f"{sheet.place}, row {row.number}")
-    if len(found) > 1:
-        raise sheet.error(
-            row.number,
-            f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}. Rename one.",
-        )
-    return found[0]
+SEARCHED_ROWS = 200
+_FAR_ROWS = 20_000
 
 
 def _names(row: Row) -> list[str]:
     return [name for name in map(shown, row.cells) if name]
 
 
-def _across(row: Row, time_format: str | None) -> tuple[int, ...]:
-    """The columns that are headed by a time."""
-
-    def heads(cell: Cell) -> bool:
-        if time_format is not None:
-            return is_time(cell, time_format)
-        return year(cell) is not None or bool(dates(cell))
-
-    return tuple(i for i, cell in enumerate(row.cells) if heads(cell))
-
-
-def _likeliest(sheet: Sheet) -> Row:
-    """The row that looks most like a header: the last of words before the numbers, or of years."""
-    rows = sheet.head[:100]
+def likeliest(rows: list[Row]) -> int:
+    """Which row looks most like a header: the last of words before the numbers, or of times."""
     widest = max(len(_names(row)) for row in rows)
-    best = None
-    for row in rows:
-        names, times = _names(row), _across(row, None)
-        if len(names) < min(widest, max(2, widest // 2)):
+    best, times_across = None, False
+    for i, row in enumerate(rows):
+        names = _names(row)
+        if len(names) < min(widest, max(2, widest // 2)) and not _groups(rows, i):
             continue
+        times = sum(year(cell) is not None or is_dated(cell) for cell in row.cells)
         wordy = not times and not any(map(is_number, row.cells))
-        if wordy or len(times) > max(1, len(names) // 4):
-            if best is None or len(names) > len(_names(best)):
-                best = row
+        across = times > max(1, len(names) // 4)
+        if wordy or across:
+            # A row of data may have several dates too, but it has other numbers beside them.
+            fuller = best is not None and len(names) > len(_names(rows[best])) and not times_across
+            if best is None or (fuller and times >= sum(map(is_number, row.cells))):
+                best, times_across = i, across and times > len(names) / 2
         elif best is not None and len(names) > 2:
             break
-    return best or rows[0]
+    return best or 0
 
 
-def find_header(sheet: Sheet, request: Request) -> Header:
-    """The first row that has every column asked for, or an error about the likeliest row."""
+def _groups(rows: list[Row], at: int) -> bool:
+    """Whether a sparse row is a header whose first columns have no heading."""
+    row, below = rows[at], rows[at + 1 : at + 2]
+    named = [i for i, cell in enumerate(row.cells) if shown(cell)]
+    return bool(below and named[0] > 0 and all(is_number(below[0].at(i)) for i in named))
+
+
+def candidates(sheet: Sheet, request: Request) -> Iterator[Columns]:
+    """The headers to try, in order: those that have every column asked for, and the likeliest."""
     if not sheet.head:
         raise InputError(f"{sheet.place} is empty.")
-    named = [name for name in (request.time, request.value, *request.where) if name is not None]
-    likeliest = _likeliest(sheet)
+    if request.header is not None:
+        rows = list(islice((r for r in sheet.rows() if r.number >= request.header - 6), 100))
+        found = [i for i, row in enumerate(rows) if row.number == request.header]
+        if not found:
+            raise InputError(f"{sheet.place}: header is {request.header}, but that row is empty.")
+        yield columns_at(sheet, rows, found[0], request.rows)
+        return
+    rows = sheet.head
+    count = min(len(rows), SEARCHED_ROWS)
+    likely = columns_at(sheet, rows, likeliest(rows[:count]), request.rows)
+    named = {key(name) for name in request.columns if not is_place(name)}
     # With one name or none to go by, a line of metadata could pass for the header.
-    rows = sheet.head if len(named) > 1 else [likeliest, *(sheet.head if named else ())]
-    complete = [row for row in rows[:200] if all(_columns(row, name) for name in named)]
-    errors = []
-    for row in [*complete[:5], likeliest]:
+    if len(named) < 2 and all(map(likely.matching, request.columns)):
+        yield likely
+    held = [named & set(map(key, row.cells)) for row in rows[:count]] if named else []
+    ranked = sorted((i for i, each in enumerate(held) if each), key=lambda i: held[i] != named)
+    for i in ranked[:5]:
+        columns = columns_at(sheet, rows, i, request.rows)
+        if all(map(columns.matching, request.columns)):
+            yield columns
+    yield likely
+
+
+def find_table(sheets: list[Sheet], request: Request, lay_out: Callable[[Columns], T]) -> T:
+    """What `lay_out` makes of the one sheet and header for which it raises no error."""
+    found: dict[str | None, T] = {}
+    errors: list[tuple[int, InputError]] = []
+    for sheet in sheets:
         try:
-            return _header(sheet, row, request)
+            found[sheet.name] = _first(sheet, request, lay_out)
+        except InputError as error:
+            errors.append((_distance(sheet, request), error))
+        if found and sheet.name is None:
+            break
+    if len(found) > 1:
+        raise TableError(
+            f"{request.path}: the sheets {listing(found)} all hold such a table. Choose one by "
+            "giving sheet.",
+            sheet=next(iter(found)),
+        )
+    if found:
+        return next(iter(found.values()))
+    for sheet in sheets if request.header is None else ():
+        if row := _far_header(sheet, request):
+            raise sheet.error(
+                row,
+                f"the header seems to be here, but it is looked for only in the first "
+                f"{SEARCHED_ROWS} rows. Give header={row}.",
+                header=row,
+            )
+    blank = InputError(f"{request.path} has no visible sheet. Name one by giving sheet.")
+    raise min(errors, key=lambda each: each[0], default=(0, blank))[1]
+
+
+def _first(sheet: Sheet, request: Request, lay_out: Callable[[Columns], T]) -> T:
+    errors = []
+    for columns in candidates(sheet, request):
+        try:
+            return lay_out(columns)
         except InputError as error:
             errors.append(error)
     raise errors[0]
 
 
-def _header(sheet: Sheet, row: Row, request: Request) -> Header:
-    if len(_names(row)) < 2 and not _across(row, request.time_format):
-        raise InputError(
-            f"{sheet.place} has no header with two columns or more. If the cells are separated by "
-            "something other than commas, semicolons, tabs or bars, give it as separator."
-        )
-    across = _across(row, request.time_format)
-    numeric = all(is_number(cell) for cell in row.cells[1:] if shown(cell))
-    if numeric and is_time(row.at(0), None) and len(across) < len(_names(row)):
-        raise sheet.error(row.number, "the table has no header. Add a row of column names.")
-    filters = {_column(sheet, row, name): wanted for name, wanted in request.where.items()}
-    free = [i for i, cell in enumerate(row.cells) if shown(cell) and i not in filters]
-    timely = [i for i in free if key(row.cells[i]) in _TIME_NAMES]
-    wide = len(across) > 1 or (across and not (timely or request.time))
-    if wide and not (request.value and _columns(row, request.value)):
-        return _wide(sheet, row, request, filters, across)
-    if request.time is not None:
-        timely = [_column(sheet, row, request.time)]
-    if request.value is not None:
-        values = [_column(sheet, row, request.value)]
-    else:
-        values = [i for i in free if i not in timely]
-        values = [i for i in values if key(row.cells[i]) in _VALUE_NAMES] or values
-    for option, found in (("time", timely), ("value", values)):
-        if len(found) != 1:
-            raise sheet.error(
-                row.number,
-                f"say which column holds the {option}s, by giving {option} as one of: "
-                f"{listing(_names(row), 30)}.",
-            )
-    return Header(sheet, row, filters, time=timely[0], value=values[0])
+def _distance(sheet: Sheet, request: Request) -> int:
+    """How unlike the table asked for a sheet is, so that the error is about the nearest."""
+    if sheet.name is None:
+        return 0
+    cells = [cell for row in sheet.head[:50] for cell in row.cells[:200]]
+    lacking = {key(name) for name in request.columns} - set(map(key, cells))
+    return 4 * (not cells) + 2 * len(lacking) + (sum(map(is_number, cells)) < 4)
 
 
-def _wide(
-    sheet: Sheet,
-    row: Row,
-    request: Request,
-    filters: dict[int, list[Cell]],
-    across: tuple[int, ...],
-) -> Header:
-    if request.value is not None and across[0] == 1 and 0 not in filters:
-        filters = {**filters, 0: [request.value]}  # A long table on its side: value names a row.
-    elif request.value is not None or request.time is not None:
-        raise sheet.error(
-            row.number,
-            "the times run across the columns. Leave out time and value, and choose the row "
-            "with where.",
-        )
-    years = {year(row.cells[i]) for i in across}
-    for cell in row.cells[across[0] :]:
-        found = re.match(r"[12]\d{3}(?!\d)", shown(cell))
-        change = re.match(r"\d{4} ?[-–] ?\d{4}", shown(cell))
-        if found and not change and float(found[0]) not in years and None not in years:
-            raise sheet.error(
-                row.number,
-                f"the heading {shown(cell)!r} is not a plain year. Write the year alone.",
-            )
-    return Header(sheet, row, filters, across=across)
+def _far_header(sheet: Sheet, request: Request) -> int | None:
+    named = {key(name) for name in request.columns if not is_place(name)}
+    near = sheet.head[:SEARCHED_ROWS]
+    if len(sheet.head) <= SEARCHED_ROWS or any(named and named <= _keys(row) for row in near):
+        return None
+    widest = max(len(_names(row)) for row in near)
+    for row in islice(sheet.rows(), SEARCHED_ROWS, _FAR_ROWS):
+        if named and len(row.cells) < 5000 and named <= _keys(row):
+            return row.number
+        if not named and len(row.cells) > widest and len(_names(row)) > widest:
+            headings = (year(c) or part_of_year(c) or not is_number(c) for c in row.cells)
+            return row.number if all(headings) else None
+    return None
 
 
-def bound_column(header: Header, column: int, bound: str) -> int | None:
-    """The column that holds the lower or upper bound of another, such as `2010_lower`."""
-    keys = [re.sub(r"[()\[\],]", "", key(cell)) for cell in header.row.cells]
-    stem, words = keys[column], _BOUND_NAMES[bound]
-    names = [name for word in words for name in (stem + word, word + stem)]
-    found = [i for i, name in enumerate(keys) if name in names]
-    if not found and not header.across:
-        # A bare `lower` belongs to the value that it stands beside.
-        bare = (*_BOUND_NAMES["lower"], *_BOUND_NAMES["upper"])
-        for step in (1, -1):
-            i = column + step
-            while not found and 0 <= i < len(keys) and keys[i] in bare:
-                found = [i] if keys[i] in words else []
-                i += step
-    return found[0] if found else None
+def _keys(row: Row) -> set[str]:
+    return {key(cell) for cell in row.cells if isinstance(cell, str) and not cell.isdigit()}

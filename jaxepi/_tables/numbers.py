@@ -14,12 +14,13 @@ MISSING = frozenset(
         *("", ".", "..", "...", "....", ":", "-", "--", "–", "—", "?"),
         *("na", "n/a", "n.a.", "n.a", "#n/a", "<na>", "nan", "null", "none", "nd", "n.d."),
         *("missing", "no data", "not available"),
+        *("[x]", "[z]", "[c]", "[u]", ": c", ": u", ": z", ": m", ": @c"),  # The ONS and Eurostat.
     )
 )
 _DIGITS = r"[+-]?[\d.,][\d.,' ]*?(?:e[+-]?\d+)?"
 _PRINTED = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])? ?(?P<digits>{_DIGITS}) ?(?P<percent>%)?"
-    r"(?: ?(?:[*†‡]+|\([epr]\)|\[[a-z]\])| [ep])?"  # Footnote marks; estimated, provisional.
+    r"(?: ?(?:[*†‡]+|\([epr]\)|\[[a-z]\])| [bdepu]{1,3})?"  # Footnote marks; Eurostat's flags.
     r"(?: ?[\[(] ?(?P<lower>[^\[\]()]+?) ?(?:-|–|—|to|;) ?(?P<upper>[^\[\]()]+?) ?[\])])?"
 )
 
@@ -108,6 +109,7 @@ def decimal_mark(sheet: Sheet, cells: Sequence[tuple[int, Cell]], others: Iterab
         row,
         f"{shown(cell)!r} is ambiguous, as its mark may be a decimal or a thousands mark. "
         f'Give decimal="." to read {readings["."]:g}, or decimal="," to read {readings[","]:g}.',
+        decimal=max(readings, key=lambda mark: abs(readings[mark])),
     )
 
 
@@ -119,7 +121,7 @@ class Reading(NamedTuple):
     percent: bool = False
 
 
-def is_missing(cell: Cell, missing: frozenset[str]) -> bool:
+def is_missing(cell: Cell, missing: frozenset[str] = MISSING) -> bool:
     return folded(shown(cell)) in missing
 
 
@@ -136,5 +138,6 @@ def read_number(sheet: Sheet, row: int, cell: Cell, decimal: str) -> Reading:
             row,
             f"{text!r} is not a number{how}. Correct the cell, or, if it marks a gap, "
             f"give missing=[{text!r}].",
+            missing=[text],
         )
     return Reading(value, parts.limit, parts.percent is not None)

@@ -4,7 +4,6 @@ import csv
 import datetime
 import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,13 +15,12 @@ from typing import Any, NamedTuple
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from jaxepi._base.errors import InputError, unknown
+from jaxepi._tables.advice import TableError
 from jaxepi._tables.decoding import MIB, decode, folded, plain, read_bytes, unicode_encoding
+from jaxepi._tables.extent import SMALLER, check_extent
 
 MOST_BYTES = 256 * MIB
-MOST_UNPACKED_BYTES = 1024 * MIB
-MOST_CELLS = 30_000_000
 HEAD_ROWS = 1000
-_SMALLER = "Save the rows and columns that you need as a file of their own."
 
 Cell = str | float | datetime.date
 
@@ -51,8 +49,8 @@ class Sheet:
     def head(self) -> list[Row]:
         return list(islice(self.rows(), HEAD_ROWS))
 
-    def error(self, row: int, message: str) -> InputError:
-        return InputError(f"{self.place}, row {row}: {message}")
+    def error(self, row: int, message: str, **options: Any) -> TableError:
+        return TableError(f"{self.place}, row {row}: {message}", **options)
 
 
 def shown(cell: Cell) -> str:
@@ -71,7 +69,7 @@ def open_sheets(
 
     The content says which it is, as many a file named `.xls` is text.
     """
-    data = read_bytes(path, MOST_BYTES, _SMALLER)
+    data = read_bytes(path, MOST_BYTES, SMALLER)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook(path, data, sheet)
     if data.startswith(b"\x1f\x8b"):
@@ -83,15 +81,26 @@ def open_sheets(
         raise InputError(f"{path} is a text file and has no sheets. Leave out sheet.")
     declared = re.match(r'"?sep=(.)"?\s', text, re.IGNORECASE)
     marks = separator or (declared[1] if declared else "\t;|,")
-    lines = text[:200_000].splitlines()[:200]
+    lines = text[:200_000].splitlines()[:2000]
     content = text.encode()
     guessed = (
         encoding is None and unicode_encoding(data) == "utf-8-sig" and len(content) > len(data)
     )
-    return [
+    sheets = [
         Sheet(str(path), partial(_delimited, path, content, mark), None, mark, guessed)
         for mark in sorted(marks, key=lambda mark: -_regularity(lines, mark))
     ]
+    if separator is None and re.match(r"\w+(,\w+)*\\\w+\t", text):
+        rows = partial(_eurostat, partial(_delimited, path, content, "\t"))
+        sheets.insert(0, Sheet(str(path), rows, None, "\t", guessed))
+    return sheets
+
+
+def _eurostat(rows: Callable[[], Iterator[Row]]) -> Iterator[Row]:
+    """Eurostat packs all the labels into the first cell, under `sex,age,geo\\time`."""
+    for row in rows():
+        labels = str(row.cells[0]).partition("\\")[0].split(",")
+        yield Row(row.number, [*labels, *row.cells[1:]])
 
 
 def _regularity(lines: list[str], mark: str) -> int:
@@ -128,7 +137,7 @@ def _delimited(path: Path, content: bytes, mark: str) -> Iterator[Row]:
 def _workbook(path: Path, data: bytes, sheet: str | int | None) -> list[Sheet]:
     try:
         if data.startswith(b"PK"):
-            _check_unpacked_size(path, data)
+            check_extent(path, data)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         found = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         names = [each.name for each in found if each.visible == SheetVisibleEnum.Visible]
@@ -152,29 +161,6 @@ def _sheet_name(path: Path, names: list[str], sheet: str | int) -> str:
     if isinstance(sheet, int) and 1 <= sheet <= len(names):
         return names[sheet - 1]
     raise unknown("sheet", sheet, names, str(path))
-
-
-def _check_unpacked_size(path: Path, data: bytes) -> None:
-    """Refuse before the reader allocates the whole rectangle that a sheet's cells span."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(each.file_size for each in archive.infolist()) > MOST_UNPACKED_BYTES:
-            limit = MOST_UNPACKED_BYTES // MIB
-            raise InputError(f"{path} unpacks to more than the limit of {limit} MiB. {_SMALLER}")
-        for name in archive.namelist():
-            if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                continue
-            height, letters = 0, set()
-            for cell in re.finditer(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', archive.read(name)):
-                letters.add(cell[1])
-                height = max(height, int(cell[2]))
-            width = 0
-            for letter in max(letters, key=lambda each: (len(each), each), default=b""):
-                width = 26 * width + letter - ord("A") + 1
-            if height * width > MOST_CELLS:
-                raise InputError(
-                    f"{path} has a sheet of {height:,} rows by {width:,} columns, past the limit "
-                    f"of {MOST_CELLS:,} cells. {_SMALLER}"
-                )
 
 
 def _worksheet(path: Path, sheet: Any) -> Sheet:

@@ -1,169 +1,169 @@
-"""Times as they are printed: years, plain numbers, and dates in their many orders."""
+"""Reading a table's times, all by one rule: as numbers, dates, weeks or ranges."""
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
+from epiweeks import Week
+
+from jaxepi._tables import dates as forms
+from jaxepi._tables.advice import warn
 from jaxepi._tables.decoding import folded
-from jaxepi._tables.numbers import decimal_mark, printed, to_float
+from jaxepi._tables.numbers import decimal_mark, to_float
+from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, Sheet, shown
+from jaxepi._tables.words import unit, words
 
 Time = float | dt.datetime
+Cells = Sequence[tuple[int, Cell]]
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
-    *("october", "november", "december"),
-)
-_YEAR = re.compile(r"(?:x|y|yr|year)?[ _]?([12]\d{3})(?:\.0+| \[yr\1\]| ?[*†‡]+| ?\([epr]\))?")
-_CLOCK = re.compile(
-    r"(?:,? |t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?: ?(?:z|utc|gmt|[+-]\d\d:?\d\d))?$"
-)
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[,.]? ")
+SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
+WHICH_WEEKS = 'weeks="iso" (from Monday, as in Europe) or weeks="mmwr" (from Sunday, as in the US)'
 _SERIAL_ZERO = dt.datetime(1899, 12, 30)
-_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = "day first", "month first", "year first"
-_ORDERS = (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST)
 
 
-def year(cell: Cell) -> float | None:
-    """The year in a cell such as `2010`, `2010*` or `2010 [YR2010]`."""
-    match = _YEAR.fullmatch(folded(shown(cell)))
-    return float(match[1]) if match else None
+class Times(NamedTuple):
+    """Times, and what they were: "number", "date", "range", or the period that each begins."""
 
-
-def _month(word: str) -> int:
-    found = [i for i, name in enumerate(_MONTHS, 1) if len(word) >= 3 and name.startswith(word)]
-    return found[0] if found else 0
-
-
-def _full_year(digits: str) -> int:
-    return int(digits) + (0 if len(digits) == 4 else 2000 if int(digits) < 69 else 1900)
-
-
-def _fields(text: str) -> dict[str, tuple[int, int, int]]:
-    """Year, month and day under each order of reading that the form of the text allows."""
-
-    def only(year: int, month: int, day: int) -> dict[str, tuple[int, int, int]]:
-        return dict.fromkeys(_ORDERS, (year, month, day))
-
-    if m := re.fullmatch(r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[.日]?", text):
-        return only(int(m[1]), int(m[2]), int(m[3]))
-    if m := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", text):
-        a, b, last = int(m[1]), int(m[3]), _full_year(m[4])
-        found = {_DAY_FIRST: (last, b, a), _MONTH_FIRST: (last, a, b)}
-        if len(m[4]) == len(m[1]) == 2:
-            found[_YEAR_FIRST] = (_full_year(m[1]), b, int(m[4]))
-        return found
-    if m := re.fullmatch(r"(\d\d?)(?:st|nd|rd|th|\.)?[- /]?([a-z]+)[.,]?[- /]?(\d{4}|\d\d)", text):
-        return only(_full_year(m[3]), _month(m[2]), int(m[1]))
-    if m := re.fullmatch(r"([a-z]+)\.?[- ](\d\d?)(?:st|nd|rd|th)?,?[- ](\d{4})", text):
-        return only(int(m[3]), _month(m[1]), int(m[2]))
-    if m := re.fullmatch(r"(\d{4})[-/m](\d\d?)", text):
-        return only(int(m[1]), int(m[2]), 1)
-    if m := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
-        return only(int(m[2]), int(m[1]), 1)
-    if m := re.fullmatch(r"([a-z]+)\.?[- ](\d{4})", text):
-        return only(int(m[2]), _month(m[1]), 1)
-    if m := re.fullmatch(r"(\d{4})[- ]?q([1-4])", text):
-        return only(int(m[1]), 3 * int(m[2]) - 2, 1)
-    if m := re.fullmatch(r"(\d{4})[- ]?w(\d\d?)", text):
-        return only(*dt.date.fromisocalendar(int(m[1]), int(m[2]), 1).timetuple()[:3])
-    return {}
-
-
-def dates(cell: Cell) -> dict[str, dt.datetime]:
-    """The date that a cell means under each order of reading in which it is one."""
-    if isinstance(cell, dt.date):
-        return dict.fromkeys(_ORDERS, dt.datetime(*cell.timetuple()[:6]))
-    text = _WEEKDAY.sub("", folded(shown(cell))).rstrip("*†‡ ")
-    clock = dt.timedelta()
-    if m := _CLOCK.search(text):
-        hours = int(m[1]) % 12 + 12 * (m[4] == "pm") if m[4] else int(m[1])
-        clock = dt.timedelta(hours=hours, minutes=int(m[2]), seconds=float(m[3] or 0))
-        text = text[: m.start()]
-    found = {}
-    try:
-        candidates = _fields(text)
-    except ValueError:
-        return {}
-    for order, fields in candidates.items():
-        try:
-            found[order] = dt.datetime(*fields) + clock
-        except (ValueError, OverflowError):
-            continue
-    return found
-
-
-def _digits(cell: Cell) -> str | None:
-    parts = printed(cell)
-    return parts.digits if parts and not (parts.limit or parts.percent or parts.lower) else None
-
-
-def _is_numeric(cell: Cell) -> bool:
-    if isinstance(cell, float) or year(cell) is not None:
-        return True
-    digits = _digits(cell)
-    return digits is not None and any(to_float(digits, mark) is not None for mark in ".,")
-
-
-def _by_pattern(cell: Cell, pattern: str) -> dt.datetime | None:
-    if isinstance(cell, dt.date):
-        return dates(cell)[_DAY_FIRST]
-    try:
-        return dt.datetime.strptime(shown(cell), pattern).replace(tzinfo=None)
-    except (ValueError, re.error):
-        return None
-
-
-def is_time(cell: Cell, time_format: str | None) -> bool:
-    if time_format in ("number", "serial"):
-        return _is_numeric(cell)
-    if time_format is not None:
-        return _by_pattern(cell, time_format) is not None
-    return _is_numeric(cell) or bool(dates(cell))
+    values: Sequence[Time]
+    kind: str
 
 
 def read_times(
-    sheet: Sheet,
-    cells: Sequence[tuple[int, Cell]],
-    others: Iterable[Cell],
-    *,
-    heading: str,
-    day_first: bool | None,
-    time_format: str | None,
-    decimal: str | None,
-) -> list[Time]:
-    """Read cells that pass `is_time`, all by one rule. `others` may show the order of dates."""
-    if time_format not in (None, "number", "serial"):
-        return [time for _, cell in cells if (time := _by_pattern(cell, str(time_format)))]
-    numeric = [_is_numeric(cell) for _, cell in cells]
+    sheet: Sheet, cells: Cells, others: Sequence[Cell], heading: str, request: Request
+) -> Times:
+    """Read distinct cells that pass `is_time`. `others` may show how they are written."""
+    pattern = request.time_format
+    if _are_weeks(cells, others, heading, request):
+        return _read_weeks(sheet, cells, heading, request)
+    if pattern not in (None, "number", "serial"):
+        return _read_by_pattern(sheet, cells, str(pattern), request.year)
+    if all(forms.year_span(cell) for _, cell in cells):
+        return _read_spans(sheet, cells, request.ranges)
+    numeric = [forms.is_numeric(cell) for _, cell in cells]
     if not any(numeric):
-        return list(_read_dates(sheet, cells, others, day_first))
+        return _read_dates(sheet, cells, others, request)
     if not all(numeric):
         (row, cell), (first_row, first) = cells[numeric.index(not numeric[0])], cells[0]
         raise sheet.error(
             row,
             f"the times mix dates and numbers: {shown(cell)!r} here, and {shown(first)!r} in row "
-            f"{first_row}. Write them all the same way.",
+            f"{first_row}. Write them all the same way, or leave some out with rows or exclude.",
         )
-    numbers = _read_numbers(sheet, cells, decimal or decimal_mark(sheet, cells, others))
-    if time_format == "serial":
+    numbers = _read_numbers(sheet, cells, request.decimal or decimal_mark(sheet, cells, others))
+    if pattern == "serial":
         for (row, cell), days in zip(cells, numbers, strict=True):
             if not 60 < days < 2e6:
                 raise sheet.error(row, f"{shown(cell)!r} is not a spreadsheet's serial date.")
-        return [_SERIAL_ZERO + dt.timedelta(days) for days in numbers]
-    if time_format is None:
-        compact = [_by_pattern(each, "%Y%m%d") for each in numbers if 15e6 < each < 22e6]
+        return Times([_SERIAL_ZERO + dt.timedelta(days) for days in numbers], "date")
+    if pattern is None:
+        compact = [forms.by_pattern(each, "%Y%m%d") for each in numbers if 15e6 < each < 22e6]
         if len(compact) == len(numbers) and all(compact):
-            return [time for time in compact if time]
+            return Times([time for time in compact if time], "date")
         _refuse_coded_dates(sheet, cells[0], numbers, heading)
-    return list(numbers)
+    return Times(numbers, "number")
 
 
-def _read_numbers(sheet: Sheet, cells: Sequence[tuple[int, Cell]], mark: str) -> list[float]:
+def _are_weeks(cells: Cells, others: Sequence[Cell], heading: str, request: Request) -> bool:
+    if request.time_format is not None:
+        return forms.is_week_pattern(request.time_format)
+    if not all(forms.week(cell) for _, cell in cells):
+        return False
+    if request.weeks is not None or _system_in(heading):
+        return True
+    if forms.is_numeric(cells[0][1]):
+        return False
+    if unit(heading) == "week":
+        return True
+    if all(forms.year_span(cell) for _, cell in cells):
+        return False
+    # `2020-03` is a month, unless the column also has the likes of `2020-13`.
+    every = [*(cell for _, cell in cells), *others]
+    return any(
+        forms.is_dated(each) and forms.week(each) and not forms.dates(each) for each in every
+    )
+
+
+def _system_in(heading: str) -> str | None:
+    named = (name for name in SYSTEMS if {name, f"{name}week"} & set(words(heading)))
+    return next(named, None) if unit(heading) == "week" else None
+
+
+def _read_weeks(sheet: Sheet, cells: Cells, heading: str, request: Request) -> Times:
+    standard = "%V" in (request.time_format or "") or all(
+        forms.ISO_WEEK.fullmatch(forms.text_of(cell)) for _, cell in cells
+    )
+    name = request.weeks or _system_in(heading) or ("iso" if standard else None)
+    if name is None:
+        row, cell = cells[0]
+        months = all(forms.dates(cell) for _, cell in cells) and re.fullmatch(r"\d+-\d+", str(cell))
+        raise sheet.error(
+            row,
+            f"{shown(cell)!r} is a week, and weeks are numbered in two ways. Give {WHICH_WEEKS}."
+            + (' If these are months, give time_format="%Y-%m".' if months else ""),
+            weeks="mmwr" if "week" in str(cell) or forms.is_numeric(cell) else "iso",
+        )
+    times = []
+    for row, cell in cells:
+        year, number = forms.week(cell, request.time_format) or (0, 0)
+        try:
+            first = Week(year, number, SYSTEMS[name]).startdate()
+        except ValueError:
+            other = next(each for each in SYSTEMS if each != name)
+            raise sheet.error(
+                row,
+                f"{year} has no {name.upper()} week {number}. If the weeks are {other.upper()} "
+                f'weeks, give weeks="{other}"; the year must be the one that the week belongs to.',
+                weeks=other,
+            ) from None
+        times.append(dt.datetime(first.year, first.month, first.day))
+    return Times(times, "week")
+
+
+def _read_by_pattern(sheet: Sheet, cells: Cells, pattern: str, year: int | None) -> Times:
+    times = [time for _, cell in cells if (time := forms.by_pattern(cell, pattern))]
+    if not re.search("%[YyGcx]", pattern):
+        if year is None and re.search("%[bBmj]", pattern):
+            warn(
+                f"{sheet.place}: the dates have no year, so they begin in 1900. Give the year of "
+                "the first, as in year=2020."
+            )
+        turns = (a.month - b.month > 6 for a, b in pairwise([times[0], *times]))
+        year = year or 1900
+        for i, ((row, cell), turn) in enumerate(zip(cells, list(turns), strict=True)):
+            year += turn
+            found = forms.by_pattern(f"{shown(cell)} {year}", f"{pattern} %Y")
+            if found is None and isinstance(cell, str):
+                raise sheet.error(row, f"{shown(cell)!r} is not a date in {year}. Check year.")
+            times[i] = found or times[i]
+    if re.search("%[djaAuwcxH]", pattern):
+        return Times(times, "date")
+    return Times(times, "month" if re.search("%[bBm]", pattern) else "year")
+
+
+def _read_spans(sheet: Sheet, cells: Cells, ranges: str | None) -> Times:
+    row, cell = cells[0]
+    if ranges is None:
+        months = all(forms.dates(cell) for _, cell in cells)
+        raise sheet.error(
+            row,
+            f"{shown(cell)!r} {'may be a month or a span of two' if months else 'is a span of'} "
+            'years. Give ranges="start", "middle" or "end" for the year that stands for a span'
+            + (f', or time_format="%Y{shown(cell)[4]}%m" for months.' if months else "."),
+            ranges="end",
+        )
+    spans = [span for _, cell in cells if (span := forms.year_span(cell))]
+    share = {"start": 0.0, "middle": 0.5, "end": 1.0}[ranges]
+    return Times([first + share * (last - first) for first, last in spans], "number")
+
+
+def _read_numbers(sheet: Sheet, cells: Cells, mark: str) -> list[float]:
     numbers = []
     for row, cell in cells:
-        number = cell if isinstance(cell, float) else to_float(_digits(cell) or "", mark)
-        number = year(cell) if number is None else number
+        number = cell if isinstance(cell, float) else to_float(forms.digits(cell) or "", mark)
+        number = forms.year(cell) if number is None else number
         if number is None:
             raise sheet.error(row, f'{shown(cell)!r} is not a time with decimal="{mark}".')
         numbers.append(number)
@@ -178,31 +178,40 @@ def _refuse_coded_dates(
         "date" in folded(heading) and all(3000 < each < 1e5 for each in numbers)
     ):
         guess = 'a spreadsheet\'s serial date. Give time_format="serial" if so'
+        options = {"time_format": "serial"}
     elif all(190_000 < each < 210_000 and 1 <= each % 100 <= 53 for each in numbers):
-        guess = 'a year with a month or week. Give time_format="%Y%m" for months'
+        guess = f'a year with a month or week. Give time_format="%Y%m" for months, {WHICH_WEEKS}'
+        months = all(each % 100 <= 12 for each in numbers)
+        options = {"time_format": "%Y%m"} if months else {"weeks": "mmwr"}
     elif all(1e6 < each < 32e6 and each % 1 == 0 for each in numbers) and "date" in folded(heading):
         guess = 'a date without marks. Give a pattern such as time_format="%d%m%Y"'
+        options = {"time_format": "%d%m%Y"}
     else:
         return
     raise sheet.error(
         first[0],
         f'the time {shown(first[1])!r} looks like {guess}, or time_format="number" for a number.',
+        **options,
     )
 
 
-def _read_dates(
-    sheet: Sheet, cells: Sequence[tuple[int, Cell]], others: Iterable[Cell], day_first: bool | None
-) -> list[dt.datetime]:
-    spans = [re.fullmatch(r"(\d{4})[-/](\d\d)", shown(cell)) for _, cell in cells]
-    if all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in spans):
-        raise sheet.error(
-            cells[0][0],
-            f"{shown(cells[0][1])!r} may be a month or a span of two years. Give "
-            'time_format="%Y-%m" for months; write a span as one number.',
-        )
-    orders = list(_ORDERS) if day_first is None else [_DAY_FIRST if day_first else _MONTH_FIRST]
-    readings = [dates(cell) for _, cell in cells]
+def _read_dates(sheet: Sheet, cells: Cells, others: Sequence[Cell], request: Request) -> Times:
+    day_first, share = request.day_first, {"start": 0, "middle": 0.5}.get(request.ranges or "", 1)
+
+    def meanings_of(cell: Cell) -> dict[str, dt.datetime]:
+        ends = {} if forms.dates(cell) else forms.date_range(cell)
+        return forms.dates(cell) or {order: a + share * (b - a) for order, (a, b) in ends.items()}
+
+    chosen = forms.DAY_FIRST if day_first else forms.MONTH_FIRST
+    orders = list(forms.ORDERS) if day_first is None else [chosen]
+    readings = [meanings_of(cell) for _, cell in cells]
     for (row, cell), reading in zip(cells, readings, strict=True):
+        if not reading:
+            raise sheet.error(
+                row,
+                f"{shown(cell)!r} is not a date, as other times are. Write them all the same way, "
+                "or leave some out with rows or exclude.",
+            )
         if not any(order in reading for order in orders):
             why = "as day_first says" if day_first is not None else "as the rows above have it"
             raise sheet.error(
@@ -212,8 +221,12 @@ def _read_dates(
             )
         orders = [order for order in orders if order in reading]
     if len(orders) > 1:
-        for reading in map(dates, others):
+        for reading in map(meanings_of, others):
             orders = [order for order in orders if order in reading] or orders
+
+    def span(order: str) -> dt.timedelta:
+        return max(each[order] for each in readings) - min(each[order] for each in readings)
+
     for (row, cell), reading in zip(cells, readings, strict=True):
         meanings = sorted({reading[order] for order in orders})
         if len(meanings) > 1:
@@ -222,5 +235,23 @@ def _read_dates(
                 f"the date {shown(cell)!r} is ambiguous: it may be "
                 f"{' or '.join(f'{each.day} {each:%B %Y}' for each in meanings)}. Give day_first "
                 "as true (day first) or false (month first), or a pattern as time_format.",
+                day_first=min(orders[:2], key=span) == forms.DAY_FIRST,
             )
-    return [reading[orders[0]] for reading in readings]
+    return Times([reading[orders[0]] for reading in readings], _kind(sheet, cells))
+
+
+def _kind(sheet: Sheet, cells: Cells) -> str:
+    kinds: dict[str, tuple[int, Cell]] = {}
+    for row, cell in cells:
+        period = forms.long_period(forms.text_of(cell))
+        kinds.setdefault(
+            period[0] if period else "date" if forms.dates(cell) else "range", (row, cell)
+        )
+    if "quarter" in kinds and "month" in kinds:
+        (row, cell), (other_row, other) = kinds["quarter"], kinds["month"]
+        raise sheet.error(
+            row,
+            f"the times mix quarters and months: {shown(cell)!r} here, and {shown(other)!r} in row "
+            f"{other_row}. Leave some out with rows or exclude.",
+        )
+    return next(iter(kinds)) if len(kinds) == 1 else "date"

@@ -11,16 +11,6 @@ import jaxepi as je
 from jaxepi._tables import sheets
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *names, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return je.read_series(path, *names, **options)
-
-    return read
-
-
 def workbook(path, **tables):
     book = openpyxl.Workbook()
     book.remove(book.active)

@@ -1,0 +1,128 @@
+"""The columns that are headed by times, and headings among them that fail to be."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jaxepi._base.errors import listing
+from jaxepi._tables import dates as forms
+from jaxepi._tables.advice import warn, written
+from jaxepi._tables.columns import Columns, bound_of, key
+from jaxepi._tables.decoding import folded
+from jaxepi._tables.numbers import is_number
+from jaxepi._tables.request import Request
+from jaxepi._tables.sheets import Cell, shown
+from jaxepi._tables.words import is_total
+
+
+class Source(NamedTuple):
+    """A column of values.
+
+    Attributes:
+        time: The parts of its heading that are a time, if the times run across.
+        label: Its stratum, or the group of columns that it is in.
+        units: What those parts are, where they are less than a whole time or a year.
+        rest: The other parts of its heading.
+    """
+
+    column: int
+    time: tuple[Cell, ...]
+    label: str | None = None
+    units: tuple[str | None, ...] = ()
+    rest: tuple[Cell, ...] = ()
+
+
+def times_across(columns: Columns, request: Request) -> list[Source]:
+    """The columns under whole times or years; or else those under months, weeks or quarters."""
+    pattern = request.time_format
+
+    def whole(cell: Cell) -> bool:
+        if pattern is not None:
+            return forms.is_time(cell, pattern) and not forms.part_of_year(cell)
+        if (request.weeks and forms.week(cell)) or (request.ranges and forms.year_span(cell)):
+            return True
+        return forms.year(cell) is not None or forms.is_dated(cell)
+
+    def part(cell: Cell) -> str | None:
+        if request.weeks and re.fullmatch(r"[0-4]?\d|5[0-3]", shown(cell)):
+            return "week"
+        return found[0] if (found := forms.part_of_year(cell)) else None
+
+    complete, partial = [], []
+    for i, parts in enumerate(columns.parts):
+        if not request.excluded.isdisjoint(folded(shown(c)) for c in (*parts, columns.names[i])):
+            continue
+        time = tuple(filter(whole, parts))[-1:]
+        units: tuple[str | None, ...] = ("year",) if time and forms.year(time[0]) else ()
+        if (units or not time) and (within := next(filter(part, parts), None)) is not None:
+            time, units = (*time, within), (*units, part(within))
+        rest = tuple(cell for cell in parts if cell not in time)
+        if time and not (rest and columns.is_bound(i)):
+            source = Source(i, time, " / ".join(map(shown, rest)), units, rest)
+            (complete if not units or "year" in units else partial).append(source)
+    if any(len(each.time) > 1 for each in complete):  # A year's total beside its months is no time.
+        complete = [
+            each for each in complete if len(each.time) > 1 or not is_total(each.label or "")
+        ]
+    if complete or len({each.time for each in partial}) < 2:
+        return complete
+    usual = Counter(each.units for each in partial).most_common(1)[0][0]
+    return [each for each in partial if each.units == usual]
+
+
+def check_headings(columns: Columns, request: Request, others: set[int]) -> None:
+    """Let no column among the times be left out silently. `others` are used in another way."""
+    across = times_across(columns, request)
+    taken = {each.column for each in across}
+    shapes = {_shape(each.time[-1]) for each in across if len(each.time) == 1} - {"a"}
+    keys = {key(each.time[-1]) for each in across}
+    years = {forms.year(each.time[0]) for each in across}
+    counts = Counter(columns.names)
+    failed, doubtful = [], []
+    for i, name in enumerate(columns.names):
+        spelt = [folded(shown(cell)) for cell in (*columns.parts[i], name)]
+        if i in taken or i in others or not name or not request.excluded.isdisjoint(spelt):
+            continue
+        if bound_of(name)[0] or any(map(is_total, spelt)) or _is_about(name, keys):
+            continue
+        begins = re.match(r"[12]\d{3}(?!\d)", name)
+        change = len(re.findall(r"(?<!\d)[12]\d{3}(?!\d)", name)) > 1  # As in `2000-2010`.
+        if re.fullmatch(r"\d{4}-?w99", spelt[-1]):  # Eurostat's deaths in an unknown week.
+            doubtful.append(i)
+        elif _shape(name) in shapes or (begins and not change and float(begins[0]) not in years):
+            label = i < across[0].column and len(name) > 10 and _shape(name) not in shapes
+            (doubtful if label else failed).append(i)
+        elif not change and 2 * sum(map(str.isdigit, name)) >= len(name) > 2:
+            failed.append(i)
+        elif i > across[0].column and counts[name] == 1 and not change:
+            between, months = i < across[-1].column, across[0].units == ("month",)
+            if between or (months and len(keys) < 12) or _shape(name).count("9") > 1:
+                doubtful.append(i)
+    if failed:
+        names = [columns.names[i] for i in failed]
+        what = "a plain year" if None not in years else "a time"
+        raise columns.sheet.error(
+            columns.row.number,
+            f"the heading {names[0]!r} is not {what}, as {shown(across[0].time[-1])!r} is. Correct "
+            f"it, or give the pattern of all as time_format; or give exclude={written(names)} to "
+            "leave such columns out.",
+            exclude=names,
+        )
+    names = [columns.names[i] for i in doubtful if any(map(is_number, columns.cells(i)))]
+    if names:
+        warn(
+            f"{columns.sheet.place}, row {columns.row.number}: the numbers under {listing(names)} "
+            f"are left out, as that is not a time. Correct the heading, or give "
+            f"exclude={written(names)} to agree.",
+            exclude=names,
+        )
+
+
+def _shape(heading: Cell) -> str:
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", forms.text_of(heading)))
+
+
+def _is_about(name: str, times: set[str]) -> bool:
+    """Whether a heading is one of the times with a word added, as in `2010 rank`."""
+    shorter = (re.sub(r"[\W_]*[^\W\d]+\W*$", "", name), re.sub(r"^\D+", "", name))
+    return any(each != name and key(each) in times for each in shorter)

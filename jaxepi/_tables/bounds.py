@@ -1,0 +1,59 @@
+"""Finding the columns that hold the lower or upper bounds of others."""
+
+import re
+from collections.abc import Iterable
+
+from jaxepi._tables.columns import BOUND_WORDS, INTERVAL_WORDS, Columns, bound_of, key
+from jaxepi._tables.sheets import shown
+from jaxepi._tables.words import words
+
+_SUFFIXES = {"lower": "l", "upper": "u"}  # The WHO's RATE_N has RATE_NL and RATE_NU.
+
+
+def bound_columns(columns: Columns, values: Iterable[int], bound: str) -> dict[int, int | None]:
+    """For each column of values, that of its bound: named after it, or else standing beside it."""
+    keys = [re.sub(r"[()\[\],/]", "", key(name)) for name in columns.names]
+    parsed = [bound_of(name) for name in columns.names]
+    by_key: dict[str, list[int]] = {}
+    by_stem: dict[str, list[int]] = {}
+    for i, (side, stem) in enumerate(parsed):
+        by_key.setdefault(keys[i], []).append(i)
+        if side == bound and stem:
+            by_stem.setdefault(stem, []).append(i)
+    stems = {stem for side, stem in parsed if side is None}
+    sides = [_bare_side(columns, i, stems) for i in range(len(keys))]
+    last = max((i for i, side in enumerate(sides) if side), default=0)
+    # In `lower, a, upper, lower, b, upper` each value stands between its bounds.
+    between = last >= 2 and sides[last - 2 : last + 1] == ["lower", None, "upper"]
+
+    def beside(column: int) -> int | None:
+        if between:
+            near = column + (1 if bound == "upper" else -1)
+            return near if 0 <= near < len(sides) and sides[near] == bound else None
+        for step in (1, -1):
+            run, i = [], column + step
+            while 0 <= i < len(sides) and sides[i]:
+                run, i = [*run, i], i + step
+            if step < 0 and run and i > 0 and columns.holds(i) == "numbers":
+                return None  # They are the bounds of the value before them.
+            if found := [i for i in run if sides[i] == bound]:
+                return next((i for i in found if "95" in columns.names[i]), found[0])
+        return None
+
+    def find(column: int) -> int | None:
+        stem = keys[column]
+        names = [name for word in BOUND_WORDS[bound] for name in (stem + word, word + stem)]
+        names += [stem + _SUFFIXES[bound]] if columns.names[column].endswith("_N") else []
+        found = [i for name in names if stem for i in by_key.get(name, ())]
+        found = found or by_stem.get(parsed[column][1], [])
+        return min(found, key=lambda i: (i < column, abs(i - column))) if found else beside(column)
+
+    return {column: find(column) for column in values}
+
+
+def _bare_side(columns: Columns, column: int, stems: set[str]) -> str | None:
+    """The bound in a heading that names no other column, such as "95% lower credible interval"."""
+    heading = shown(columns.parts[column][-1]) if columns.parts[column] else ""
+    side, stem = bound_of(heading)
+    interval = len(INTERVAL_WORDS.intersection(words(heading))) > 1
+    return side if not stem or (interval and stem not in stems) else None

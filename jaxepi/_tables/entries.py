@@ -1,0 +1,265 @@
+"""From the chosen rows to a time, a stratum and a value each, past notes, units and totals."""
+
+import math
+import re
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+from jaxepi._tables import dates as forms
+from jaxepi._tables.across import Source, check_headings
+from jaxepi._tables.advice import warn, written
+from jaxepi._tables.bounds import bound_columns
+from jaxepi._tables.decoding import folded
+from jaxepi._tables.layout import Layout
+from jaxepi._tables.numbers import is_missing, is_number, printed, to_float
+from jaxepi._tables.request import Request
+from jaxepi._tables.selection import check_widths, chosen_rows
+from jaxepi._tables.sheets import Cell, Row, shown
+from jaxepi._tables.values import gap_marks
+from jaxepi._tables.words import is_total, unit
+
+NOTE = re.compile(r"[#*†‡©]|(data )?(sources?|notes?|footnotes?)\b|[^\W\d][^:\d]*:")
+_SENTENCE = re.compile(r"[^\W\d]+( \S+){2}")
+_ERROR_CELL = re.compile(r"#(n/a|[a-z/0]+[!?]|#{2,})$")
+
+
+class Entry(NamedTuple):
+    """One time and its value, both still as they were printed."""
+
+    row: Row
+    time: Cell
+    value: Cell
+    stratum: tuple[str, ...]
+
+
+def select(layout: Layout, request: Request) -> list[Entry]:
+    """The cells of the series asked for, in the order of the file."""
+    columns = layout.columns
+    rows = chosen_rows(layout, request)
+    time_of = _timer(layout, request, rows)
+    if layout.wide:
+        rows = _wide_rows(layout, request, rows)
+    if layout.time:
+        rows = _timed_rows(layout, request, rows, time_of)
+    if not rows:
+        raise columns.sheet.error(
+            columns.row.number, "there are no rows of data under this header."
+        )
+    check_widths(columns, rows)
+    _check_spans(layout, request, rows)
+    value_of = _valuer(layout, request, rows)
+    label = cache(lambda cell: request.renamed(shown(cell)))
+
+    def stratum(row: Row, source: Source) -> tuple[str, ...]:
+        return tuple(label(source.label if i is None else row.at(i)) for i in layout.by.values())
+
+    entries = [
+        Entry(row, time_of(row, source), value_of(row, source), stratum(row, source))
+        for row in rows
+        for source in layout.sources or [Source(0, ())]
+    ]
+    if layout.wide and layout.time:  # A grid has a place for week 53 even in years without one.
+        return [e for e in entries if not (str(e.time).endswith("week 53") and is_missing(e.value))]
+    return entries
+
+
+def _timer(layout: Layout, request: Request, rows: list[Row]) -> Callable[[Row, Source], Cell]:
+    """A function that gives a value's time as one cell."""
+    joined = cache(forms.joined)
+
+    def parts(row: Row, source: Source) -> tuple[Cell, ...]:
+        return (*map(row.at, layout.time), *source.time)
+
+    def time_of(row: Row, source: Source) -> Cell:
+        cells = parts(row, source)
+        units = layout.units if layout.time else source.units
+        return cells[0] if len(cells) == 1 else joined(cells, units)
+
+    source = (layout.sources or [Source(0, ())])[0]
+    if request.year is None or not rows or len(parts(rows[0], source)) > 1:
+        return time_of
+    kind = "week" if request.weeks else unit(layout.heading)
+
+    def within(cell: Cell) -> tuple[str | None, int] | None:
+        counted = kind in ("week", "month", "quarter") and re.fullmatch(r"\d\d?", shown(cell))
+        return forms.part_of_year(cell) or ((kind, int(shown(cell))) if counted else None)
+
+    first = next(filter(None, (within(time_of(row, source)) for row in rows)), None)
+    if first is None and request.time_format is None:
+        raise layout.columns.sheet.error(
+            layout.columns.row.number,
+            "year is for weeks or months that have none, and these times are not such. For week "
+            "numbers give weeks too; to choose a year's rows, use where.",
+        )
+
+    def with_year(row: Row, source: Source) -> Cell:
+        cell = time_of(row, source)
+        if first is None or (part := within(cell)) is None:
+            return cell
+        year = float(request.year or 0) + (part[1] < first[1])  # A season runs into the next year.
+        return joined((year, cell), ("year", part[0]))
+
+    return with_year
+
+
+def pattern_of(layout: Layout, request: Request) -> str | None:
+    """The `time_format` of the entries' times. One that was put together here has none."""
+    built = any(layout.units) and (len(layout.units) > 1 or layout.units != ("year",))
+    return (
+        None
+        if built or (request.year and request.time_format in ("%b", "%B"))
+        else request.time_format
+    )
+
+
+def _timed_rows(
+    layout: Layout, request: Request, rows: list[Row], time_of: Callable[[Row, Source], Cell]
+) -> list[Row]:
+    """The rows that have a time. Any other must plainly be a note, units or a total."""
+    sheet, pattern, marks = layout.columns.sheet, pattern_of(layout, request), gap_marks(request)
+    source = (layout.sources or [Source(0, ())])[0]
+    timed = cache(lambda cell: forms.is_time(cell, pattern))
+    data = [row for row in rows if timed(time_of(row, source))]
+    last = data[-1].number if data else math.inf
+    undated = []
+    for row in (row for row in rows if not timed(time_of(row, source))):
+        texts = [folded(text) for text in map(shown, row.cells) if text]
+        labels = [shown(row.at(i)) for i in layout.time]
+        label = folded(" ".join(labels))
+        lost = re.match(r"\d", label) or _ERROR_CELL.match(label)
+        blank = any(is_missing(each, marks) for each in labels)
+        said = texts if layout.sources else texts[:1]  # A case may have "All" as an answer.
+        total = any(map(is_total, labels)) or (blank and any(map(is_total, said)))
+        note = not lost and (
+            texts[0].startswith("#") or (row.number > last and NOTE.match(texts[0]))
+        )
+        remark = not lost and row.number > last and _SENTENCE.match(texts[0])
+        numbers = [each.column for each in layout.sources if is_number(row.at(each.column))]
+        if total or note:
+            continue
+        if not layout.sources:  # Each row is a case.
+            if remark and len(texts) == 1:
+                continue
+            if blank or (data and not re.search(r"\d", label)):
+                undated.append(row)
+                continue
+        elif not numbers:
+            if re.search(r"[^\W\d]", " ".join(texts)) or not re.search(r"\d", " ".join(texts)):
+                continue
+        elif not lost and _adds_up(row, data, numbers[0]):
+            continue
+        elif remark:
+            warn(
+                f"{sheet.place}, row {row.number}: {labels[0]!r} is not a time, so the row is left "
+                f"out. Give exclude={written(labels[:1])} to agree.",
+                exclude=labels[:1],
+            )
+            continue
+        raise _untimed(layout, row, labels, bool(data))
+    if undated and data:
+        labels = list(dict.fromkeys(shown(row.at(layout.time[-1])) for row in undated))
+        count = "1 row has" if len(undated) == 1 else f"{len(undated):,} rows have"
+        warn(
+            f"{sheet.place}, row {undated[0].number}: {count} no date in {layout.heading!r}, and "
+            f"so cannot be counted. Give exclude={written(labels)} to agree.",
+            exclude=labels,
+        )
+    return data
+
+
+def _untimed(layout: Layout, row: Row, labels: list[str], among_others: bool) -> Exception:
+    text = " ".join(labels).strip()[:60]
+    problem = f"{text!r} is not a year, a number or a date" if text else "there is no time"
+    if not among_others and forms.part_of_year(text):
+        return layout.columns.sheet.error(
+            row.number,
+            f"{text!r} has no year. List the column of years in time too, or give the year of the "
+            "first row, as in year=2020.",
+        )
+    odd = [next((each for each in labels if not forms.is_numeric(each)), labels[-1])]
+    skip = f", or exclude={written(odd)} to leave such rows out" if among_others else ""
+    return layout.columns.sheet.error(
+        row.number,
+        f"{problem} in the column {layout.heading or layout.columns.name(layout.time[0])!r}. "
+        f'Correct the row, or give the pattern of the dates, such as time_format="%d.%m.%Y"{skip}.',
+        **({"exclude": odd} if among_others else {}),
+    )
+
+
+def _adds_up(total: Row, rows: list[Row], column: int) -> bool:
+    """Whether a row without a time holds the sum of those that have one."""
+
+    def number(cell: Cell, mark: str) -> float:
+        parts = printed(cell)
+        return cell if isinstance(cell, float) else (parts and to_float(parts.digits, mark)) or 0.0
+
+    for mark in ".,":
+        terms = [each for row in rows if (each := number(row.at(column), mark))]
+        if len(terms) > 1 and math.isclose(sum(terms), number(total.at(column), mark)):
+            return True
+    return False
+
+
+def _wide_rows(layout: Layout, request: Request, rows: list[Row]) -> list[Row]:
+    used = {*layout.filters, *layout.time, *(i for i in layout.by.values() if i is not None)}
+    check_headings(layout.columns, request, used)
+    if layout.filters and not layout.by:
+        return rows
+    zeros = frozenset(folded(shown(mark)) for mark in request.zero) - {""}
+
+    def filled(cell: Cell) -> bool:
+        return is_number(cell) or is_missing(cell, zeros) or bool(layout.by and shown(cell))
+
+    rows = [row for row in rows if any(filled(row.at(each.column)) for each in layout.sources)]
+    return [row for row in rows if not re.match(r"(?i)#|sources?:|notes?:", shown(row.at(0)))]
+
+
+def _check_spans(layout: Layout, request: Request, rows: list[Row]) -> None:
+    """A heading with unheaded numbers to its right may be over them too."""
+    columns = layout.columns
+    for source in layout.sources:
+        i = source.column + 1
+        if i >= len(columns.names) or columns.names[i] or not columns.names[i - 1]:
+            continue
+        if i in (*layout.time, *layout.filters, *layout.by.values()):
+            continue
+        row = next((row for row in rows if is_number(row.at(i))), None)
+        problem = (
+            f"column {i + 1} holds a number but has no heading, so {columns.name(i - 1)!r} may "
+            "span several columns."
+        )
+        if row is not None and layout.wide:
+            raise columns.sheet.error(row.number, f"{problem} Give each a heading of its own.")
+        if row is not None and all(map(columns.headed, request.value)):
+            warn(
+                f"{columns.sheet.place}, row {row.number}: {problem} The first is read. Give "
+                f"value={i} to agree, or value={i + 1} for the next.",
+                value=i,
+            )
+
+
+def _valuer(layout: Layout, request: Request, rows: list[Row]) -> Callable[[Row, Source], Cell]:
+    """A function that gives the cell of a value, or of its bound."""
+    bound, wanted = request.bound, [each.column for each in layout.sources]
+    if not wanted:
+        return lambda row, source: 1.0
+    if bound is None:
+        return lambda row, source: row.at(source.column)
+    bounds = bound_columns(layout.columns, wanted, bound)
+    if all(column is None for column in bounds.values()):
+        inline = (printed(row.at(i)) for row in rows for i in wanted)
+        if not any(parts and parts.lower for parts in inline):
+            raise layout.columns.sheet.error(
+                layout.columns.row.number,
+                f"no column holds the {bound} bound. Name it like "
+                f"'{layout.columns.name(wanted[0])}_{bound}', or read it as a value of its own.",
+            )
+
+    def value_of(row: Row, source: Source) -> Cell:
+        if (beside := bounds[source.column]) is not None:
+            return row.at(beside)
+        parts = printed(row.at(source.column))
+        return (getattr(parts, bound) or "") if parts else ""
+
+    return value_of

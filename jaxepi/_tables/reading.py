@@ -1,0 +1,151 @@
+"""The steps from a request to a table of numbers by time and stratum."""
+
+import datetime
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi._base.limits import require_memory
+from jaxepi._tables import counts
+from jaxepi._tables.clashes import check_wrapping, clash
+from jaxepi._tables.decoding import folded
+from jaxepi._tables.entries import Entry, pattern_of, select
+from jaxepi._tables.header import find_table
+from jaxepi._tables.layout import Layout, lay_out
+from jaxepi._tables.request import Request
+from jaxepi._tables.sheets import Cell, Sheet, shown
+from jaxepi._tables.times import Time, Times, read_times
+from jaxepi._tables.totals import without_totals
+from jaxepi._tables.values import read_values, warn_of_censored
+
+COMBINE: dict[str, Callable[[list[float]], float]] = {
+    "sum": math.fsum,
+    "count": math.fsum,
+    "mean": lambda values: math.fsum(values) / len(values),
+    "first": lambda values: values[0],
+    "last": lambda values: values[-1],
+}
+
+
+@dataclass(frozen=True)
+class Found:
+    """A series, or a frame with a column for each stratum.
+
+    Attributes:
+        kind: "number", "date", "range", or the period that each time is the first day of.
+        previous: For differences of running totals, the time that each is counted from.
+    """
+
+    layout: Layout
+    data: Any
+    kind: str
+    previous: pd.Index | None = None
+
+
+def read(request: Request, sheets: list[Sheet] | None = None) -> Found:
+    """Read what is asked for, from the file or from its sheets if they are open already."""
+    layout = find_table(sheets or request.sheets(), request, lambda each: lay_out(each, request))
+    columns, place = layout.columns, layout.columns.sheet.place
+    entries = select(layout, request)
+    times, kind = _times(layout, request, entries)
+    check_wrapping(layout, request, entries, times)
+    period = counts.period_asked(request, kind, place)
+    counted = request.duplicates == "count"
+    cells = [(each.row.number, each.value) for each in entries]
+    values, limited = read_values(columns, cells, request)
+    if counted and period:
+        first = {time: counts.first_day(time, period, request.weeks) for time in set(times)}  # type: ignore[arg-type]
+        times = [first[time] for time in times]
+
+    frame, previous = _combined(layout, request, entries, times, values), None
+    if counted:
+        frame = counts.with_zeros(frame, period or kind, place)
+    if request.cumulative:
+        frame, previous = counts.differences(frame, place, bool(period)), frame.index[:-1]
+    if period and not counted:
+        frame, previous = counts.gathered(frame, period, request, place), None
+    frame = counts.corrected(frame, request.corrections, bool(request.cumulative), place)
+
+    data = _labelled(layout, frame)
+    label = dict(zip(times, _index(times).tolist(), strict=True)) if limited else {}
+    data.attrs["censored"] = {
+        (label[times[i]], *entries[i].stratum) if layout.by else label[times[i]]: shown(cells[i][1])
+        for i in limited
+    }
+    if limited and request.censored is None:
+        warn_of_censored(columns, [cells[i] for i in limited])
+    return Found(layout, data, period or kind, previous)
+
+
+def _times(layout: Layout, request: Request, entries: Sequence[Entry]) -> Times:
+    columns = layout.columns
+    rows: dict[Cell, int] = {}
+    for each in entries:
+        rows.setdefault(each.time, each.row.number if layout.time else columns.row.number)
+    alone = len(layout.time) == 1 and not layout.wide
+    found = read_times(
+        columns.sheet,
+        [(row, cell) for cell, row in rows.items()],
+        [row.at(layout.time[0]) for row in columns.sample] if alone else [],
+        layout.heading,
+        replace(request, time_format=pattern_of(layout, request)),
+    )
+    meaning = dict(zip(rows, found.values, strict=True))
+    return Times([meaning[each.time] for each in entries], found.kind)
+
+
+def _combined(
+    layout: Layout,
+    request: Request,
+    entries: Sequence[Entry],
+    times: Sequence[Time],
+    values: Sequence[float],
+) -> pd.DataFrame:
+    """One value for each time and stratum. Labels that differ only in case are one stratum."""
+    strata: dict[tuple[str, ...], int] = {}
+    labels: list[tuple[str, ...]] = []
+    place = {}
+    for stratum in dict.fromkeys(each.stratum for each in entries):
+        place[stratum] = strata.setdefault(tuple(map(folded, stratum)), len(labels))
+        labels += [stratum] * (len(strata) > len(labels))
+    grouped = defaultdict(list)
+    for i, time in enumerate(times):
+        grouped[time, place[entries[i].stratum]].append(i)
+    groups = list(grouped.values())
+    if request.duplicates is None:
+        for group in (group for group in groups if len(group) > 1):
+            raise clash(layout, [entries[i] for i in group], entries)
+    elif request.duplicates in ("sum", "mean"):
+        groups = without_totals(layout, entries, groups, values)
+    row = {time: i for i, time in enumerate(sorted(set(times)))}
+    what = f"{len(row):,} times by {len(labels):,} strata"
+    require_memory(32 * len(row) * len(labels), what, "Give by a column of fewer labels.")
+    table, combine = np.full((len(row), len(labels)), np.nan), COMBINE[request.duplicates or "last"]
+    for (time, column), group in zip(grouped, groups, strict=True):
+        table[row[time], column] = combine([values[i] for i in group])
+    heads = pd.MultiIndex.from_tuples(labels, names=list(layout.by)) if layout.by else None
+    return pd.DataFrame(table, _index(list(row)), heads)
+
+
+def _labelled(layout: Layout, frame: pd.DataFrame) -> Any:
+    alone = len(layout.time) == 1 and not layout.wide
+    frame = frame.rename_axis(index=(alone and layout.heading) or "time")
+    if len(layout.by) == 1:
+        return frame.set_axis(frame.columns.get_level_values(0), axis=1)
+    if layout.by:
+        return frame
+    named = layout.sources and not layout.wide
+    name = layout.columns.names[layout.sources[0].column] if named else None
+    return frame.iloc[:, 0].rename(name or None)
+
+
+def _index(times: Sequence[Time]) -> pd.Index:
+    if isinstance(times[0], datetime.datetime):
+        return pd.DatetimeIndex(times, dtype="datetime64[us]")
+    whole = all(isinstance(t, float) and t.is_integer() and abs(t) < 2**53 for t in times)
+    return pd.Index(times, dtype=float).astype("int64" if whole else float)
