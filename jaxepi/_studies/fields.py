@@ -58,7 +58,8 @@ def _measured(value: Any) -> float:
 def _time(value: Any) -> float | datetime.date:
     try:
         if isinstance(value, str) and value.count("-") == 2:
-            return datetime.datetime.fromisoformat(value)
+            moment = datetime.datetime.fromisoformat(value)
+            return moment if len(value) > 10 else moment.date()
         return value if isinstance(value, datetime.date) else _number(value)
     except ValueError:
         shown = f"{value!r:.60}"

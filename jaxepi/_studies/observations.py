@@ -1,7 +1,6 @@
 """A study's series as `Observed`: their numbers, and the error of observing them."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
@@ -14,6 +13,7 @@ from jaxepi._base.errors import InputError, hint, unknown
 from jaxepi._calibration import Observed
 from jaxepi._studies.blame import within
 from jaxepi._studies.fields import check_numbers
+from jaxepi._studies.flow_checks import check_counts, within_window
 from jaxepi._studies.schema import Series
 from jaxepi._studies.study import Study
 
@@ -31,7 +31,7 @@ _COUNTS = ("Poisson", "NegativeBinomial", "Binomial")
 
 @dataclass(frozen=True)
 class Measurements:
-    """One series in the model's units, without its gaps.
+    """One series in the model's units, without the times at which it has no value.
 
     Each of `terms` is a number, an array with an entry for each time, or a name in `p`.
     """
@@ -63,7 +63,21 @@ class Measurements:
             stratum=section.stratum,
             total=section.total,
             label=self.label,
+            cumulative=False,  # The study has been checked, and warned in its own terms.
         )
+
+    def split(self, axes: Mapping[str, Sequence[Any]]) -> Iterator["Measurements"]:
+        """A series for each stratum of these axes, so that `total` sums only over the others."""
+        for at in np.ndindex(self.values.shape[1:]):
+            chosen = {axis: own[i] for (axis, own), i in zip(axes.items(), at, strict=True)}
+            section = self.section.model_copy(
+                update={"stratum": (self.section.stratum or {}) | chosen}
+            )
+            label = f"{self.label} ({', '.join(f'{axis}={own}' for axis, own in chosen.items())})"
+            terms = {n: v[:, *at] if np.ndim(v) else v for n, v in self.terms.items()}
+            part = Measurements(section, label, self.times, self.values[:, *at], terms)
+            if not np.isnan(part.values).all():
+                yield part.rows(~np.isnan(part.values))
 
 
 def read_measurements(study: Study) -> list[Measurements]:
@@ -71,26 +85,35 @@ def read_measurements(study: Study) -> list[Measurements]:
     found: list[Measurements] = []
     for number, section in enumerate(study.document.observed, 1):
         with within(f"observed[{number}]"):
-            series = _measurements(study, section)
-            if series.label in [each.label for each in found]:
-                raise InputError(f"Two series are called {series.label!r}. Give each a label.")
-            found.append(series)
+            whole, axes = _measurements(study, section)
+            own = {axis: study.model.axes[axis] for axis in axes}
+            for series in whole.split(own) if axes and section.total else [whole]:
+                if series.label in [each.label for each in found]:
+                    raise InputError(f"Two series are called {series.label!r}. Give each a label.")
+                found.append(series)
     return found
 
 
-def _measurements(study: Study, section: Series) -> Measurements:
+def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str]]:
+    """A series, and the axes that its values run over."""
     model, label = study.model, _label(section)
     for name in section.name:
         if name not in model.recordable:
             raise unknown("compartment, output or flow", name, model.recordable)
         if section.window is not None and name not in model.flows:
             raise InputError(f"window is for a flow, and {name!r} is not one.")
+    flow = section.name[0] in model.flows
     if section.table is None:
-        times = study.times(section.times or []) + section.offset
-        values = np.asarray(section.values, float)
+        (times, values), axes, kind = _listed(study, section), [], "number"
     else:
-        times, values = study.column(section, section.value)
-    keep = study.kept(section, times) & ~np.isnan(values)
+        times, values, axes = study.column(section, section.value)
+        found = study.read(section, section.value)
+        kind = found.kind
+        if flow and found.previous is not None:
+            spans = times - section.offset - study.times(found.previous.to_numpy())
+            values = np.where(within_window(section, label, spans), values.T, np.nan).T
+    present = ~np.isnan(values)
+    keep = study.kept(section, times) & present.reshape(len(times), -1).any(1)
     if not keep.any():
         raise InputError("The series has no values: all are missing, or outside from and until.")
     if study.document.model.start is None and not study.dated and times[keep].min() > 1000:
@@ -100,14 +123,14 @@ def _measurements(study: Study, section: Series) -> Measurements:
         )
 
     def require(holds: np.ndarray, fault: str) -> None:
-        for i in np.flatnonzero(keep & ~holds):
-            when = study.shown(times[i] - section.offset)
-            scaled = f" ({values[i]:g} when scaled)" if section.scale != 1 else ""
-            where = f" in {section.table}" if section.table else ""
-            raise InputError(f"The value {raw[i]:g}{scaled} at {when}{where} {fault}")
+        for at in map(tuple, np.argwhere((keep & present.T & ~holds.T).T)):
+            when = study.shown(times[at[0]] - section.offset)
+            scaled = f" ({values[at]:g} when scaled)" if section.scale != 1 else ""
+            where = "".join(f" for {model.axes[a][i]!r}" for a, i in zip(axes, at[1:], strict=True))
+            where += f" in {section.table}" if section.table else ""
+            raise InputError(f"The value {raw[at]:g}{scaled} at {when}{where} {fault}")
 
     raw, values = values, values * section.scale
-    flow = section.name[0] in model.flows
     opens = times - (section.window or 1.0) * flow
     require(
         opens >= study.start - 1e-9 * (1 + abs(study.start)),
@@ -115,11 +138,21 @@ def _measurements(study: Study, section: Series) -> Measurements:
         f"{study.shown(study.start)}. Give an earlier start under [model], or leave the value out "
         "with from.",
     )
-    if flow and section.window is None:
-        _check_window(label, times)
+    if flow:
+        check_counts(section, label, times, values, kind)
+    if section.family in (*_COUNTS, "LogNormal"):
+        codes = ", ".join(f"{each:.15g}" for each in dict.fromkeys(raw[raw < 0]))
+        as_written = section.table and not (section.cumulative or section.duplicates)
+        require(
+            values >= 0,
+            f"is negative, which {section.family} cannot be. If it corrects earlier counts, give "
+            'corrections = "earlier" to take it from them, or "missing" to skip it.'
+            + (f" If it marks a gap, give missing = [{codes}]." if as_written else ""),
+        )
     if section.family in _COUNTS:
-        whole = (values >= 0) & (abs(values - values.round()) <= 1e-9 * (1 + abs(values)))
-        require(whole, f"is not a count, as {section.family} needs. Use Normal or LogNormal.")
+        whole = abs(values - values.round()) <= 1e-9 * (1 + abs(values))
+        other = "Normal or LogNormal" if (values[present] > 0).all() else "Normal"
+        require(whole, f"is not a count, as {section.family} needs. Use {other}.")
         values = values.round()
     if section.family == "LogNormal":
         require(values > 0, "is not positive, as LogNormal needs. Use another family.")
@@ -131,11 +164,11 @@ def _measurements(study: Study, section: Series) -> Measurements:
         if isinstance(name, str) and name not in known and (key, name) != ("spread", "bounds"):
             raise InputError(f"{key} is {name!r}, which has no prior or value. {hint(name, known)}")
     if section.trials is not None:
-        trials = _beside(study, section, "trials", len(times))
+        trials = _beside(study, section, "trials", values.shape)
         require((trials >= values) & (trials % 1 == 0), "needs a whole number of trials, no less.")
-        terms["trials"] = trials[keep].astype(int)
+        terms["trials"] = np.where(present, trials, values[present].max())[keep].astype(int)
     if section.spread == "bounds":
-        low, high = (_beside(study, section, key, len(times)) for key in ("lower", "upper"))
+        low, high = (_beside(study, section, key, values.shape) for key in ("lower", "upper"))
         require(~(low > raw) & ~(raw > high), "does not lie between its bounds.")
         reach = _reach(section, low, raw, high)
         require(
@@ -143,8 +176,25 @@ def _measurements(study: Study, section: Series) -> Measurements:
             "has no bound that differs from it, so its error is unknown. Leave it out with from "
             "or until, or give spread as a number or a prior's name.",
         )
-        terms["spread"] = reach[keep] / _quantile(section)
-    return Measurements(section, label, times[keep], values[keep], terms)
+        terms["spread"] = np.where(present, reach, 1.0)[keep] / _quantile(section)
+    return Measurements(section, label, times[keep], values[keep], terms), axes
+
+
+def _listed(study: Study, section: Series) -> tuple[np.ndarray, np.ndarray]:
+    """The times and values that are written in the study itself."""
+    times = study.times(section.times or []) + section.offset
+    values = np.asarray(section.values, float)
+    if section.cumulative or section.corrections:
+        import pandas as pd
+
+        from jaxepi._tables.counts import corrected, differences
+
+        order = np.argsort(times)
+        frame = pd.DataFrame(values[order], times[order])
+        frame = differences(frame, "values", False) if section.cumulative else frame
+        frame = corrected(frame, section.corrections, bool(section.cumulative), "values")
+        values[order] = frame[0].reindex(times[order]) if section.cumulative else frame[0]
+    return times, values
 
 
 def _label(section: Series) -> str:
@@ -156,18 +206,6 @@ def _label(section: Series) -> str:
         }
         label += " (" + ", ".join(f"{axis}={' & '.join(at)}" for axis, at in listed.items()) + ")"
     return label
-
-
-def _check_window(label: str, times: np.ndarray) -> None:
-    """Weekly counts fitted as if each were one day's would be wrong sevenfold, and look fine."""
-    gaps = np.diff(np.unique(times))
-    if gaps.size and not 0.9 < gaps.min() < 1.1:
-        warnings.warn(
-            f"The times of {label!r} are {gaps.min():g} or more apart, but each value is taken to "
-            f"count 1 unit of time. Give window = {gaps.min():g} if it counts the whole interval, "
-            "or window = 1 to agree.",
-            stacklevel=2,
-        )
 
 
 def _reach(section: Series, low: np.ndarray, value: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -189,17 +227,26 @@ def _quantile(section: Series) -> float:
     return NormalDist().inv_cdf(level)
 
 
-def _beside(study: Study, section: Series, key: str, count: int) -> np.ndarray:
-    """Numbers that go with the values: given outright, or in a column of the same table."""
+def _beside(study: Study, section: Series, key: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Numbers that go with the values: given outright, or in columns of the same table."""
     given = getattr(section, key)
     if section.table is not None and given is None:
         return study.column(section, section.value, bound=key)[1]
-    if section.table is not None and isinstance(given, str):
-        times, numbers = study.column(section, given)
-        if np.array_equal(times, study.column(section, section.value)[0]):
+    if isinstance(given, list) and given and all(isinstance(each, str) for each in given):
+        data = section.table and study.read(section, section.value).data
+        labels = (
+            list(dict.fromkeys(data.columns.get_level_values(-1))) if np.ndim(data) == 2 else []
+        )
+        if not isinstance(section.value, list | dict) or len(labels) != len(given):
+            raise InputError(f"{key} lists columns, so value must list as many.")
+        given = dict(zip(labels, given, strict=True))
+    if section.table is not None and isinstance(given, str | dict):
+        times, numbers, _ = study.column(section, given)
+        if numbers.shape == shape and (times == study.column(section, section.value)[0]).all():
             return numbers
-        raise InputError(f"{given!r} does not have the same times as the values.")
+        raise InputError(f"{given!r} does not have the same times and strata as the values.")
     try:
-        return np.broadcast_to(np.asarray(check_numbers(given), float), count)
+        numbers = np.asarray(check_numbers(given), float)
+        return np.broadcast_to(numbers.T, shape[::-1]).T  # A list runs over the times.
     except ValueError:
-        raise InputError(f"{key} must be a number, or a list of {count} numbers.") from None
+        raise InputError(f"{key} must be a number, or a list of {shape[0]} numbers.") from None

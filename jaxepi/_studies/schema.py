@@ -19,14 +19,13 @@ from jaxepi._studies.fields import (
     Texts,
     Time,
     Whole,
-    check_numbers,
     keyword,
 )
+from jaxepi._studies.sources import Fixed, Kind, Source, Start
 
 FORMAT = 1
 MOST_POINTS = 10_000
 
-_Kind = Literal["piecewise", "interpolated"]
 _Unit = Literal["hour", "day", "week", "month", "year"]
 _Family = Literal[
     "Poisson", "NegativeBinomial", "Normal", "LogNormal", "StudentT", "Binomial", "Exact"
@@ -41,7 +40,6 @@ _Analysis = Literal[
     "sensitivity",
     "intervention",
 ]
-Kind = Annotated[_Kind, keyword(_Kind)]
 
 
 class ModelSection(Section):
@@ -51,76 +49,6 @@ class ModelSection(Section):
     start: Time | None = None
     time_unit: Annotated[_Unit, keyword(_Unit, plural=True)] | None = None
     origin: Time | None = None
-
-
-class ReaderOptions(Section):
-    """The arguments of `read_series` that say how a file is written."""
-
-    where: dict[str, Any] | None = None
-    sheet: Any = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: Literal[".", ","] | None = None
-    day_first: bool | None = None
-    time_format: str | None = None
-    missing: Annotated[list[Any], Listed] = []
-    percent: Literal["number", "fraction"] | None = None
-    censored: Literal["missing", "half"] | None = None
-    duplicates: Literal["sum", "mean", "first", "last"] | None = None
-
-
-class Source(ReaderOptions):
-    """Values through time, from a table or written in the study."""
-
-    table: str | None = None
-    time: str | None = None
-    value: Any = None
-    times: list[Time] | None = None
-    values: Any = None
-    scale: Positive = 1
-    offset: Number = 0
-    first: Time | None = Field(None, alias="from")
-    until: Time | None = None
-
-    def check_source(self) -> None:
-        if self.table is None and (stray := self.given("time", *ReaderOptions.model_fields)):
-            raise ValueError(f"has {stray[0]}, which is for a table, but names no table.")
-        if self.table is None and self.times is None:
-            raise ValueError("needs a table, or times and values.")
-        if self.value is not None and (self.table is None or not isinstance(self.value, str)):
-            raise ValueError("has value, which here names a table's column. Numbers go in values.")
-        count = len(self.values) if isinstance(self.values, list) else 0
-        if self.given("times", "values") and not 0 < count == len(self.times or ()):
-            raise ValueError(
-                f"has {len(self.times or ())} times and {count} values. Give lists of one length."
-            )
-
-
-class Fixed(Source):
-    shorthand = "value"
-    kind: Kind | None = None
-    values: Numbers = None
-    reason: str = ""
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.kind is not None:
-            self.check_source()
-        elif self.given("table", "times", "values"):
-            raise ValueError('varies in time, so it needs kind = "piecewise" or "interpolated".')
-        elif stray := sorted(self.model_fields_set - {"value", "reason"}):
-            raise ValueError(f"is one fixed value, so it takes no {stray[0]}.")
-        elif self.value is not None:
-            check_numbers(self.value)
-        elif not self.reason:
-            raise ValueError("needs a value.")
-        return self
-
-
-class Start(Section):
-    shorthand = "value"
-    value: Numbers
-    reason: str = ""
 
 
 class Prior(Section):
@@ -167,7 +95,7 @@ class Series(Source):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self.check_source()
+        self.check_source("cumulative", "corrections")
         if self.table is not None and self.times is not None:
             raise ValueError("has both a table and times. Give one or the other.")
         takes = {"Poisson": (), "Exact": (), "Binomial": ("trials",), "StudentT": ("spread", "df")}

@@ -14,7 +14,8 @@ from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
 from jaxepi._declaration.calendar import as_times
 from jaxepi._studies.blame import within
 from jaxepi._studies.model_source import build_model, relative
-from jaxepi._studies.schema import Document, Fixed, ReaderOptions, Source, Span
+from jaxepi._studies.schema import Document, Span
+from jaxepi._studies.sources import Fixed, ReaderOptions, Source, Tabled
 
 SCHEDULES: dict[str, Any] = {"piecewise": Piecewise, "interpolated": Interpolated}
 MOST_TIMES = 10**6
@@ -76,23 +77,41 @@ class Study:
 
     def tables(self) -> list[Path]:
         """The files of data that the study reads."""
-        sources = [*self.document.observed, *self.document.parameters.values()]
+        sources: list[Tabled] = [*self.document.observed, *self.document.parameters.values()]
+        sources += self.document.initial.values()
         sources += [fixed for each in self.document.scenarios for fixed in each.set.values()]
         return [relative(self.folder, each.table) for each in sources if each.table]
 
-    def column(self, source: Source, value: Any, bound: Any = None) -> tuple[Any, np.ndarray]:
-        """The model times, with the offset, and the unscaled numbers in a column of a table."""
-        from jaxepi._tables.series import read_series
+    def read(self, source: Source, value: Any, bound: Any = None) -> Any:
+        """What the reader finds in a column of a source's table."""
+        from jaxepi._tables.reading import read
+        from jaxepi._tables.request import checked_request
 
         options = {name: getattr(source, name) for name in ReaderOptions.model_fields}
         path = relative(self.folder, str(source.table))
-        key = repr((path, source.time, value, bound, options))
+        key = repr((path, value, bound, options))
         if key not in self._read:
             # A censored bound says little of the error, and half of it would be a guess.
             options |= {"censored": "missing"} if bound else {}
-            self._read[key] = read_series(path, source.time, value, bound=bound, **options)
-        series = self._read[key]
-        index = series.index.to_numpy()
+            self._read[key] = read(checked_request(path, value=value, bound=bound, **options))
+        return self._read[key]
+
+    def array(self, source: Tabled, parameter: str | None = None) -> Any:
+        """A constant value: as the study writes it, or from its table."""
+        if source.table is None:
+            return source.value
+        from jaxepi._studies.strata import table_array
+
+        return table_array(self.model, relative(self.folder, source.table), source, parameter)
+
+    def column(
+        self, source: Source, value: Any, bound: Any = None
+    ) -> tuple[Any, np.ndarray, list[str]]:
+        """The model times, with the offset; the unscaled numbers (time, *axes); and those axes."""
+        from jaxepi._studies.strata import over_axes
+
+        data, path = self.read(source, value, bound).data, relative(self.folder, str(source.table))
+        index = data.index.to_numpy()
         years = index.dtype.kind != "M" and 1500 < index.min() <= index.max() < 2500
         if years and self.dated and abs(index.min() + source.offset - self.start) > 500:
             raise InputError(
@@ -105,12 +124,18 @@ class Study:
                 f"The times in {path} are dates. Under [model], give start as the date of the "
                 "initial state, and time_unit if the model declares none."
             )
-        return self.times(index) + source.offset, series.to_numpy()
+        summed = getattr(source, "stratum", None) or {}
+        axes = {axis: labels for axis, labels in self.model.axes.items() if axis not in summed}
+        values, used = (data.to_numpy(), []) if data.ndim == 1 else over_axes(data, axes, path)
+        return self.times(index) + source.offset, values, used
 
     def kept(self, source: Source, times: np.ndarray) -> np.ndarray:
         """Which of these times, offset included, lie between a source's `from` and `until`."""
         first = -math.inf if source.first is None else self.time(source.first) + source.offset
-        last = math.inf if source.until is None else self.time(source.until) + source.offset
+        until = source.until
+        if type(until) is datetime.date:  # A day is included to its end.
+            until = datetime.datetime.combine(until, datetime.time(23, 59, 59, 990_000))
+        last = math.inf if until is None else self.time(until) + source.offset
         return (first <= times) & (times <= last)
 
     def grid(self, span: Span, end: float) -> np.ndarray:
@@ -175,39 +200,52 @@ def open_study(document: Document, folder: Path) -> Study:
     for name, fixed in document.parameters.items():
         if name in model.compartments:
             raise InputError(f"parameters: {name!r} is a compartment. Set it under [initial].")
-        if name not in model.parameters and (name not in used or fixed.value is None):
+        if name not in model.parameters and (
+            name not in used or (fixed.value is None and not fixed.table)
+        ):
             raise unknown("parameter", name, model.parameters, "[parameters]")
         if name in document.priors:
             raise InputError(f"{name!r} is both fixed and given a prior. Remove one of them.")
         with within(f"parameters.{name}"):
-            if (value := fixed_value(study, fixed)) is not None:
+            if (value := fixed_value(study, fixed, name)) is not None:
                 parameters[name] = value
-    for name in document.initial:
+    initial = {}
+    for name, each in document.initial.items():
         if f"initial.{name}" in document.priors:
             raise InputError(f"initial.{name} is both fixed and given a prior. Remove one of them.")
-    initial = {name: each.value for name, each in document.initial.items()}
+        with within(f"initial.{name}"):
+            initial[name] = study.array(each)
     if parameters or initial:
         model = model.replace(parameters=parameters, initial=initial or None)
     return replace(study, model=model)
 
 
-def fixed_value(study: Study, fixed: Fixed) -> Any:
+def fixed_value(study: Study, fixed: Fixed, name: str | None = None) -> Any:
     """Numbers, a schedule, or None if the study only gives a reason for the model's own value."""
     if fixed.kind is None:
-        return fixed.value
+        return study.array(fixed, name)
     times, values = np.empty(0), np.empty(0)
     if fixed.table is not None:
-        times, values = study.column(fixed, fixed.value)
-        keep = study.kept(fixed, times) & ~np.isnan(values)
+        times, values, axes = study.column(fixed, fixed.value)
+        gaps = np.isnan(values).reshape(len(times), -1)
+        keep = study.kept(fixed, times) & ~gaps.all(1)
         if not keep.any():
             raise InputError(f"{fixed.table} has no values for it.")
+        for time in times[keep & gaps.any(1)]:
+            raise InputError(
+                f"{fixed.table} lacks a value for some of the strata of {listing(axes)} at "
+                f"{study.shown(time - fixed.offset)}. Fill it in, or leave that time out."
+            )
         times, values = times[keep], values[keep] * fixed.scale
+        if axes:
+            shape = [len(own) if axis in axes else 1 for axis, own in study.model.axes.items()]
+            values = values.reshape(len(times), *shape)
     elif stray := fixed.given("scale", "offset", "first", "until"):
         raise InputError(f"{stray[0].replace('first', 'from')} applies only to a table's rows.")
     if fixed.times is not None and fixed.table is None:
         times, values = study.times(fixed.times), np.asarray(fixed.values, float)
     elif fixed.times is not None:
-        if np.ndim(fixed.values) != 1:
+        if np.ndim(fixed.values) != 1 or values.ndim != 1:
             raise InputError("values that join a table's rows must be single numbers.")
         times, values = np.r_[times, study.times(fixed.times)], np.r_[values, fixed.values]
         order = np.argsort(times, kind="stable")

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 import jaxepi as je
 from jaxepi._cli.subject import read_study
-from jaxepi._studies import schema
+from jaxepi._studies import schema, sources
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.priors import build_priors
 from jaxepi._studies.scenarios import build_scenarios
@@ -190,10 +190,10 @@ def test_the_manual_names_every_key():
     )
     sections = [
         each
-        for each in vars(schema).values()
+        for each in (vars(schema) | vars(sources)).values()
         if isinstance(each, type)
         and issubclass(each, BaseModel)
-        and each.__module__ == schema.__name__
+        and each.__module__ in (schema.__name__, sources.__name__)
     ]
     keys = {field.alias or name for each in sections for name, field in each.model_fields.items()}
     assert len(keys) > 50 and keys - words == set()

@@ -1,0 +1,58 @@
+"""Warnings for counts that a flow would be fitted to wrongly, while the fit looked fine."""
+
+import warnings
+
+import numpy as np
+
+from jaxepi._calibration.running_totals import look_cumulative
+from jaxepi._studies.schema import Series
+
+_PERIODS = ("week", "month", "quarter", "year")
+
+
+def check_counts(
+    section: Series, label: str, times: np.ndarray, values: np.ndarray, kind: str
+) -> None:
+    """Check all of a flow's series, whose times are of this `kind`, as the reader names them."""
+    gaps = np.diff(np.unique(times))
+    if section.window is None and gaps.size and not 0.9 < gaps.min() < 1.1:
+        # Weekly counts fitted as if each were one day's would be wrong sevenfold.
+        _warn(
+            f"The times of {label!r} are {gaps.min():g} or more apart, but each value is taken to "
+            f"count 1 unit of time. Give window = {gaps.min():g} if it counts the whole interval, "
+            "or window = 1 to agree."
+        )
+    begins = kind in _PERIODS or (kind == "range" and section.ranges == "start")
+    if begins and not section.given("offset"):
+        length = section.window or (float(np.median(gaps)) if gaps.size else 1.0)
+        _warn(
+            f"Each time of {label!r} is the first day of its {kind}, but a flow is counted up to "
+            f"its time. Give offset = {length:g} to count the {kind} itself, or offset = 0 to "
+            "agree."
+        )
+    if (
+        section.cumulative is None
+        and section.duplicates != "count"
+        and look_cumulative(times, values)
+    ):
+        _warn(
+            f"{label!r} never falls, or hardly, so it may hold running totals, but a flow is "
+            "counted afresh in each window. Give cumulative = true to take differences, or "
+            "cumulative = false if these are the counts."
+        )
+
+
+def within_window(section: Series, label: str, spans: np.ndarray) -> np.ndarray:
+    """Which differences of running totals, over these spans, count about one window."""
+    usual = section.window or float(np.sort(spans)[(len(spans) - 1) // 2])
+    fits = (0.6 * usual < spans) & (spans < 1.5 * usual)
+    if not fits.all():
+        _warn(
+            f"{np.count_nonzero(~fits)} of the differences of {label!r} span {spans[~fits][0]:g} "
+            f"or so, and not the window of {usual:g}. They are left out of the fit."
+        )
+    return fits
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)

@@ -1,0 +1,142 @@
+"""The sections of a study file that take their numbers from a table, or list them."""
+
+# ruff: noqa: RUF012  (pydantic copies a default for each instance)
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from jaxepi._studies.fields import (
+    Listed,
+    Number,
+    Numbers,
+    Positive,
+    Section,
+    Time,
+    Whole,
+    check_numbers,
+    keyword,
+)
+
+_Kind = Literal["piecewise", "interpolated"]
+_Weeks = Literal["iso", "mmwr"]
+Kind = Annotated[_Kind, keyword(_Kind)]
+
+
+class ArrayOptions(Section):
+    """The arguments of `read_array`, all of which `read_series` takes too."""
+
+    where: dict[str, Any] | None = None
+    by: Any = None
+    rename: dict[str, str] | None = None
+    exclude: Annotated[list[Any], Listed] = []
+    sheet: Any = None
+    header: Whole | None = None
+    rows: list[Whole] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    zero: Annotated[list[Any], Listed] = []
+    percent: Literal["number", "fraction"] | None = None
+    censored: Literal["missing", "half"] | None = None
+    duplicates: Literal["sum", "mean", "first", "last", "count"] | None = None
+
+
+class ReaderOptions(ArrayOptions):
+    """The arguments of `read_series` that say how a file is written."""
+
+    time: Any = None
+    day_first: bool | None = None
+    time_format: str | None = None
+    missing: Annotated[list[Any], Listed] = []
+    weeks: Annotated[_Weeks, keyword(_Weeks)] | None = None
+    year: Whole | None = None
+    ranges: Literal["start", "middle", "end"] | None = None
+    every: Literal["day", "week", "month", "year"] | None = None
+    cumulative: bool | None = None
+    corrections: Literal["keep", "missing", "zero", "earlier"] | None = None
+
+
+class Tabled(ArrayOptions):
+    """Numbers that may come from a table."""
+
+    table: str | None = None
+    value: Any = None
+    scale: Positive = 1
+
+    def check_columns(self) -> None:
+        value = self.value
+        names = value.values() if isinstance(value, dict) else value
+        named = all(
+            type(x) in (str, int) for x in (names if type(value) in (dict, list) else [value])
+        )
+        if value is not None and (self.table is None or not named):
+            raise ValueError("has value, which here names a table's column. Numbers go in values.")
+
+    def check_constant(self, *allowed: str) -> None:
+        """Numbers given outright, or else an array in a table."""
+        if self.table is not None:
+            self.check_columns()
+        elif stray := sorted(self.model_fields_set - {"value", *allowed}):
+            raise ValueError(f"is one fixed value, so it takes no {stray[0]}.")
+        elif self.value is not None:
+            check_numbers(self.value)
+
+
+class Source(Tabled, ReaderOptions):
+    """Values through time, from a table or written in the study."""
+
+    times: list[Time] | None = None
+    values: Any = None
+    offset: Number = 0
+    first: Time | None = Field(None, alias="from")
+    until: Time | None = None
+
+    def check_source(self, *allowed: str) -> None:
+        options = (name for name in ReaderOptions.model_fields if name not in allowed)
+        if self.table is None and (stray := self.given(*options)):
+            raise ValueError(f"has {stray[0]}, which is for a table, but names no table.")
+        if self.table is None and self.times is None:
+            raise ValueError("needs a table, or times and values.")
+        self.check_columns()
+        count = len(self.values) if isinstance(self.values, list) else 0
+        if self.given("times", "values") and not 0 < count == len(self.times or ()):
+            raise ValueError(
+                f"has {len(self.times or ())} times and {count} values. Give lists of one length."
+            )
+
+
+class Fixed(Source):
+    shorthand = "value"
+    kind: Kind | None = None
+    values: Numbers = None
+    transpose: bool = False
+    reason: str = ""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        timeless = {*Tabled.model_fields, "transpose", "reason"}
+        timed = self.model_fields_set - timeless
+        if self.kind is not None:
+            self.check_source()
+            if self.transpose:
+                raise ValueError("varies in time, so it takes no transpose.")
+        elif self.given("times", "values") or (self.table is not None and timed):
+            raise ValueError('varies in time, so it needs kind = "piecewise" or "interpolated".')
+        else:
+            self.check_constant("reason")
+            if self.table is None and self.value is None and not self.reason:
+                raise ValueError("needs a value.")
+        return self
+
+
+class Start(Tabled):
+    shorthand = "value"
+    reason: str = ""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.check_constant("reason")
+        if self.table is None and self.value is None:
+            raise ValueError("needs a value, or a table.")
+        return self
