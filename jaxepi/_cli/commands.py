@@ -81,6 +81,44 @@ def new(
 
 
 @app.command()
+def data(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx, xls or ods file.")
+    ],
+    sheet: Annotated[str | None, _option(help="A sheet's name or place.", metavar="NAME")] = None,
+    time: Annotated[
+        Pairs, _option("--time", help="A column of times; repeatable.", metavar="COLUMN")
+    ] = None,
+    value: Annotated[
+        Pairs, _option("--value", help="A column of values; repeatable.", metavar="COLUMN")
+    ] = None,
+    where: Annotated[
+        Pairs, _option(help="Only rows with this label; repeatable.", metavar="COLUMN=LABEL")
+    ] = None,
+    by: Annotated[Pairs, _option(help="A column of strata; repeatable.", metavar="COLUMN")] = None,
+    options: Annotated[
+        Pairs,
+        _option(
+            "--option", help="Another option of read_series; repeatable.", metavar="NAME=VALUE"
+        ),
+    ] = None,
+    name: Annotated[
+        str | None, _option("--name", help="What in the model the data measure.", metavar="NAME")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Show what a table holds, and print the [[observed]] block that reads it."""
+    from jaxepi._cli.subject import reader_options
+    from jaxepi._studies.describing import describe_table
+
+    given = reader_options(sheet, {"time": time, "value": value, "by": by}, where, options)
+    outcome, failure = describe_table(file, given, name)
+    print(outcome.json() if json else outcome.text(), flush=True)
+    if failure is not None:
+        raise failure
+
+
+@app.command()
 def fit(
     study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, or its folder.")],
     out: Annotated[

@@ -70,6 +70,27 @@ def pairs(given: list[str] | None, option: str) -> dict[str, Any]:
     return found
 
 
+def reader_options(
+    sheet: str | None,
+    columns: dict[str, list[str] | None],
+    where: list[str] | None,
+    options: list[str] | None,
+) -> dict[str, Any]:
+    """The arguments of `read_series` that `jaxepi data` was given."""
+    found = pairs(options, "--option")
+    found |= {key: each[0] if len(each) == 1 else each for key, each in columns.items() if each}
+    if sheet is not None:
+        found["sheet"] = int(sheet) if sheet.isdecimal() and sheet[0] != "0" else sheet
+    labels: dict[str, list[str]] = {}
+    for pair in where or ():
+        column, equals, label = pair.partition("=")
+        if not equals:
+            raise InputError(f"--where takes COLUMN=LABEL, not {pair!r}.")
+        labels.setdefault(column.strip(), []).append(label.strip())
+    chosen = {column: each[0] if len(each) == 1 else each for column, each in labels.items()}
+    return found | ({"where": chosen} if chosen else {})
+
+
 def listed(given: list[str] | None) -> list[str]:
     """Names from an option that is repeated, or that holds several with commas between."""
     return [name.strip() for each in given or () for name in each.split(",")]
