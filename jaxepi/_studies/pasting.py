@@ -18,7 +18,7 @@ from jaxepi._tables.values import DASHES
 
 _DAYS = {"day": 1, "week": 7, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
 _ORDER = ("sheet", "header", "rows", "time", "weeks", "value", "where", "by")
-_LEVELS = r"(?i)preval|percent|%|rate|living|occup|in hospital|popul|coverage|_pct|100.?k"
+_LEVELS = r"(?i)preval|percent|%|rate|living|occup|in hospital|in icu|\bpop|coverage|_pct|100.?k"
 
 
 def _are_counts(result: Survey) -> bool:
@@ -71,6 +71,7 @@ def observed_block(path: Path, result: Survey, name: str | None) -> str:
         usual = float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
         window = _DAYS.get(found.kind) or (max(round(usual), 1) if dated else usual)
         begins = window > 1 and re.search("(?i)begin|start|commenc", found.layout.heading)
+        begins = begins or (found.kind == "range" and result.options.get("ranges") == "start")
         years = not dated and window == 1 and 1500 < index[0] < 2500
         offset = window if begins or years or found.kind in _DAYS.keys() - {"day"} else 0
         if window != 1:

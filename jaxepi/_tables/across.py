@@ -12,7 +12,7 @@ from jaxepi._tables.decoding import folded
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, shown
-from jaxepi._tables.words import is_total
+from jaxepi._tables.words import is_total, is_unknown
 
 
 class Source(NamedTuple):
@@ -53,7 +53,8 @@ def times_across(columns: Columns, request: Request) -> list[Source]:
         if not request.excluded.isdisjoint(folded(shown(c)) for c in (*parts, columns.names[i])):
             continue
         time = tuple(filter(whole, parts))[-1:]
-        units: tuple[str | None, ...] = ("year",) if time and forms.year(time[0]) else ()
+        yearly = time and (forms.year(time[0]) or forms.is_season(time[0]))
+        units: tuple[str | None, ...] = ("year",) if yearly else ()
         if (units or not time) and (within := next(filter(part, parts), None)) is not None:
             time, units = (*time, within), (*units, part(within))
         rest = tuple(cell for cell in parts if cell not in time)
@@ -87,7 +88,7 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
             continue
         begins = re.match(r"[12]\d{3}(?!\d)", name)
         change = len(re.findall(r"(?<!\d)[12]\d{3}(?!\d)", name)) > 1  # As in `2000-2010`.
-        if re.fullmatch(r"\d{4}-?w99", spelt[-1]):  # Eurostat's deaths in an unknown week.
+        if is_unknown(name) or re.fullmatch(r"\d{4}-?w99", spelt[-1]):  # Eurostat's unknown week.
             doubtful.append(i)
         elif _shape(name) in shapes or (begins and not change and float(begins[0]) not in years):
             label = i < across[0].column and len(name) > 10 and _shape(name) not in shapes

@@ -14,7 +14,7 @@ from jaxepi._tables.extent import column_number
 from jaxepi._tables.numbers import is_missing, is_number
 from jaxepi._tables.request import Name
 from jaxepi._tables.sheets import HEAD_ROWS, Cell, Row, Sheet, shown
-from jaxepi._tables.words import is_total, words
+from jaxepi._tables.words import is_total, is_unknown, words
 
 BOUND_WORDS = {
     "lower": ("lower", "low", "lo", "lowerbound", "lowerci", "lb", "lcl", "lci", "min"),
@@ -77,15 +77,27 @@ class Columns:
     def sample(self) -> list[Row]:
         return list(islice(self.body(), HEAD_ROWS))
 
+    @cached_property
+    def _filled(self) -> list[Row]:
+        """The first rows, less those that are only words: notes, units and sub-titles."""
+
+        def filled(row: Row) -> bool:
+            cells = list(islice(filter(shown, row.cells), 3))
+            if len(cells) == 1:
+                return is_dated(cells[0]) or (is_number(cells[0]) and len(self.parts) < 3)
+            return len(cells) > 2 or all(len(shown(cell)) < 60 for cell in cells)
+
+        return list(filter(filled, self.sample)) or self.sample
+
     def cells(self, column: int) -> list[Cell]:
         """The first cells of a column that are not gaps."""
-        found = (row.at(column) for row in self.sample)
+        found = (row.at(column) for row in self._filled)
         return list(islice((cell for cell in found if not is_missing(cell)), 200))
 
     def holds(self, column: int) -> str:
         """What most of a column's cells are: "dates", "years", "numbers", "labels" or "nothing"."""
         cells = self.cells(column)
-        cells = [cell for cell in cells if not is_total(shown(cell))] or cells
+        cells = [c for c in cells if not (is_total(shown(c)) or is_unknown(shown(c)))] or cells
         for kind, test, share in (("dates", is_dated, 0.5), ("years", _is_year, 0.8)):
             if sum(map(test, cells)) > share * len(cells):
                 return kind

@@ -48,6 +48,12 @@ def year_span(cell: Cell) -> tuple[int, int] | None:
     return (int(m[1]), int(m[2])) if m and m[1] < m[2] else None
 
 
+def is_season(cell: Cell) -> bool:
+    """Whether a cell may name two years running, as `2018/19` does."""
+    span = year_span(cell)
+    return span is not None and span[1] == span[0] + 1
+
+
 def week(cell: Cell, pattern: str | None = None) -> tuple[int, int] | None:
     """The year and week in `2020-W10`, `2020-10`, `202010` or `week 10, 2020`."""
     year, number = r"(?P<year>[12]\d{3})", r"(?P<week>\d\d?)"
@@ -137,7 +143,7 @@ def dates(cell: Cell) -> dict[str, dt.datetime]:
 @lru_cache(maxsize=2**16)
 def date_range(cell: Cell) -> dict[str, tuple[dt.datetime, dt.datetime]]:
     """The ends of `3 March 2031 to 9 March 2031` or `3-9 March 2031`, under each order."""
-    text = text_of(cell)
+    text = re.sub(r" ?\([^()]*\)$", "", text_of(cell))  # The WHO adds the week: `(2014-W02)`.
     for mark in _TO.finditer(text) if len(text) < 80 else ():
         left, right = text[: mark.start()].strip(), text[mark.end() :].strip()
         if (named := re.match(rf"{_WORD}\.? \d", left)) and re.fullmatch(r"\d\d?,? \d{4}", right):

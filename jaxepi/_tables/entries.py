@@ -16,8 +16,9 @@ from jaxepi._tables.numbers import is_missing, is_number, printed, to_float
 from jaxepi._tables.request import Request
 from jaxepi._tables.selection import check_widths, chosen_rows
 from jaxepi._tables.sheets import Cell, Row, shown
+from jaxepi._tables.timing import Timer, pattern_of, timer
 from jaxepi._tables.values import gap_marks
-from jaxepi._tables.words import is_total, unit
+from jaxepi._tables.words import is_total
 
 NOTE = re.compile(r"[#*†‡©]|(data )?(sources?|notes?|footnotes?)\b|[^\W\d][^:\d]*:")
 _SENTENCE = re.compile(r"[^\W\d]+( \S+){2}")
@@ -37,7 +38,7 @@ def select(layout: Layout, request: Request) -> list[Entry]:
     """The cells of the series asked for, in the order of the file."""
     columns = layout.columns
     rows = chosen_rows(layout, request)
-    time_of = _timer(layout, request, rows)
+    time_of = timer(layout, request, rows)
     if layout.wide:
         rows = _wide_rows(layout, request, rows)
     if layout.time:
@@ -64,58 +65,7 @@ def select(layout: Layout, request: Request) -> list[Entry]:
     return entries
 
 
-def _timer(layout: Layout, request: Request, rows: list[Row]) -> Callable[[Row, Source], Cell]:
-    """A function that gives a value's time as one cell."""
-    joined = cache(forms.joined)
-
-    def parts(row: Row, source: Source) -> tuple[Cell, ...]:
-        return (*map(row.at, layout.time), *source.time)
-
-    def time_of(row: Row, source: Source) -> Cell:
-        cells = parts(row, source)
-        units = layout.units if layout.time else source.units
-        return cells[0] if len(cells) == 1 else joined(cells, units)
-
-    source = (layout.sources or [Source(0, ())])[0]
-    if request.year is None or not rows or len(parts(rows[0], source)) > 1:
-        return time_of
-    kind = "week" if request.weeks else unit(layout.heading)
-
-    def within(cell: Cell) -> tuple[str | None, int] | None:
-        counted = kind in ("week", "month", "quarter") and re.fullmatch(r"\d\d?", shown(cell))
-        return forms.part_of_year(cell) or ((kind, int(shown(cell))) if counted else None)
-
-    first = next(filter(None, (within(time_of(row, source)) for row in rows)), None)
-    if first is None and request.time_format is None:
-        raise layout.columns.sheet.error(
-            layout.columns.row.number,
-            "year is for weeks or months that have none, and these times are not such. For week "
-            "numbers give weeks too; to choose a year's rows, use where.",
-        )
-
-    def with_year(row: Row, source: Source) -> Cell:
-        cell = time_of(row, source)
-        if first is None or (part := within(cell)) is None:
-            return cell
-        year = float(request.year or 0) + (part[1] < first[1])  # A season runs into the next year.
-        return joined((year, cell), ("year", part[0]))
-
-    return with_year
-
-
-def pattern_of(layout: Layout, request: Request) -> str | None:
-    """The `time_format` of the entries' times. One that was put together here has none."""
-    built = any(layout.units) and (len(layout.units) > 1 or layout.units != ("year",))
-    return (
-        None
-        if built or (request.year and request.time_format in ("%b", "%B"))
-        else request.time_format
-    )
-
-
-def _timed_rows(
-    layout: Layout, request: Request, rows: list[Row], time_of: Callable[[Row, Source], Cell]
-) -> list[Row]:
+def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Timer) -> list[Row]:
     """The rows that have a time. Any other must plainly be a note, units or a total."""
     sheet, pattern, marks = layout.columns.sheet, pattern_of(layout, request), gap_marks(request)
     source = (layout.sources or [Source(0, ())])[0]
@@ -177,6 +127,15 @@ def _untimed(layout: Layout, row: Row, labels: list[str], among_others: bool) ->
             f"{text!r} has no year. List the column of years in time too, or give the year of the "
             "first row, as in year=2020.",
         )
+    if not among_others and re.fullmatch(r"[^\W\d]+[- /]\d\d", text):
+        mark = text[-3]
+        if forms.by_pattern(text, f"%b{mark}%y"):
+            return layout.columns.sheet.error(
+                row.number,
+                f'{text!r} is ambiguous. Give time_format="%b{mark}%y" for a month and a year; or '
+                f'time_format="%b{mark}%d" for a day, with its year, as in year=2020.',
+                time_format=f"%b{mark}%y",
+            )
     odd = [next((each for each in labels if not forms.is_numeric(each)), labels[-1])]
     skip = f", or exclude={written(odd)} to leave such rows out" if among_others else ""
     return layout.columns.sheet.error(

@@ -6,12 +6,12 @@ from jaxepi._base.errors import InputError, listing
 from jaxepi._tables.across import Source, times_across
 from jaxepi._tables.advice import written
 from jaxepi._tables.columns import Columns, key
-from jaxepi._tables.dates import is_time, part_of_year
+from jaxepi._tables.dates import is_season, is_time, part_of_year
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, shown
 from jaxepi._tables.times import WHICH_WEEKS
-from jaxepi._tables.words import unit, words
+from jaxepi._tables.words import is_total, unit, words
 
 _TIME_NAMES = ("year", "date", "time", "day", "week", "month", "period", "timeperiod", "t")
 _VALUE_NAMES = ("value", "obsvalue")
@@ -148,9 +148,11 @@ def _time_columns(columns: Columns, free: list[int], timely: list[int]) -> list[
 
 def _units(columns: Columns, time: list[int], request: Request) -> tuple[str | None, ...]:
     """What each of several columns of times holds. None means that they are joined as written."""
-    if len(time) == 1 or request.time_format or any(columns.holds(i) == "dates" for i in time[:1]):
+    if len(time) == 1 or request.time_format:
         return (None,) * len(time)
     units = [_unit_of(columns, i, request) for i in time]
+    if units[0] != "year" and columns.holds(time[0]) == "dates":
+        return (None,) * len(time)
     if len(time) == 3 and units[0] == "year":
         units = ["year", units[1] or "month", units[2] or "day"]
     if "year" not in units or None in units:
@@ -163,8 +165,13 @@ def _units(columns: Columns, time: list[int], request: Request) -> tuple[str | N
     return tuple(units)
 
 
+def _holds_years(columns: Columns, column: int) -> bool:
+    cells = [cell for cell in columns.cells(column) if not is_total(shown(cell))]
+    return columns.holds(column) == "years" or (bool(cells) and all(map(is_season, cells)))
+
+
 def _unit_of(columns: Columns, column: int, request: Request) -> str | None:
-    if columns.holds(column) == "years":
+    if _holds_years(columns, column):
         return "year"
     written_as = next(filter(None, map(part_of_year, columns.cells(column))), None)
     found = written_as[0] if written_as else unit(columns.names[column])
@@ -180,7 +187,7 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
     units = across[0].units
     time: list[int] = []
     if units and "year" not in units:  # Months or weeks across, and years down.
-        years = [i for i in labels if columns.holds(i) == "years"]
+        years = [i for i in labels if _holds_years(columns, i)]
         time, units = (given or years)[:1], ("year", *units)
         if not time and request.year is None:
             if request.time or any(columns.holds(i) == "dates" for i in labels):
@@ -190,7 +197,7 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
                 f"the {units[1]}s run across, but no column holds their year. Give the year of the "
                 "first, as in year=2020.",
             )
-        if time and columns.holds(time[0]) != "years":
+        if time and not _holds_years(columns, time[0]):
             return None
         units = units if time else units[1:]
     elif units == ("year",):  # Years across, and perhaps months or weeks down.

@@ -14,12 +14,13 @@ from jaxepi._base.limits import require_memory
 from jaxepi._tables import counts
 from jaxepi._tables.clashes import check_wrapping, clash
 from jaxepi._tables.decoding import folded
-from jaxepi._tables.entries import Entry, pattern_of, select
+from jaxepi._tables.entries import Entry, select
 from jaxepi._tables.header import find_table
 from jaxepi._tables.layout import Layout, lay_out
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, Sheet, shown
 from jaxepi._tables.times import Time, Times, read_times
+from jaxepi._tables.timing import pattern_of
 from jaxepi._tables.totals import without_totals
 from jaxepi._tables.values import read_values, warn_of_censored
 

@@ -63,7 +63,8 @@ def check_widths(columns: Columns, rows: list[Row]) -> None:
             row.number,
             f"there are {len(row.cells)} cells under a header of {len(columns.parts)}. Put "
             f"quotation marks round any cell that holds the separator {columns.sheet.separator!r}, "
-            "such as a number with a thousands mark or a decimal comma.",
+            "such as a number with a thousands mark or a decimal comma. If the header is not row "
+            f"{columns.row.number}, give its number as header.",
         )
 
 

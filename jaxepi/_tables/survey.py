@@ -10,7 +10,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._tables.across import times_across
 from jaxepi._tables.advice import TableError, TableWarning
 from jaxepi._tables.columns import Columns, bound_of
-from jaxepi._tables.dates import is_dated, is_numeric
+from jaxepi._tables.dates import is_dated, year_span
 from jaxepi._tables.header import candidates
 from jaxepi._tables.matrices import read_grid
 from jaxepi._tables.numbers import is_number
@@ -22,7 +22,7 @@ from jaxepi._tables.words import is_total, unit, words
 _MOST_TRIES = 30
 _PREFERRED = (
     r"(obs|fact)? ?val(ue)?( numeric)?$",
-    r"\b(new|weekly|daily) (cases|count)|^cases?$|ilitotal|\binc\b.*num",
+    r"\b(new|weekly|daily) (cases|count)|^nuovi|^cases?$|ilitotal|\binc\b.*num",
     r"\b(cases?|casos|confirm\w*|counts?|admissions|deaths?|incidence|prevalence|positivi?e?)\b",
     r"\b(total|estimated?|rate|number|percent\w*)\b",
 )
@@ -126,6 +126,9 @@ def _follow(advice: TableError | TableWarning, options: dict[str, Any], result: 
             options[name] = list(
                 dict.fromkeys([*(old if isinstance(old, list) else [old]), *value])
             )
+        elif name == "weeks" and "numbered in two ways" in result.doubts.get(name, ""):
+            options[name] = value  # A week 53 has shown the first guess to be wrong.
+            del result.doubts[name]
         else:
             options.setdefault(name, value)
         if options[name] != before.get(name):
@@ -151,9 +154,10 @@ def _guess(columns: Columns, request: Request) -> dict[str, Any]:
     if not values or _is_line_list(columns, time, values):
         return options | ({} if request.duplicates else {"duplicates": "count"})
 
-    def rank(column: int) -> int:
-        name = " ".join(words(columns.names[column]))
-        return next((n for n, form in enumerate(_PREFERRED) if re.search(form, name)), 9)
+    def rank(column: int) -> tuple[bool, int]:
+        name, cells = " ".join(words(columns.names[column])), columns.cells(column)
+        constant = len(set(cells)) == 1 < len(cells)
+        return constant, next((n for n, form in enumerate(_PREFERRED) if re.search(form, name)), 9)
 
     return options | {"value": columns.spelling(min(values, key=rank))}
 
@@ -188,12 +192,13 @@ def _is_line_list(columns: Columns, time: list[int], values: list[int]) -> bool:
 def _time_guess(columns: Columns) -> list[int]:
     every = [i for i in range(min(len(columns.parts), 300)) if columns.cells(i)]
     varying = [i for i in every if len(set(columns.cells(i))) > 1]
-    dated = [i for i in varying if columns.holds(i) == "dates"]
+    seasons = [i for i in every if all(map(year_span, columns.cells(i)))]
+    dated = [i for i in varying if columns.holds(i) == "dates" and i not in seasons]
     if dated:
 
         def rank(i: int) -> tuple[bool, bool, bool]:
             name = columns.names[i].lower()
-            stamp = bool(re.search("updat|modif|refer|birth|dob|as.of|issue", name))
+            stamp = bool(re.search("updat|modif|refer|birth|dob|as.of|issue|check", name))
             return (
                 stamp,
                 unit(shown(columns.cells(i)[0])) == "week",
@@ -206,11 +211,12 @@ def _time_guess(columns: Columns) -> list[int]:
     for i in every:
         name = columns.names[i]
         if columns.holds(i) == "years" and (
-            not name or unit(name) == "year" or len(words(name)) < 3
+            unit(name) == "year" or len(words(name)) < 3 or "date" in words(name)
         ):
             units.setdefault("year", i)
         elif len(words(name)) < 3 and unit(name) != "year" and not re.search("(?i)case", name):
             units.setdefault(unit(name), i)
+    units = {"year": seasons[0]} | units if seasons else units
     for parts in (
         ("year", "week"),
         ("year", "month", "day"),
@@ -221,4 +227,5 @@ def _time_guess(columns: Columns) -> list[int]:
             return [units[each] for each in parts]
     named = [i for i in every if words(columns.names[i]) in (["t"], ["time"], ["date"], ["period"])]
     named += [units[each] for each in ("year", "day", "week", "month") if each in units]
-    return [i for i in named if sum(map(is_numeric, columns.cells(i)))][:1] or dated[:1]
+    named = [i for i in named if any(re.search(r"\d", shown(cell)) for cell in columns.cells(i))]
+    return (named or dated)[:1]

@@ -3,7 +3,6 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 from epiweeks import Week
@@ -13,6 +12,7 @@ from jaxepi._tables.advice import warn
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.numbers import decimal_mark, to_float
 from jaxepi._tables.request import Request
+from jaxepi._tables.seasons import years_on
 from jaxepi._tables.sheets import Cell, Sheet, shown
 from jaxepi._tables.words import unit, words
 
@@ -103,7 +103,7 @@ def _read_weeks(sheet: Sheet, cells: Cells, heading: str, request: Request) -> T
             row,
             f"{shown(cell)!r} is a week, and weeks are numbered in two ways. Give {WHICH_WEEKS}."
             + (' If these are months, give time_format="%Y-%m".' if months else ""),
-            weeks="mmwr" if "week" in str(cell) or forms.is_numeric(cell) else "iso",
+            weeks="mmwr" if re.search("(?i:epi|semana)|WEEK|^$", heading) else "iso",
         )
     times = []
     for row, cell in cells:
@@ -130,13 +130,14 @@ def _read_by_pattern(sheet: Sheet, cells: Cells, pattern: str, year: int | None)
                 f"{sheet.place}: the dates have no year, so they begin in 1900. Give the year of "
                 "the first, as in year=2020."
             )
-        turns = (a.month - b.month > 6 for a, b in pairwise([times[0], *times]))
-        year = year or 1900
-        for i, ((row, cell), turn) in enumerate(zip(cells, list(turns), strict=True)):
-            year += turn
-            found = forms.by_pattern(f"{shown(cell)} {year}", f"{pattern} %Y")
+        offsets = years_on([time.month for time in times], 12)
+        if offsets is None and year is not None:
+            warn(f"{sheet.place}: the dates are in no order, so all are put in {year}.")
+        for i, (row, cell) in enumerate(cells):
+            own = (year or 1900) + (offsets[i] if offsets else 0)
+            found = forms.by_pattern(f"{shown(cell)} {own}", f"{pattern} %Y")
             if found is None and isinstance(cell, str):
-                raise sheet.error(row, f"{shown(cell)!r} is not a date in {year}. Check year.")
+                raise sheet.error(row, f"{shown(cell)!r} is not a date in {own}. Check year.")
             times[i] = found or times[i]
     if re.search("%[djaAuwcxH]", pattern):
         return Times(times, "date")

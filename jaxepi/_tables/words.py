@@ -33,6 +33,10 @@ _TOTAL = re.compile(
     r"|summe|gesamt\w*|insgesamt|totale|totaal|totalt|todos|todas|ensemble|всего|итого|合计|合計"
     r"|总计|σ)[:*]?$"
 )
+_UNKNOWN = re.compile(
+    r"\b(unknown|not (known|stated)|unspecified|ign|ignorado|em branco|desconocido|inconnu"
+    r"|unbekannt|onbekend)\b"
+)
 
 
 def unaccented(text: str) -> str:
@@ -65,3 +69,8 @@ def unit(heading: str) -> str | None:
 
 def is_total(label: str) -> bool:
     return _TOTAL.match(folded(label)) is not None
+
+
+def is_unknown(label: str) -> bool:
+    """Whether a label is that of cases whose time or group was not recorded."""
+    return _UNKNOWN.search(unaccented(folded(label))) is not None

@@ -103,6 +103,11 @@ def test_a_gap_is_refused_unless_it_is_said_to_be_zero(table, text, message, zer
     assert found.loc[["a", "b"], ["a", "b"]].to_numpy().tolist() == [[0, 2], [3, 4]]
 
 
+def test_the_short_rows_of_a_triangle_are_kept(table):
+    found = je.read_array(table(",a,b,c\na,1,,\nb,2,3,\nc,4,5,6\n"), zero=[""])
+    assert found.to_numpy().tolist() == [[1, 0, 0], [2, 3, 0], [4, 5, 6]]
+
+
 def test_three_axes(table):
     found = je.read_array(table("age,place,F,M\ny,a,1,2\ny,b,3,4\no,a,5,6\no,b,7,8\n"))
     assert found.dims[:2] == ("age", "place")

@@ -108,6 +108,8 @@ MONDAYS = {"2020-12-21": 5, "2020-12-28": 6, "2021-01-04": 7}
             {"2019-02-28": 1, "2019-03-01": 3},
         ),
         ("year,n\n2019,1\nUnknown,7\n2020,2\n", {}, ["exclude"], {"2019": 1, "2020": 2}),
+        ("month,n\nDec-19,4\nJan-20,2\n", {}, ["time_format"], {"2019-12-01": 4, "2020-01-01": 2}),
+        ("year,week,b\n2020,52,5\n2020,53,6\n2020,1,7\n", {"weeks": "iso"}, ["ranges"], MONDAYS),
         ("2019,5\n2020,3\n", {}, ["time", "value"], {"2019": 5, "2020": 3}),
         (SHAPES["two_tables"]["text"], {}, ["rows"], {"2018": 4, "2019": 2}),
         (SHAPES["two_tables"]["text"], {}, ["header"], {"2020": 7, "2021": 3}),
@@ -125,6 +127,25 @@ def test_the_advice_in_an_error_leads_to_the_right_answer(read, text, options, n
     with pytest.raises(je.InputError) as raised:
         read(text, **options)
     assert by_time(read(text, **options | advice(raised.value, *names))) == expected
+
+
+@pytest.mark.parametrize("rows", ["2020,53,6\n2020,1,7", "2021,53,6\n2021,1,7"])
+def test_a_week_with_its_calendar_year_stays_between_its_neighbours(read, rows):
+    with pytest.warns(UserWarning, match="has the calendar year"):
+        series = read(f"year,week,b\n2020,52,5\n{rows}\n2021,2,8\n", weeks="iso")
+    assert by_time(series) == MONDAYS | {"2021-01-11": 8}
+
+
+def test_the_year_given_is_the_first_rows_in_either_order(read):
+    assert by_time(read("week,b\n1,7\n53,6\n52,5\n", year=2021, weeks="iso")) == MONDAYS
+    series = read("day,b\n1 Jan,7\n31 Dec,6\n", year=2021, time_format="%d %b")
+    assert by_time(series) == {"2020-12-31": 6, "2021-01-01": 7}
+
+
+def test_weeks_of_a_season_in_the_order_of_their_numbers_are_refused(read):
+    text = "season,week,n\n" + "".join(f"2018/19,{week},1\n" for week in range(1, 53))
+    with pytest.raises(je.InputError, match="in which year of the season 2018/19"):
+        read(text, ["season", "week"], weeks="iso")
 
 
 def regions(label, wide, total=(60, 35, 47)):
