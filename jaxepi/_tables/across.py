@@ -78,6 +78,7 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
     shapes = {_shape(each.time[-1]) for each in across if len(each.time) == 1} - {"a"}
     keys = {key(each.time[-1]) for each in across}
     years = {forms.year(each.time[0]) for each in across}
+    fewest = min(sum(map(str.isdigit, shown(each.time[-1]))) for each in across)
     counts = Counter(columns.names)
     failed, doubtful = [], []
     for i, name in enumerate(columns.names):
@@ -88,13 +89,14 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
             continue
         begins = re.match(r"[12]\d{3}(?!\d)", name)
         change = len(re.findall(r"(?<!\d)[12]\d{3}(?!\d)", name)) > 1  # As in `2000-2010`.
+        digits, before = sum(map(str.isdigit, name)), i < across[0].column
+        alike = _shape(name) in shapes and digits >= fewest - 1  # `iso3` is not like `X2010`.
         if is_unknown(name) or re.fullmatch(r"\d{4}-?w99", spelt[-1]):  # Eurostat's unknown week.
             doubtful.append(i)
-        elif _shape(name) in shapes or (begins and not change and float(begins[0]) not in years):
-            label = i < across[0].column and len(name) > 10 and _shape(name) not in shapes
-            (doubtful if label else failed).append(i)
-        elif not change and 2 * sum(map(str.isdigit, name)) >= len(name) > 2:
-            failed.append(i)
+        elif alike or (begins and not change and float(begins[0]) not in years):
+            (doubtful if before and len(name) > 10 and not alike else failed).append(i)
+        elif not change and digits > 2 and 2 * digits >= len(name):
+            (doubtful if before else failed).append(i)
         elif i > across[0].column and counts[name] == 1 and not change:
             between, months = i < across[-1].column, across[0].units == ("month",)
             if between or (months and len(keys) < 12) or _shape(name).count("9") > 1:

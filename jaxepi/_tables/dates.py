@@ -65,7 +65,8 @@ def week(cell: Cell, pattern: str | None = None) -> tuple[int, int] | None:
         form = re.sub("%[YG]", lambda _: year, re.escape(pattern), count=1)
         forms = [_WEEK_PATTERN.sub(lambda _: number, form, count=1)] if form.count("(?P") else []
     for form in forms:
-        if (m := re.fullmatch(form, text_of(cell), re.IGNORECASE)) and 1 <= int(m["week"]) <= 53:
+        m = re.fullmatch(form, text_of(cell).removesuffix(".0"), re.IGNORECASE)
+        if m and 1 <= int(m["week"]) <= 53:
             return int(m["year"]), int(m["week"])
     return None
 

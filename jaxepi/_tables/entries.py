@@ -12,7 +12,7 @@ from jaxepi._tables.advice import warn, written
 from jaxepi._tables.bounds import bound_columns
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.layout import Layout
-from jaxepi._tables.numbers import is_missing, is_number, printed, to_float
+from jaxepi._tables.numbers import ERROR_CELL, is_missing, is_number, printed, to_float
 from jaxepi._tables.request import Request
 from jaxepi._tables.selection import check_widths, chosen_rows
 from jaxepi._tables.sheets import Cell, Row, shown
@@ -22,7 +22,6 @@ from jaxepi._tables.words import is_total
 
 NOTE = re.compile(r"[#*†‡©]|(data )?(sources?|notes?|footnotes?)\b|[^\W\d][^:\d]*:")
 _SENTENCE = re.compile(r"[^\W\d]+( \S+){2}")
-_ERROR_CELL = re.compile(r"#(n/a|[a-z/0]+[!?]|#{2,})$")
 
 
 class Entry(NamedTuple):
@@ -77,7 +76,7 @@ def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Time
         texts = [folded(text) for text in map(shown, row.cells) if text]
         labels = [shown(row.at(i)) for i in layout.time]
         label = folded(" ".join(labels))
-        lost = re.match(r"\d", label) or _ERROR_CELL.match(label)
+        lost = re.match(r"\d", label) or ERROR_CELL.match(label)
         blank = any(is_missing(each, marks) for each in labels)
         said = texts if layout.sources else texts[:1]  # A case may have "All" as an answer.
         total = any(map(is_total, labels)) or (blank and any(map(is_total, said)))

@@ -11,7 +11,7 @@ from jaxepi._tables.dates import is_numeric
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.header import find_table
 from jaxepi._tables.layout import Layout, axes_of
-from jaxepi._tables.numbers import is_missing, is_number
+from jaxepi._tables.numbers import ERROR_CELL, is_missing, is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, Row, Sheet, shown
 from jaxepi._tables.words import words
@@ -22,6 +22,11 @@ _AXIS_WORDS = frozenset(("age", "group", "agegroup", "from", "to", "patch", "id"
 def is_amount(cell: Cell) -> bool:
     """Whether a cell is a number, and not a label such as `<1` or `0-4`."""
     return is_number(cell) and not shown(cell).startswith(("<", ">", "≤", "≥"))
+
+
+def is_comment(row: Row) -> bool:
+    first = next((folded(text) for text in map(shown, row.cells) if text), "")
+    return first.startswith(("#", "```")) and not ERROR_CELL.match(first)
 
 
 def find_grid(request: Request, sheets: list[Sheet] | None = None) -> Layout:
@@ -50,7 +55,7 @@ def _with_header(columns: Columns, request: Request) -> Columns:
     sheet = columns.sheet
     if request.header is not None or any(map(columns.headed, request.columns)):
         return columns
-    rows = [row for row in sheet.head if not shown(row.at(0)).startswith("#")]
+    rows = [row for row in sheet.head if not is_comment(row)]
     sizes = [sum(map(is_amount, row.cells)) for row in rows]
     if not any(sizes):
         raise InputError(f"{sheet.place} holds no numbers. If it should, check separator.")
@@ -81,8 +86,12 @@ def _with_header(columns: Columns, request: Request) -> Columns:
 def _continues(row: Row, below: Row) -> bool:
     """Whether a row of few numbers is data all the same: it has gaps, or begins a triangle."""
     cells = [cell for cell in row.cells[not is_amount(below.at(0)) :] if shown(cell)]
-    numbers = all(is_number(cell) or is_missing(cell) for cell in cells)
-    return bool(cells) and numbers and row.number + 1 == below.number
+    numbers = all(
+        is_number(c) or is_missing(c) or ERROR_CELL.match(folded(shown(c))) for c in cells
+    )
+    own, other = (re.sub(r"\d+", "9", shown(each.at(0))) for each in (row, below))
+    alike = own == other == "9-9" and len(row.cells) == len(below.cells)  # Both are age groups.
+    return bool(cells) and (numbers or alike) and row.number + 1 == below.number
 
 
 def _heads(row: Row, below: list[Row], above: list[Row]) -> bool:

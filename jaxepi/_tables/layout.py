@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from jaxepi._base.errors import InputError, listing
 from jaxepi._tables.across import Source, times_across
 from jaxepi._tables.advice import written
-from jaxepi._tables.columns import Columns, key
+from jaxepi._tables.columns import Columns, is_place, key
 from jaxepi._tables.dates import is_season, is_time, part_of_year
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
-from jaxepi._tables.sheets import Cell, shown
+from jaxepi._tables.sheets import Cell, Row, shown
 from jaxepi._tables.times import WHICH_WEEKS
 from jaxepi._tables.words import is_total, unit, words
 
@@ -48,7 +48,7 @@ def lay_out(columns: Columns, request: Request) -> Layout:
     across = times_across(columns, request)
     named = [name for name in columns.names if name]
     if len(columns.parts) < 2 or len(named) < 2:
-        alone = request.duplicates == "count" and len(columns.parts) == 1 and not is_time(row.at(0))
+        alone = request.duplicates == "count" and len(named) == 1 and not is_time(row.at(0))
         placed = request.time and request.value and len(columns.parts) > 1
         if not (across or alone or placed):
             raise InputError(
@@ -56,7 +56,9 @@ def lay_out(columns: Columns, request: Request) -> Layout:
                 "by something other than commas, semicolons, tabs or bars, give it as separator."
             )
     numeric = all(is_number(cell) for cell in row.cells[1:] if shown(cell))
-    if numeric and is_time(row.at(0)) and len(across) < len(named):
+    at = [i for name in request.time[:1] if is_place(name) for i in columns.matching(name)]
+    headless = bool(at) and is_time(row.at(at[0])) and not columns.headed(request.time[0])
+    if headless or (numeric and is_time(row.at(0)) and len(across) < len(named)):
         if not request.time or not all(name.isalnum() for name in request.columns):
             raise sheet.error(
                 row.number,
@@ -65,7 +67,9 @@ def lay_out(columns: Columns, request: Request) -> Layout:
                 time=1,
                 value=2,
             )
-        above = row._replace(number=row.number - 1, cells=[""] * len(row.cells))
+        timed = (each for each in sheet.head if at and is_time(each.at(at[0])))
+        first = next(timed, row) if request.header is None else row
+        above = Row(min(first.number, row.number) - 1, [""] * len(row.cells))
         columns, across = replace(columns, rows=[above], parts=[()] * len(row.cells)), []
     layout = Layout(columns, {columns.find(name): each for name, each in request.where.items()})
     layout = replace(layout, by=axes_of(columns, request))
@@ -122,6 +126,9 @@ def _long(layout: Layout, request: Request, free: list[int], timely: list[int]) 
         sources.append(Source(column, (), label or (lowest if alone else columns.name(column))))
     values = [i for i in free if i not in time and (request.time or i not in timely)]
     values = [i for i in values if key(columns.names[i]) in _VALUE_NAMES] or values
+    if not sources and len(values) > 1:  # Remarks and labels are no values.
+        values = [i for i in values if columns.holds(i) != "labels"]
+        values = [i for i in values if columns.cells(i)] if len(values) > 1 else values
     if not sources and len(values) != 1:
         raise columns.sheet.error(
             columns.row.number,
@@ -183,11 +190,12 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
     columns = layout.columns
     taken = {each.column for each in across}
     labels = [i for i in range(across[0].column) if i not in taken]
+    named = [i for i, name in enumerate(columns.names) if i not in taken and unit(name)]
     given = [i for name in request.time for i in columns.matching(name)[:1]]
     units = across[0].units
     time: list[int] = []
     if units and "year" not in units:  # Months or weeks across, and years down.
-        years = [i for i in labels if _holds_years(columns, i)]
+        years = [i for i in (*labels, *named) if _holds_years(columns, i)]
         time, units = (given or years)[:1], ("year", *units)
         if not time and request.year is None:
             if request.time or any(columns.holds(i) == "dates" for i in labels):
@@ -201,7 +209,8 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
             return None
         units = units if time else units[1:]
     elif units == ("year",):  # Years across, and perhaps months or weeks down.
-        unasked = [i for i in labels if i not in layout.filters and i not in layout.by.values()]
+        asked = {*layout.filters, *layout.by.values()}
+        unasked = [i for i in (*labels, *named) if i not in asked]
         for i in given or (unasked if request.duplicates is None else []):
             part = _unit_of(columns, i, request if given else replace(request, weeks=None))
             if part in ("week", "month", "quarter") and _are_parts(columns, i):
@@ -212,7 +221,9 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
 
 def _are_parts(columns: Columns, column: int) -> bool:
     cells = columns.cells(column)
-    parts = [cell for cell in cells if part_of_year(cell) or shown(cell).isdigit()]
+    parts = [
+        cell for cell in cells if part_of_year(cell) or shown(cell).removesuffix(".0").isdigit()
+    ]
     return len(parts) > len(cells) / 2
 
 

@@ -14,7 +14,7 @@ from jaxepi._base.limits import require_memory
 from jaxepi._tables.advice import TableError, warn, written
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.entries import NOTE, Entry
-from jaxepi._tables.grids import find_grid
+from jaxepi._tables.grids import find_grid, is_comment
 from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.reading import COMBINE
@@ -59,7 +59,7 @@ def _data_rows(layout: Layout, request: Request) -> list[Row]:
     def holds_data(row: Row) -> bool:
         texts = [folded(text) for text in map(shown, row.cells) if text]
         numbers = sum(is_number(row.at(each.column)) for each in layout.sources)
-        if texts[0].startswith("#") or (NOTE.match(texts[0]) and not numbers):
+        if is_comment(row) or (NOTE.match(texts[0]) and not numbers):
             return False
         # A label alone is a gap if it looks like the others, and a note if it is a sentence.
         return bool(numbers) or (len(texts[0].split()) < 4 and bool(shown(row.at(0))))

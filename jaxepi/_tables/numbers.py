@@ -17,6 +17,7 @@ MISSING = frozenset(
         *("[x]", "[z]", "[c]", "[u]", ": c", ": u", ": z", ": m", ": @c"),  # The ONS and Eurostat.
     )
 )
+ERROR_CELL = re.compile(r"#(n/a|[a-z/0]+[!?]|#{2,})$")
 _DIGITS = r"[+-]?[\d.,][\d.,' ]*?(?:e[+-]?\d+)?"
 _PRINTED = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])? ?(?P<digits>{_DIGITS}) ?(?P<percent>%)?"

@@ -78,6 +78,9 @@ def _without(
 def _totals(table: np.ndarray, worded: list[int]) -> tuple[list[int], list[int]]:
     """The rows of a table (label, time) that are surely totals, and those that may be."""
     sure = set(worded) | _subtotals(table)
+    for whole in sorted(sure, key=lambda i: -abs(table[i]).sum())[:1]:
+        if np.allclose(2 * table[whole], table.sum(0), rtol=1e-9, atol=0):
+            return sorted({whole, *worded}), []  # It takes all the others to make it up.
     rest = [i for i in range(len(table)) if i not in sure and table[i].any()]
     if len(rest) < 3:
         return sorted(sure), []

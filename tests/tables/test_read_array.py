@@ -108,6 +108,12 @@ def test_the_short_rows_of_a_triangle_are_kept(table):
     assert found.to_numpy().tolist() == [[1, 0, 0], [2, 3, 0], [4, 5, 6]]
 
 
+@pytest.mark.parametrize("text", ["#DIV/0!,2\n3,4\n", "age,n\n0-4,about 5\n5-9,7\n10+,2\n"])
+def test_a_damaged_first_row_is_not_taken_for_a_header(table, text):
+    with pytest.raises(je.InputError, match="is not a number"):
+        je.read_array(table(text))
+
+
 def test_three_axes(table):
     found = je.read_array(table("age,place,F,M\ny,a,1,2\ny,b,3,4\no,a,5,6\no,b,7,8\n"))
     assert found.dims[:2] == ("age", "place")

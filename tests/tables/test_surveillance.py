@@ -199,6 +199,23 @@ def test_what_is_left_out_is_named(read, text, options, message, expected):
     assert read(text, **options, **advice(raised.value, "exclude")).tolist() == expected
 
 
+@pytest.mark.parametrize("header", ["iso3,M49,X2019,X2020", "iso3,M49,2019,2020"])
+def test_a_code_is_no_failed_heading(read, header):
+    assert read(f"{header}\nAAA,4,1,2\n").tolist() == [1, 2]
+
+
+def test_the_first_row_of_a_table_with_no_header_is_kept(read):
+    assert read("Ash,2020-03-01,5\nAsh,2020-03-02,7\n", 2, 3).tolist() == [5, 7]
+    with pytest.raises(je.InputError, match="'about 5' is not a number"):
+        read("2019,about 5\n2020,7\n", 1, 2)
+
+
+def test_a_part_that_equals_two_others_is_kept_if_the_total_needs_it(read):
+    text = "age,2018,2019,2020\n00+,100,200,300\na,20,40,60\nb,50,100,150\nc,30,60,90\n"
+    with pytest.warns(UserWarning, match=r'exclude=\["00\+"\]'):
+        assert read(text, duplicates="sum").tolist() == [100, 200, 300]
+
+
 GROUPED = "Date,Tested,,In hospital,\n,Positive,Total,Confirmed,Total\n2020-03-01,1,2,3,4\n"
 
 
