@@ -103,8 +103,9 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
         if section.window is not None and name not in model.flows:
             raise InputError(f"window is for a flow, and {name!r} is not one.")
     flow = section.name[0] in model.flows
+    axes: list[str] = []
     if section.table is None:
-        (times, values), axes, kind = _listed(study, section), [], "number"
+        (times, values), kind = _listed(study, section), "number"
     else:
         times, values, axes = study.column(section, section.value)
         found = study.read(section, section.value)
@@ -233,7 +234,7 @@ def _beside(study: Study, section: Series, key: str, shape: tuple[int, ...]) -> 
     if section.table is not None and given is None:
         return study.column(section, section.value, bound=key)[1]
     if isinstance(given, list) and given and all(isinstance(each, str) for each in given):
-        data = section.table and study.read(section, section.value).data
+        data: Any = study.read(section, section.value).data if section.table else None
         labels = (
             list(dict.fromkeys(data.columns.get_level_values(-1))) if np.ndim(data) == 2 else []
         )

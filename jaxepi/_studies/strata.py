@@ -62,7 +62,8 @@ def over_axes(frame: Any, axes: Axes, table: Any) -> tuple[np.ndarray, list[str]
     if len(set(zip(*places.values(), strict=True))) < frame.shape[1]:
         raise InputError(f"{table} spells one label in two ways. Make them one with rename.")
     array = np.full((len(frame), *(len(axes[axis]) for axis in used)), np.nan)
-    array[(slice(None), *(places[axis] for axis in used))] = frame.to_numpy()
+    at = tuple(np.asarray(places[axis]) for axis in used)
+    np.moveaxis(array, 0, -1)[at] = frame.to_numpy().T
     return array, used
 
 

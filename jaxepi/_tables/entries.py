@@ -170,7 +170,12 @@ def _wide_rows(layout: Layout, request: Request, rows: list[Row]) -> list[Row]:
         return is_number(cell) or is_missing(cell, zeros) or bool(layout.by and shown(cell))
 
     rows = [row for row in rows if any(filled(row.at(each.column)) for each in layout.sources)]
-    return [row for row in rows if not re.match(r"(?i)#|sources?:|notes?:", shown(row.at(0)))]
+    firsts = ((row, folded(shown(row.at(0)))) for row in rows)
+    return [
+        row
+        for row, first in firsts
+        if ERROR_CELL.match(first) or not re.match("#|sources?:|notes?:", first)
+    ]
 
 
 def _check_spans(layout: Layout, request: Request, rows: list[Row]) -> None:

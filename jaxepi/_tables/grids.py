@@ -140,6 +140,7 @@ def _lay_out(columns: Columns, request: Request) -> Layout:
 
 def _holds_labels(columns: Columns, column: int, chosen: bool) -> bool:
     cells = [cell for cell in columns.cells(column) if len(shown(cell)) < 60]
+    cells = [cell for cell in cells if not ERROR_CELL.match(folded(shown(cell)))]
     if sum(map(is_amount, cells)) <= len(cells) / 2:
         return bool(cells)
     # Numbers are labels if the heading says so, or if they are the header's own, as in a matrix.

@@ -58,6 +58,7 @@ def lay_out(columns: Columns, request: Request) -> Layout:
     numeric = all(is_number(cell) for cell in row.cells[1:] if shown(cell))
     at = [i for name in request.time[:1] if is_place(name) for i in columns.matching(name)]
     headless = bool(at) and is_time(row.at(at[0])) and not columns.headed(request.time[0])
+    headless = headless or (bool(at) and numeric and not across and len(named) > 1)
     if headless or (numeric and is_time(row.at(0)) and len(across) < len(named)):
         if not request.time or not all(name.isalnum() for name in request.columns):
             raise sheet.error(

@@ -208,6 +208,8 @@ def test_the_first_row_of_a_table_with_no_header_is_kept(read):
     assert read("Ash,2020-03-01,5\nAsh,2020-03-02,7\n", 2, 3).tolist() == [5, 7]
     with pytest.raises(je.InputError, match="'about 5' is not a number"):
         read("2019,about 5\n2020,7\n", 1, 2)
+    with pytest.raises(je.InputError, match="2019' is not a year"):
+        read("c. 2019,5\n2020,7\n", 1, 2)
 
 
 def test_a_part_that_equals_two_others_is_kept_if_the_total_needs_it(read):
