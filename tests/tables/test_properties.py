@@ -95,6 +95,7 @@ def test_a_table_reads_back_or_asks_for_the_option_that_settles_it(path, table):
     assert series.tolist() == pytest.approx(list(expected.values()), nan_ok=True, rel=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore::jaxepi._tables.advice.TableWarning")
 @seeded
 @given(tables(), st.integers(0, 400), st.integers(0, 30), st.binary(max_size=4))
 def test_a_damaged_table_never_gives_a_traceback(path, table, start, length, noise):
