@@ -54,6 +54,12 @@ def analyse_study(study: Study, fit: "Fit | None", out: Destination | None) -> O
         outcome.notes += findings.caveats()
         fitted = "Fitted quantities are at their posterior medians."
         outcome.notes += study.unfitted() if fit is None else [fitted]
+    on_path = fit is None or fit.settings["likelihood"].startswith("PathLikelihood")
+    if not on_path and set(names) & set(_WITH_SECTIONS):
+        outcome.notes.append(
+            "Sensitivities and controls are those of the deterministic model, run from its initial "
+            "state. For paths that follow the data, use scenarios with jaxepi simulate --fit."
+        )
     if out is not None:
         outcome.folder = out.folder
         with out.publishing(may_replace) as draft:

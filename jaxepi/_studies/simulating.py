@@ -13,6 +13,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._engines.method import Method, Stochastic
 from jaxepi._engines.request import as_method, as_record, recorded_shapes
+from jaxepi._ensembles.design import DEFAULT_RUNS
 from jaxepi._studies.blame import within
 from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.methods import ENGINES, build_method
@@ -41,13 +42,16 @@ def simulate_study(
     """One path if there is neither chance nor a posterior; else the summary of an ensemble."""
     may_replace = out is not None and out.claim(study.tables())
     section, changes, times = study.document.simulate, build_scenarios(study), study_times(study)
-    draws = None
-    if fit is not None and fit.posterior.sizes["draw"] > 1:
+    draws, runs, filtered = None, section.runs, fit is not None and "filter" in fit.settings
+    if fit is not None and (filtered or fit.posterior.sizes["draw"] > 1):
         draws = replace(fit, groups={**fit.groups, "posterior": fit._thinned(section.draws)})
     elif fit is not None:
         study = replace(study, model=fit.bind())
     with within("simulate"):
-        method = as_method(section.method and build_method(section.method, ENGINES), study.model)
+        asked = section.method and build_method(section.method, ENGINES)
+        method = as_method(fit._engine(asked) if fit and filtered else asked, study.model)
+        if draws and draws.posterior.sizes["draw"] == 1 and isinstance(method, Stochastic):
+            runs = runs or DEFAULT_RUNS
         many = isinstance(method, Stochastic) or draws is not None
         if (section.runs is not None and not isinstance(method, Stochastic)) or (
             paths and not many
@@ -68,7 +72,7 @@ def simulate_study(
             study.model,
             times,
             method,
-            runs=section.runs,
+            runs=runs,
             seed=section.seed,
             record=names,
             quantiles=section.quantiles,
