@@ -21,6 +21,10 @@ _ORIGIN, _DESTINATION = {"from", "origin", "source"}, {"to", "destination", "des
 _BY_POSITION = "or pass .to_numpy() to go by position"
 
 
+class Positions(tuple[int, ...]):
+    """The labels of an axis that was declared by its length alone."""
+
+
 class ForeignLabels(InputError):
     """A dimension is as long as an axis, but its labels are not that axis's."""
 
@@ -81,7 +85,7 @@ def arrange(
     lead = min(lead, len(labels))
     if lead:
         array, labels = _leading_first(array, labels, axes, lead)
-    own = labels[lead:]
+    own = tuple(_unless_by_position(each, labels, axes) for each in labels[lead:])
     found = _assign(own, array.shape[lead:], axes, what)
     for i, (dimension, axis) in enumerate(zip(own, found, strict=True), lead):
         if axis is None:
@@ -90,6 +94,31 @@ def arrange(
             array = array.take(_order(dimension, array.shape[i], axis, axes, what), i)
     _refuse_half_labelled(own, found, array.shape[lead:], axes, what)
     return _laid_out(array, own, found, axes, what, form)
+
+
+def goes_by_position(value: Any, axes: Axes) -> bool:
+    """Whether a labelled value is as good as a bare one, on axes that have no labels."""
+    labels = labels_of(value)
+    return isinstance(labels, tuple) and all(
+        not (each.levels or each.name in axes or _unless_by_position(each, labels, axes).labels)
+        for each in labels
+    )
+
+
+def _unless_by_position(dimension: Dimension, whole: Any, axes: Axes) -> Dimension:
+    """Without its labels, if they can only belong to an axis that has none to match them with."""
+    labels = dimension.labels
+    if labels is None or is_time(dimension):
+        return dimension
+    fitting = [] if dimension.name in axes else [a for a in axes if len(axes[a]) == len(labels)]
+    rivals = [axes[axis] for axis in (*fitting, *_candidates(dimension, axes))]
+    if not rivals or not all(isinstance(each, Positions) for each in rivals):
+        return dimension
+    shuffled = _are_numbers(labels) and list(labels) != sorted(labels)
+    shuffled |= any(a.labels != labels and set(a.labels or ()) == set(labels) for a in whole)
+    if shuffled or any(set(map(key, labels)) == set(map(key, each)) for each in rivals):
+        return dimension
+    return Dimension(dimension.name)
 
 
 def _leading_first(

@@ -9,6 +9,7 @@ from jaxepi._declaration.calendar import undated
 from jaxepi._declaration.dropped_labels import refuse_dropped_labels
 from jaxepi._declaration.indexing import Lookups, require_in_range
 from jaxepi._declaration.parts import exercise
+from jaxepi._declaration.placement import asked_once
 from jaxepi._declaration.values import is_traced
 
 if TYPE_CHECKING:
@@ -30,10 +31,12 @@ def check(model: "AbstractModel") -> None:
 
 
 def check_indices(model: "AbstractModel", times: Any) -> None:
-    """Refuse an index that a run's parameters, or its span of time, put out of range."""
+    """Refuse what a run's parameters or times make wrong: an index, or an order of strata."""
     span = []
     if not is_traced(times):
         first, last = float(times[0]), float(times[-1])
         # The rates at the last time move nobody.
         span = [first, max(first, last - getattr(model, "dt", 1e-9 * (last - first)))]
     require_in_range(exercise, model, span)
+    if model.axes:
+        asked_once(refuse_dropped_labels, model)

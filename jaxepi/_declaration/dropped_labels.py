@@ -29,13 +29,16 @@ _MOST_LINES = 256  # rows or columns that are compared one by one
 
 
 def refuse_dropped_labels(model: "AbstractModel") -> None:
-    """Check a stamped model, whose functions are known to trace."""
+    """Check a stamped model."""
     if not model.axes:
         return
-    reached = Reach(model.watched.stamp.watch.functions).objects.values()  # type: ignore[union-attr]
+    reached = Reach(model.watched.watch.functions).objects.values()
     tables = [found for each in reached for found in _out_of_order(each, model.axes)]
     for where, part in parts(model).items() if tables else ():
-        program, state, _ = trace_part(model, part)
+        try:
+            program, state, _ = trace_part(model, part)
+        except InputError:  # The run reports it.
+            continue
         for value in program.constants:
             if value.constant is None or any(_is_multiple(value, right) for *_, right in tables):
                 continue

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
-from jaxepi._declaration.alignment import Aligning, Axes, aligned
+from jaxepi._declaration.alignment import Aligning, Axes, Positions, aligned
 from jaxepi._declaration.broadcasting import rivals, warn_ambiguous
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.schedules import Schedule, Undrawn
@@ -34,6 +34,7 @@ def as_axes(axes: Any) -> Frozen[tuple[Any, ...]]:
         labels = axes[axis]
         if axis in _RESERVED_AXES:
             raise InputError(f"Results use {axis!r} as a dimension: give the axis another name.")
+        counted = isinstance(labels, Integral | Positions)
         if isinstance(labels, Integral):
             labels = range(int(labels))
         if isinstance(labels, range) and len(labels) > MAX_STATES:
@@ -43,7 +44,7 @@ def as_axes(axes: Any) -> Frozen[tuple[Any, ...]]:
         labels = tuple(each.item() if hasattr(each, "item") else each for each in labels)
         if not labels or len(set(map(str, labels))) < len(labels):
             raise InputError(f"Axis {axis!r} needs one or more labels, all different.")
-        found[axis] = labels
+        found[axis] = Positions(labels) if counted else labels
     return Frozen(found)
 
 

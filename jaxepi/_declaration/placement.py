@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxepi._base.errors import InputError
-from jaxepi._declaration.alignment import Axes, ForeignLabels, Form, aligned
+from jaxepi._declaration.alignment import Axes, ForeignLabels, Form, aligned, goes_by_position
 from jaxepi._declaration.broadcasting import (
     broadcast,
     can_trace,
@@ -54,7 +54,9 @@ def arranged(model: "AbstractModel", given: Any, *, declared: bool = False) -> d
     given, found = as_mapping(given, "parameters"), as_parameters(given)
     if not model.axes:
         return {n: v.aligned({}, "") if isinstance(v, Schedule) else v for n, v in found.items()}
-    labelled = [name for name in found if has_labels(given[name])]
+    labelled = [
+        n for n in found if has_labels(given[n]) and not goes_by_position(given[n], model.axes)
+    ]
     wide, foreign = {}, {}
     for name in labelled:
         try:
@@ -156,8 +158,12 @@ def _broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
 
 
 def _answer(question: Callable[[Any], Any], model: "AbstractModel") -> Any:
-    """A question about shapes, asked once for all models that differ only in their numbers."""
-    leaves, structure = jax.tree.flatten(model.stamped())
+    return asked_once(question, model.stamped())
+
+
+def asked_once(question: Callable[[Any], Any], model: "AbstractModel") -> Any:
+    """A question about shapes, asked once for all stamped models that differ only in numbers."""
+    leaves, structure = jax.tree.flatten(model)
     return _remembered(question, structure, tuple(map(np.shape, leaves)))
 
 

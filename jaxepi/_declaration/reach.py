@@ -2,13 +2,16 @@
 
 import collections
 import contextlib
+import contextvars
 import datetime
 import dis
 import functools
 import marshal
 import sys
 import sysconfig
+import threading
 import types
+import weakref
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -134,7 +137,9 @@ class Reach:
 
     def _of_function(self, function: Any) -> list[Any]:
         parts = [self._identity(function.__code__), *(function.__closure__ or ())]
-        if _is_library(function.__globals__.get("__name__")):
+        if _is_library(module := function.__globals__.get("__name__")):
+            if function.__closure__ and module.startswith(("jax.", "equinox.")):
+                self._names.add("jit")  # such as the result of `jax.checkpoint`
             return parts
         self._functions.append(function)
         names, loaded, imported = _names(function.__code__)
@@ -148,12 +153,18 @@ class Reach:
     def _of_object(self, value: Any) -> list[Any]:
         kind = type(value)
         package = (kind.__module__ or "").partition(".")[0]
+        if isinstance(value, threading.local):
+            return [kind, *_of_container(vars(value))]
+        if kind is contextvars.ContextVar:
+            return [self._identity(value), value.get(None)]
+        if kind is weakref.ref:
+            return [value()]
         if package in _OPAQUE:
             return [self._identity(value)]
         if is_labelled(value):
-            return [_Summary(contents.of_table(value))]
+            return [_Summary(contents.of_table(value)), value.attrs or None]
         if package == "xarray" and hasattr(value, "data_vars"):
-            return [a for pair in value.variables.items() for a in pair]
+            return [value.attrs or None, *(a for pair in value.variables.items() for a in pair)]
         if isinstance(value, functools.partial):
             return [value.func, value.args, value.keywords]
         if kind in (types.MethodType, staticmethod, classmethod):
@@ -171,6 +182,8 @@ class Reach:
                 self._names.add("jit")
                 return [self._identity(value), wrapped]
             return [self._identity(value)]
+        if package == "equinox" and callable(value):
+            self._names.add("jit")
         parts: list[Any] = [kind]
         if isinstance(value, dict | types.MappingProxyType):
             parts += _of_container(dict(value))
@@ -178,7 +191,9 @@ class Reach:
             parts += _of_container(list(value))
         elif package in ("builtins", "array") and hasattr(kind, "append"):  # a buffer
             parts.append(bytes(value))
-        elif not space or package == "pandas":
+        elif package == "pandas":  # `table.loc` and the like keep their table as `obj`.
+            return [self._identity(value), getattr(value, "obj", None)]
+        elif not space:
             return [self._identity(value), kind]
         elif not _is_library(kind.__module__):
             # A library's base class, or JAX through a pytree, may read any attribute.

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import Flow, Infection, Inflow, Migration, Model
+from jaxepi._declaration.alignment import Positions
 from jaxepi._declaration.inputs import as_axes
 from jaxepi._declaration.values import is_traced
 from jaxepi.models._rates import parameter
@@ -143,6 +144,7 @@ def _build(name: str, population: str, flows: Any, axes: Any, **parameters: Any)
 def _patches(patches: Any) -> tuple[Any, int]:
     counted = isinstance(patches, Integral)
     axes = as_axes({"patch": range(1, int(patches) + 1) if counted else patches})
+    axes = as_axes({"patch": Positions(axes["patch"])}) if counted else axes
     count = len(axes["patch"])
     require_memory(24 * count**2, f"Coupling {count:,} patches", "Use fewer patches.")
     return axes, count

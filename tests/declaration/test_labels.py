@@ -84,6 +84,22 @@ def test_labels_that_are_no_axis_are_left_alone():
         assert np.allclose(hazard(decay(lambda t, x, p: p.k[1], pd.Series(RATES, index))), 0.2)
 
 
+def test_an_axis_without_labels_takes_any_in_their_own_order():
+    for index in (AGES, pd.Index(AGES, name="age"), [1, 2, 3]):
+        model = decay(k=pd.Series(RATES, index), initial=pd.Series(RATES, index), axes={"age": 3})
+        assert np.array_equal(hazard(model), RATES) and np.array_equal(model.initial["I"], RATES)
+    model = decay(lambda t, x, p: p.k @ x.I, pd.DataFrame(MATRIX, AGES, AGES), {"age": 3})
+    assert np.array_equal(hazard(model), MATRIX.sum(1))
+    table = pd.DataFrame(TABLE, AGES, STRAINS).T[::-1]
+    assert np.array_equal(hazard(decay(k=table, axes={"age": 3, "strain": STRAINS})), TABLE)
+    assert np.array_equal(hazard(decay(k=pd.Series(RATES)[::-1], axes={"age": 3})), RATES)
+    with pytest.raises(je.InputError, match="axis 'age'"):
+        model.bind({"k": pd.DataFrame(MATRIX, AGES, AGES[::-1])})
+    for index, axis in (([3, 1, 2], 3), ([1, 2, 3], [0, 1, 2])):
+        with pytest.raises(je.InputError, match="axis 'age'"):
+            decay(k=pd.Series(RATES, index), axes={"age": axis})
+
+
 def test_arithmetic_on_labelled_values_is_refused_with_a_remedy():
     for value in (by_age(RATES), xr.DataArray(by_age(RATES), dims="age")):
         with pytest.raises(je.InputError, match="make it a parameter"):
@@ -108,6 +124,11 @@ CENSUS = pd.DataFrame({"rate": SHUFFLED, "note": "text"})
 def test_labels_that_a_function_drops_are_refused_if_out_of_order(rate):
     with pytest.raises(je.InputError, match=r"flow 'loss'.*without its labels"):
         decay(rate)
+
+
+def test_labels_that_an_override_drops_are_refused():
+    with pytest.raises(je.InputError, match="without its labels"):
+        je.simulate(decay(), [0, 1], params={"k": lambda p: jnp.asarray(SHUFFLED)})
 
 
 @pytest.mark.parametrize(
@@ -210,6 +231,8 @@ def test_a_bare_array_that_fits_two_axes_gets_a_warning(given):
 def test_an_override_gets_the_warning_too():
     with pytest.warns(UserWarning, match="Parameter 'k'"):
         decay(axes=SQUARE).bind({"k": PAIR})
+    with pytest.warns(UserWarning, match="Parameter 'k'"):
+        decay(axes={"age": 2, "strain": 2}).bind({"k": pd.Series(PAIR, STRAINS)})
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """A function that reads a value from outside sees it as it is now."""
 
+import contextvars
 import dataclasses
 import functools
 import logging
+import threading
 import types
 
 import equinox as eqx
@@ -87,7 +89,16 @@ def cases():
     module.rate, entry, default, jitted = 0.1, {"a": 0.1}, [0.1], jax.jit(lambda: RATE)
     frame = pd.DataFrame({"name": ["a"] * 999, "rate": 0.1})
     array, third = xr.DataArray([0.1], {"age": ["a"]}), Settings()
+    filtered, kept = eqx.filter_jit(lambda: jnp.asarray(RATE)), jax.checkpoint(lambda: RATE)
+    local, variable = threading.local(), contextvars.ContextVar("rate", default=0.1)
+    local.rate, noted = 0.1, xr.DataArray([1.0], attrs={"rate": 0.1})
     return {
+        "filtered helper": (lambda: filtered(), set_global),
+        "checkpointed helper": (lambda: kept(), set_global),
+        "thread's own": attribute(local),
+        "context": (variable.get, lambda: variable.set(0.3)),
+        "attrs": (lambda: noted.attrs["rate"], lambda: noted.attrs.update(rate=0.3)),
+        "indexer": item(pd.Series({"a": 0.1}).loc, "a"),
         "global": (read_global, set_global),
         "jitted helper": (lambda: jitted(), set_global),
         "loop body": (lambda: jax.lax.scan(read_in_a_loop, 0.0, length=1)[0], set_global),
