@@ -111,11 +111,12 @@ class Workshop:
         # A short batch repeats its last run, so that every batch has one shape.
         runs = design.run_numbers(np.minimum(batch.first + np.arange(self.size), batch.end - 1))
         drawn = {key: each[runs % design.draw_count] for key, each in design.draws.items()}
-        shared = (design.method, tuple(design.layout.dims), design.layout.extinction, self._times)
+        shared = (tuple(design.layout.dims), design.layout.extinction, self._times)
         varied = (self._key, design.point(batch.point), drawn, runs.astype(np.uint32))
         values, sound = [], []
         for number, variant in enumerate(self._variants):
-            cells, failure = self._call(kernels.compiled_sample, number, variant, *shared, *varied)
+            own = (variant, design.conditioned[number] if design.conditioned else design.method)
+            cells, failure = self._call(kernels.compiled_sample, number, *own, *shared, *varied)
             ok = np.asarray(failure.code) == 0
             if design.throw and not ok.all():
                 raise self._explain(batch, number, runs, failure)

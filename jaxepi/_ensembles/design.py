@@ -17,6 +17,7 @@ from jaxepi._declaration.values import as_floats, as_mapping, as_names, is_trace
 from jaxepi._engines import fingerprint
 from jaxepi._engines.method import Method, Stochastic, whole
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_shapes
+from jaxepi._engines.transition import LinearNoisePaths
 from jaxepi._ensembles.layout import Layout
 from jaxepi._ensembles.variation import Variant, as_draws, as_grid, as_scenario
 
@@ -34,6 +35,7 @@ class Design:
         scenarios: The scenarios' names.
         runs: At each point of the grid, over all the draws. Run `i` uses draw `i % draw_count`.
         levels: Of the quantiles.
+        conditioned: After a fit with process noise, what runs each variant given the data.
     """
 
     variants: tuple[Variant, ...]
@@ -46,6 +48,7 @@ class Design:
     key: PRNGKeyArray
     levels: tuple[float, ...]
     throw: bool
+    conditioned: tuple[Any, ...] = ()
 
     @property
     def grid_shape(self) -> tuple[int, ...]:
@@ -103,6 +106,8 @@ class Design:
             "quantiles": self.levels,
             "throw": self.throw,
         }
+        if self.conditioned:
+            parts["fit's data"] = self.conditioned[0].drawn
         return {name: fingerprint.of_values(part) for name, part in parts.items()}
 
 
@@ -111,6 +116,9 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
     if is_traced((model, times, given["params"], given["initial"], given["seed"])):
         raise InputError("ensemble cannot run under jit, vmap or grad. Use simulate there.")
     params, initial, asked = given["params"], given["initial"], times
+    fit = given["draws"] if hasattr(given["draws"], "_in_ensemble") else None
+    if fit is not None and "filter" in fit.settings:
+        method = fit._engine(method)
     model, times, method = prepare(model, times, method, params, initial)
     record = as_record(given["record"], model)
 
@@ -148,7 +156,8 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
     for variant, values in itertools.product(variants, _extremes(grid, draws)):
         check_indices(variant.at(values), times)
 
-    random = isinstance(method, Stochastic)
+    # The linear noise approximation knows nothing of extinction.
+    random = isinstance(method, Stochastic) and not isinstance(method, LinearNoisePaths)
     extinction = random and all(variant.model.infected for variant in variants)
     layout = Layout.of(example, times, record, extinction)
     runs = _count(given["runs"], method, grid, draws)
@@ -164,6 +173,7 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
         key,
         levels,
         bool(given["throw"]),
+        () if fit is None else fit._in_ensemble(variants, bool(grid), times, method),
     )
 
 

@@ -43,7 +43,7 @@ def _sharded(function: Callable[..., Any], mesh: Mesh, inputs: Any, outputs: Any
 def sample(
     mesh: Mesh,
     variant: Variant,
-    method: Method,
+    method: Method | Callable[..., Solution],
     record: tuple[str, ...],
     extinction: bool,
     times: Array,
@@ -61,6 +61,8 @@ def sample(
 
         def one(pair: Any) -> Solution:
             values, run = pair
+            if not isinstance(method, Method):  # Runs that are conditioned on a fit's data.
+                return method(variant.at(point | values), names, key, run)
             return solve(variant.at(point | values), times, method, names, (key, run[None]), True)
 
         if not isinstance(method, Stepper):

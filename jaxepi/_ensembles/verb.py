@@ -59,7 +59,8 @@ def ensemble(
         quantiles: The levels wanted, from 0 to 1. With none, it takes less time and memory.
         grid: Lists of values, by parameter or compartment. Every combination is summarised apart.
         draws: A `Fit`, or arrays by name with a row for each draw. Their runs are pooled, and
-            run `i` uses draw `i` modulo their number.
+            run `i` uses draw `i` modulo their number. After a fit with process noise, the runs are
+            conditioned on its data, as those of `Fit.predict` are.
         scenarios: By name: new parameter values; or `{"params": ..., "since": ..., "initial":
             ...}`; or another model. A function of `p` sees the old values. Scenarios use the
             baseline's random numbers.
