@@ -50,6 +50,7 @@ def test_results_in_a_new_process(tmp_path):
         "plan": je.optimise(first_parameter, {"a": je.Control(0, 1)}),
         "certificate": je.extinction_certificate(je.models.hiv_regions()),
         "fit": fit,
+        "failed": je.simulate(decay, [0, 9], je.Gillespie(max_events=2), throw=False),
     }
     (file := tmp_path / "results").write_bytes(pickle.dumps(results))
     code = f"""
@@ -61,6 +62,7 @@ assert np.isclose(je.simulate(found["decay"], [0, 10])["X"][-1], 100 / np.e)
 assert np.isclose(found["ensemble"].mean["X"][0, -1], 10 * np.exp(-0.1))
 assert np.isclose(found["elasticities"]["a"], 4) and np.isclose(found["plan"].controls["a"], 0.3)
 assert str(found["certificate"]) == {str(results["certificate"])!r}
+assert found["failed"].message == {results["failed"].message!r} != ""
 start = found["fit"].posterior["X"].item()
 assert np.isclose(found["fit"].predict([10])["X"].item(), start / np.e)
 """

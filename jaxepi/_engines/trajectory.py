@@ -1,5 +1,7 @@
 """The result of `simulate`."""
 
+import importlib
+import pkgutil
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxepi import _engines
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
@@ -72,6 +75,9 @@ class Trajectory(eqx.Module):
     @property
     def message(self) -> str:
         """Why the first failed run failed, or "" if all are sound."""
+        # Each engine defines its own messages, and a process that unpickled this may have run none.
+        for each in pkgutil.iter_modules(_engines.__path__):
+            importlib.import_module(f"{_engines.__name__}.{each.name}")
         return describe(self.model, self._failure)
 
     @property
