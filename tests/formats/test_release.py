@@ -101,14 +101,23 @@ def test_a_timed_scenario_resumes(unfinished, tmp_path):
     assert abs(found[-1] - 100 * np.exp(-0.8)) < 4 * error
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_a_fit_with_process_noise_resumes(name, unfinished, tmp_path):
+def resume(name, unfinished, folder):
     saved = unfinished(name, "fit")
     done, kept = int(saved["state/0/done"]), saved["state/0/positions"]
     assert 100 < done < len(kept)
-    resumed = fit(name, checkpoint=tmp_path)
+    resumed = fit(name, checkpoint=folder)
     np.testing.assert_allclose(resumed.posterior["g"][0, : done - 100], np.exp(kept[100:done, 0]))
+    return resumed
 
+
+def test_pmmh_resumes_to_the_draws_that_the_first_release_goes_on_to(unfinished, tmp_path):
+    found = resume("pmmh", unfinished, tmp_path).posterior["g"]
+    with np.load(HERE / "pmmh-resumed-1.npz") as stored:
+        np.testing.assert_allclose(found, stored["g"], rtol=1e-9)
+
+
+def test_a_fit_by_linear_noise_resumes(unfinished, tmp_path):
+    resumed = resume("linear-noise", unfinished, tmp_path)
     # The exact posterior, by the forward algorithm over the number left.
     rates, n = np.geomspace(0.04, 0.25, 200), np.arange(101)
     weights = stats.norm.pdf(np.log(rates), -2, 0.5)
