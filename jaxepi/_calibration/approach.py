@@ -9,7 +9,7 @@ smaller ones from scattered points, to look for other modes.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from jaxepi._base.errors import SimulationError
 from jaxepi._base.runtime import cores
 from jaxepi._calibration.likelihood import Evaluation
 from jaxepi._calibration.method import on_this_device
-from jaxepi._calibration.modes import SPREAD, Cloud, Modes, scattered, weigh
+from jaxepi._calibration.modes import SPREAD, Cloud, Modes, scattered, weigh, widen
 from jaxepi._calibration.particle_filter import ParticleFilter, why_stopped
 from jaxepi._calibration.posterior import Posterior, compiled, generator, prior_positions
 from jaxepi._calibration.sweep import sweep
@@ -55,9 +55,10 @@ class Region:
     heights: np.ndarray
     settled: bool
 
-    def holds(self, position: np.ndarray) -> bool:
-        """Whether a position lies in the bulk of the cloud."""
-        return bool(self.cloud.squared_length(position - self.cloud.centre) < 8 + 2 * len(position))
+    def holds(self, position: np.ndarray, height: float) -> bool:
+        """Whether a position lies in the bulk of the cloud, and not on a higher peak within it."""
+        distance = self.cloud.squared_length(position - self.cloud.centre)
+        return bool(distance < 8 + 2 * len(position) and height < self.heights[0] + 2)
 
 
 def filter_key(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
@@ -109,7 +110,7 @@ def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Regio
             )
         search.totals(drawn[size : 3 * size])
         regions = search.separate(search.explore(first, scale))
-        if len(regions) == 1 and regions[0].heights.max() < first.heights.max() + 3:
+        if len(regions) == 1 and first.holds(regions[0].cloud.centre, regions[0].heights[0]):
             regions = [first]  # It had the most draws, and so has the best shape.
         modes = weigh([region.cloud for region in regions], search.totals, search.random, size)
     kept = np.flatnonzero(modes.masses > 1e-3)
@@ -150,13 +151,12 @@ class _Search:
             sound = [*sorted(new, key=lambda entry: -entry[0]), *sound]
             ranks = _ranks(self.posterior, found)
             if known is not None:  # The farthest draws could lead it out of its basin.
-                ranks[
-                    cloud.squared_length(positions - cloud.centre) > 9 * len(cloud.centre)
-                ] = -np.inf
+                far = cloud.squared_length(positions - cloud.centre) > 9 * len(cloud.centre)
+                ranks[far] = -np.inf
             cloud = _refit(cloud, positions, ranks)
             wide = Cloud(cloud.centre, np.sqrt(SPREAD) * cloud.factor)
             heights.append(np.sort([each.total for each in found])[-count // 4])
-            if any(r.holds(wide.centre) and heights[-1] < r.heights.max() for r in known or ()):
+            if any(region.holds(wide.centre, ranks.max()) for region in known or ()):
                 return None
             best = max(heights[:-_PATIENCE], default=-np.inf)
             if len(new) >= count // 4 and max(heights[-_PATIENCE:]) < best + 1:
@@ -169,9 +169,11 @@ class _Search:
         return Region(wide, starts, values, bool(settled))
 
     def near(self, point: np.ndarray, factor: np.ndarray, known: Sequence[Region]) -> Region | None:
+        """A local search, with half the population."""
         cloud = Cloud(point, factor)
         others = [cloud.draw(self.random) for _ in range(self.size // 2 - 1)]
-        return self.run(cloud, np.array([point, *others]), known)
+        found = self.run(cloud, np.array([point, *others]), known)
+        return found and replace(found, cloud=widen(found.cloud, self.totals))
 
     def explore(self, first: Region, scale: np.ndarray) -> list[Region]:
         """Search from the points that a valley parts from every region found so far."""
@@ -181,10 +183,12 @@ class _Search:
         ranks = _ranks(self.posterior, [found for _, found in self.tried])
         chosen = np.flatnonzero(np.isfinite(ranks))
         chosen = chosen[:: 1 + len(chosen) // 2000]  # All pairs are compared.
-        seeds = (
-            (points[chosen[i]], gap) for i, gap in scattered(points[chosen] / scale, ranks[chosen])
+        points, ranks = points[chosen], ranks[chosen]
+        outside = (
+            (points[i], gap)
+            for i, gap in scattered(points / scale, ranks)
+            if not any(region.holds(points[i], ranks[i]) for region in regions)
         )
-        outside = (seed for seed in seeds if not any(r.holds(seed[0]) for r in regions))
         for point, gap in islice(outside, _SEEDS):
             if searched < _LOCAL_SEARCHES and all(self.valley(point, r, 1) for r in regions):
                 width = np.clip(gap, 1e-6, 1) / (4 * np.sqrt(len(point)))

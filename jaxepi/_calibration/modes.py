@@ -120,6 +120,26 @@ def weigh(
     return modes
 
 
+def widen(cloud: Cloud, log_posterior: Callable[[np.ndarray], np.ndarray]) -> Cloud:
+    """A cloud stretched to its mode's width along each axis, by steps that double.
+
+    A search stops when it gains no height, which may be long before it has filled a broad mode.
+    """
+    directions, lengths, _ = np.linalg.svd(cloud.factor)
+    axes = (directions * lengths).T
+    top = np.median(log_posterior(np.tile(cloud.centre, (5, 1))))
+    stretches, rising = np.ones(len(axes)), np.arange(len(axes) if top > -np.inf else 0)
+    for step in 2.0 ** np.arange(1, 30):
+        if not len(rising):
+            break
+        ends = cloud.centre + step * np.vstack([axes[rising], -axes[rising]])
+        falls = top - log_posterior(ends).reshape(2, -1).mean(0)
+        # A normal falls by half the square of the distance in sds. Noise could explain under 4.
+        stretches[rising] = np.maximum(step / np.sqrt(2 * np.clip(falls, 4, 16)), 1)
+        rising = rising[falls < 4]
+    return Cloud(cloud.centre, axes.T * stretches)
+
+
 def scattered(points: np.ndarray, log_densities: np.ndarray) -> list[tuple[int, float]]:
     """Points in the order in which to seek other modes from them, and how far off a better one is.
 

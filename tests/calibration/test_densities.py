@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
+import jaxepi as je
 from jaxepi._calibration.densities import accurate, log_prob
 
 COUNTS = np.array([0.0, 1, 7, 40])
@@ -83,6 +84,17 @@ def test_counts_are_right_in_value_and_gradient_at_any_concentration(name):
     for axis, (a, b) in enumerate(np.exp(step * np.eye(2))):
         slope = (exact(y, 9 * a, c * b) - exact(y, 9 / a, c / b)) / (2 * step)
         np.testing.assert_allclose(slopes[..., axis], slope, atol=1e-6)
+
+
+def test_a_fit_to_counts_with_no_overdispersion_ends_at_the_poisson():
+    still = je.Model(["X"], {}, {"X": 50}, {"out": je.Flow("X", None, 0.0)})
+    counts = np.array([48, 53, 50, 47, 52])
+    seen = je.Observed(
+        "X", range(1, 6), counts, lambda mean, p: dist.NegativeBinomial2(mean, 1 / p.spread)
+    )
+    fit = je.fit(still, seen, {"spread": dist.Exponential(5)}, method=je.MAP(), progress=False)
+    found = fit.groups["log_likelihood"]["X"].values.ravel()
+    np.testing.assert_allclose(found, stats.poisson.logpmf(counts, 50), atol=1e-6)
 
 
 def test_the_other_limits_are_the_limiting_distributions():

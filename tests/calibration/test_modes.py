@@ -13,7 +13,9 @@ from scipy import stats
 
 import jaxepi as je
 from jaxepi._calibration.method import on_this_device
+from jaxepi._calibration.modes import Cloud, widen
 from jaxepi._calibration.posterior import Posterior, generator, prior_positions
+from jaxepi._results.arviz_bridge import mixing
 from jaxepi._results.diagnostics import diagnose
 
 STILL = je.Model(["X"], {}, {"X": 1}, {"out": je.Flow("X", None, 0.0)})
@@ -54,15 +56,29 @@ def test_a_curved_ridge_is_one_mode():
     assert je.fit(STILL, seen, priors, method=je.MAP()).diagnostics.passed
 
 
-def test_pmmh_draws_from_both_modes_in_proportion():
-    seen = je.Observed("X", [1], [2.25], lambda mean, p: dist.Normal(mean * p.root**2, 0.05))
-    method = je.PMMH(je.ParticleFilter(je.ChainBinomial(1.0), 2), chains=2, warmup=100, draws=1000)
-    fit = je.fit(STILL, seen, {"root": dist.Normal(0.3, 1)}, method=method, progress=False)
-    roots = np.linspace(-2, 2, 4001)
-    weights = stats.norm.pdf(roots, 0.3) * stats.norm.pdf(2.25, roots**2, 0.05)
-    mass = np.average(roots < 0, weights=weights)
-    error = np.sqrt(mass * (1 - mass) / fit.summary()["ess_bulk"]["root"])
-    assert (fit.draws()["root"] < 0).mean() == pytest.approx(mass, abs=4 * error)
+@pytest.mark.parametrize("broad", [0.05, 0.7])
+def test_pmmh_draws_from_a_narrow_and_a_broad_mode_in_proportion(broad):
+    method = je.PMMH(je.ParticleFilter(je.ChainBinomial(1.0), 2), chains=2, warmup=100, draws=800)
+    fit, mass = two_modes(broad, method)
+    in_broad = fit.posterior["bias"].values[..., 0] > 1
+    assert abs(in_broad.mean() - mass) < 4 * mixing(in_broad.astype(float))["mcse_mean"] < 0.15
+    assert not fit.settings["notes"]["rival_peaks"]
+
+
+def test_a_cloud_is_widened_to_its_mode_and_never_narrowed():
+    sds = np.array([0.5, 30, 1e-4])
+    cloud = widen(Cloud(np.zeros(3), 0.01 * np.eye(3)), lambda x: -((x / sds) ** 2).sum(1) / 2)
+    np.testing.assert_allclose(np.linalg.norm(cloud.factor, axis=1), np.maximum(sds, 0.01), 0.05)
+
+
+def test_pmmh_finds_that_a_survey_came_before_or_after_the_peak():
+    sir = je.models.sir().replace(initial={"S": 998_000, "I": 2000})
+    seen = je.Observed("I", [12], [20_000], lambda mean, p: dist.LogNormal(jnp.log(mean), 0.03))
+    method = je.PMMH(je.ParticleFilter(je.Diffusion(0.1), 5), chains=2, warmup=100, draws=1000)
+    fit = je.fit(sir, seen, {"beta": dist.LogNormal(0.15, 0.7)}, method=method, progress=False)
+    before = (fit.posterior["beta"].values < 1.1).astype(float)
+    # By quadrature over SciPy's solutions of the ODE, which so large an outbreak follows.
+    assert abs(before.mean() - 0.317) < 4 * mixing(before)["mcse_mean"] < 0.15
     assert fit.diagnostics.passed
 
 
