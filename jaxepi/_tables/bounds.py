@@ -44,6 +44,7 @@ def bound_columns(columns: Columns, values: Iterable[int], bound: str) -> dict[i
         stem = keys[column]
         names = [name for word in BOUND_WORDS[bound] for name in (stem + word, word + stem)]
         names += [stem + _SUFFIXES[bound]] if columns.names[column].endswith("_N") else []
+        names += [stem + "up"] * (bound == "upper")  # Alone, the word is too common to go by.
         found = [i for name in names if stem for i in by_key.get(name, ())]
         found = found or by_stem.get(parsed[column][1], [])
         return min(found, key=lambda i: (i < column, abs(i - column))) if found else beside(column)

@@ -1,6 +1,8 @@
 """Counts by interval: from the rows of a line list, from running totals, or from shorter ones."""
 
 import datetime as dt
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +52,24 @@ def with_zeros(frame: pd.DataFrame, period: str, place: str) -> pd.DataFrame:
         raise InputError(f"{place}: to be counted, the times must be dates or whole days or years.")
     else:
         every = pd.Index(np.arange(index[0], index[-1] + 1))
+    gaps = np.diff(every.get_indexer(index))
+    if gaps.size > 1 and gaps.max() > max(365, 0.8 * len(every)):
+        ends = " and ".join(map(shown_time, index[gaps.argmax() :][:2]))
+        warn(f"{place}: there is no case between {ends}. Check that neither is mistyped.")
     return frame.reindex(every).fillna(0.0)
+
+
+def check_parts(sizes: Mapping[tuple[Any, int], int], place: str) -> None:
+    """Warn if a sum of running totals loses a part. `sizes` counts rows by time and stratum."""
+    before: dict[int, int] = {}
+    for (time, stratum), size in sorted(sizes.items()):
+        if size < before.get(stratum, 0):
+            warn(
+                f"{place}: fewer running totals are added up at {shown_time(time)} than before, "
+                "so the differences there are wrong. Read them apart with by, or fill in the rows."
+            )
+            return
+        before[stratum] = size
 
 
 def differences(frame: pd.DataFrame, place: str, gathered: bool) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from jaxepi._tables.selection import check_widths, chosen_rows
 from jaxepi._tables.sheets import Cell, Row, shown
 from jaxepi._tables.timing import Timer, pattern_of, timer
 from jaxepi._tables.values import gap_marks
-from jaxepi._tables.words import is_total
+from jaxepi._tables.words import is_total, is_unknown
 
 NOTE = re.compile(r"[#*†‡©]|(data )?(sources?|notes?|footnotes?)\b|[^\W\d][^:\d]*:")
 _SENTENCE = re.compile(r"[^\W\d]+( \S+){2}")
@@ -80,7 +80,7 @@ def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Time
         blank = any(is_missing(each, marks) for each in labels)
         said = texts if layout.sources else texts[:1]  # A case may have "All" as an answer.
         total = any(map(is_total, labels)) or (blank and any(map(is_total, said)))
-        note = not lost and (
+        note = not (lost or is_unknown(label)) and (
             texts[0].startswith("#") or (row.number > last and NOTE.match(texts[0]))
         )
         remark = not lost and row.number > last and _SENTENCE.match(texts[0])

@@ -115,7 +115,8 @@ def _filled(
         raise sheet.error(
             entry.row.number,
             f"{repr(text) if text else 'an empty cell'} is not a number, and an array can have no "
-            f"gap. Fill it in, or give zero={written([text])} if it means 0.",
+            f"gap. Fill it in, or give zero={written([text])} if it means 0. If its column is "
+            "no part of the array, list those that are in value.",
             zero=[text],
         )
     grouped = defaultdict(list)
@@ -174,6 +175,7 @@ def label_key(label: object) -> str:
     text = re.sub(
         r"^x(\d+)\.(\d*)$", lambda m: f"{m[1]}-{m[2]}" if m[2] else f"{m[1]}+", folded(str(label))
     )
+    text = re.sub(r"^(\d+)\.0$", r"\1", text)
     return re.sub(r"(?<=\d) ?(to|[-–—]) ?(?=\d)", "-", text).replace(" +", "+")
 
 

@@ -23,6 +23,7 @@ from jaxepi._tables.times import Time, Times, read_times
 from jaxepi._tables.timing import pattern_of
 from jaxepi._tables.totals import without_totals
 from jaxepi._tables.values import read_values, warn_of_censored
+from jaxepi._tables.words import unit
 
 COMBINE: dict[str, Callable[[list[float]], float]] = {
     "sum": math.fsum,
@@ -89,11 +90,16 @@ def _times(layout: Layout, request: Request, entries: Sequence[Entry]) -> Times:
     for each in entries:
         rows.setdefault(each.time, each.row.number if layout.time else columns.row.number)
     alone = len(layout.time) == 1 and not layout.wide
+    heading = layout.heading
+    if not layout.time:  # Over times that run across, the corner may say that they are weeks.
+        first = layout.sources[0]
+        near = (*map(shown, first.rest), *columns.names[: first.column][-1:])
+        heading = next((each for each in near if unit(each) == "week"), "")
     found = read_times(
         columns.sheet,
         [(row, cell) for cell, row in rows.items()],
         [row.at(layout.time[0]) for row in columns.sample] if alone else [],
-        layout.heading,
+        heading,
         replace(request, time_format=pattern_of(layout, request)),
     )
     meaning = dict(zip(rows, found.values, strict=True))
@@ -123,6 +129,9 @@ def _combined(
             raise clash(layout, [entries[i] for i in group], entries)
     elif request.duplicates in ("sum", "mean"):
         groups = without_totals(layout, entries, groups, values)
+    if request.cumulative and request.duplicates == "sum":
+        sizes = dict(zip(grouped, map(len, groups), strict=True))
+        counts.check_parts(sizes, layout.columns.sheet.place)
     row = {time: i for i, time in enumerate(sorted(set(times)))}
     what = f"{len(row):,} times by {len(labels):,} strata"
     require_memory(32 * len(row) * len(labels), what, "Give by a column of fewer labels.")

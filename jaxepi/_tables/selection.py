@@ -116,15 +116,24 @@ def chosen_rows(layout: Layout, request: Request) -> list[Row]:
                 "for, and is left out. If it is the same series, list both labels in where; if "
                 "not, list it in exclude."
             )
-    if layout.time and len(chosen) == 1 and following is not None:
-        blank = [column for column in layout.filters if not shown(following.at(column))]
-        if blank and is_time(following.at(layout.time[0])):
-            raise columns.sheet.error(
-                following.number,
-                f"{columns.name(blank[0])!r} is blank, so the row may belong to the series above. "
-                "Fill in the label on every row.",
-            )
+    if len(chosen) == 1 and following is not None:
+        _check_following(layout, request, following)
     return _without_excluded(layout, request, chosen) if request.exclude else chosen
+
+
+def _check_following(layout: Layout, request: Request, row: Row) -> None:
+    """A label that is written once may be meant for the rows below it too."""
+    columns = layout.columns
+    for column in (column for column in layout.filters if not shown(row.at(column))):
+        message = (
+            f"{columns.name(column)!r} is blank, so the row may belong to the series above. "
+            "Fill in the label on every row."
+        )
+        if layout.time and is_time(row.at(layout.time[0])):
+            raise columns.sheet.error(row.number, message)
+        several = request.duplicates or request.by
+        if several and layout.wide and is_number(row.at(layout.sources[0].column)):
+            warn(f"{columns.sheet.place}, row {row.number}: {message}")
 
 
 def _without_excluded(layout: Layout, request: Request, rows: list[Row]) -> list[Row]:

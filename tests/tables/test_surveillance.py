@@ -90,6 +90,7 @@ MONDAYS = {"2020-12-21": 5, "2020-12-28": 6, "2021-01-04": 7}
         ("time,b\n2020-52,5\n2020-53,6\n2021-01,7\n", {}, ["weeks"], MONDAYS),
         ("t,b\n2020-52,5\n2020-53,6\n2021-01,7\n", {"time_format": "%Y-%W"}, ["weeks"], MONDAYS),
         ("c,2020-52,2020-53,2021-01\na,5,6,7\n", {}, ["weeks"], MONDAYS),
+        ("Week,2021-01,2021-02\na,7,4\n", {}, ["weeks"], {"2021-01-04": 7, "2021-01-11": 4}),
         ("year_week,n\n2021-02,4\n", {}, ["weeks"], {"2021-01-11": 4}),
         ("year_week,n\n2021-02,4\n", {}, ["time_format"], {"2021-02-01": 4}),
         ("week,n\n2014-W53,4\n", {}, ["weeks"], {"2014-12-28": 4}),
@@ -218,6 +219,24 @@ def test_a_part_that_equals_two_others_is_kept_if_the_total_needs_it(read):
         assert read(text, duplicates="sum").tolist() == [100, 200, 300]
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("day,g,n\n1,a,1\n1,b,2\n2,a,3\n", {"cumulative": True}, "fewer running totals .* at 2"),
+        ("g,h,2019,2020\na,x,1,2\n,y,3,4\n", {"where": {"g": "a"}}, "row 3: 'g' is blank"),
+        ("day,n\n1,4\n2,5\nDay unknown here: all,7\n", {}, "is not a time"),
+        (
+            "onset\n2020-03-01\n2002-03-02\n2020-03-03\n",
+            {"duplicates": "count"},
+            "between 2002-03-02 and 2020-03-01",
+        ),
+    ],
+)
+def test_rows_that_may_spoil_a_sum_are_pointed_out(read, text, options, message):
+    with pytest.warns(UserWarning, match=message):
+        read(text, **{"duplicates": "sum"} | options)
+
+
 GROUPED = "Date,Tested,,In hospital,\n,Positive,Total,Confirmed,Total\n2020-03-01,1,2,3,4\n"
 
 
@@ -253,6 +272,7 @@ def test_a_blank_label_can_be_chosen(read):
         ("a,95% Lower CI,95% Upper CI,b,95% Lower CI,95% Upper CI", "b", (5, 6)),
         ("lower,a,upper,lower,b,upper", "a", (1, 3)),
         ("b,a,Upper bound of b,Lower bound of b,x,y", "b", (4, 3)),
+        ("inc,x,inc_low,inc_up,y,z", "inc", (3, 4)),
         ("RATE_N,x,y,z,RATE_NL,RATE_NU", "RATE_N", (5, 6)),
     ],
 )
