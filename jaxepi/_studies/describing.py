@@ -93,25 +93,25 @@ def _columns(result: Survey, path: Path) -> list[Table]:
             rows.append([str(i + 1), columns.names[i], holds, ", ".join(examples)])
     if across:
         ends = " to ".join(columns.names[each.column] for each in (across[0], across[-1]))
-        row = [
+        span = [
             f"{inside[0] + 1}-{inside[-1] + 1}",
             ends,
             "numbers",
             f"{len(across):,} headed by times",
         ]
-        rows.insert(sum(int(each[0]) <= inside[0] for each in rows), row)
+        rows.insert(sum(int(each[0]) <= inside[0] for each in rows), span)
     offered: list[list[Any]] = []
     values = (
         [] if across else [i for i in value_columns(columns) if not layout or i not in layout.time]
     )
-    groups = list(dict.fromkeys(each.label for each in across))
-    if choices := groups * (len(groups) > 1) or [columns.spelling(i) for i in values]:
+    groups: list[Any] = list(dict.fromkeys(each.label for each in across))
+    if choices := groups if len(groups) > 1 else [columns.spelling(i) for i in values]:
         offered.append(["--value", "", len(choices), listing(choices, 8)])
     for i, held in labels.items():
         names = list(dict.fromkeys(shown(c) for c in held if not is_missing(c) or i in chosen))
         if len(names) > 1 and not (layout and i in layout.time):
-            choices = listing((each[:40] for each in names), 6)
-            offered.append(["--where, --by", str(columns.spelling(i)), len(names), choices])
+            first = listing((each[:40] for each in names), 6)
+            offered.append(["--where, --by", str(columns.spelling(i)), len(names), first])
     tables = [Table("columns", "Columns", ["place", "heading", "holds", "examples"], rows)]
     title = "Series on offer" if offered else ""
     return [*tables, Table("series", title, ["option", "column", "count", "choices"], offered)]

@@ -70,7 +70,7 @@ def observed_block(path: Path, result: Survey, name: str | None) -> str:
         steps = np.diff(index.to_numpy()) / (np.timedelta64(1, "D") if dated else 1)
         usual = float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
         window = _DAYS.get(found.kind) or (max(round(usual), 1) if dated else usual)
-        begins = window > 1 and re.search("(?i)begin|start|commenc", found.layout.heading)
+        begins = window > 1 and bool(re.search("(?i)begin|start|commenc", found.layout.heading))
         begins = begins or (found.kind == "range" and result.options.get("ranges") == "start")
         years = not dated and window == 1 and 1500 < index[0] < 2500
         offset = window if begins or years or found.kind in _DAYS.keys() - {"day"} else 0

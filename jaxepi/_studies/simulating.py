@@ -48,7 +48,7 @@ def simulate_study(
     elif fit is not None:
         study = replace(study, model=fit.bind())
     with within("simulate"):
-        asked = section.method and build_method(section.method, ENGINES)
+        asked = build_method(section.method, ENGINES) if section.method else None
         method = as_method(fit._engine(asked) if fit and filtered else asked, study.model)
         if draws and draws.posterior.sizes["draw"] == 1 and isinstance(method, Stochastic):
             runs = runs or DEFAULT_RUNS

@@ -48,7 +48,8 @@ def times_across(columns: Columns, request: Request) -> list[Source]:
             return "week"
         return found[0] if (found := forms.part_of_year(cell)) else None
 
-    complete, partial = [], []
+    complete: list[Source] = []
+    partial: list[Source] = []
     for i, parts in enumerate(columns.parts):
         if not request.excluded.isdisjoint(folded(shown(c)) for c in (*parts, columns.names[i])):
             continue
@@ -80,7 +81,8 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
     years = {forms.year(each.time[0]) for each in across}
     fewest = min(sum(map(str.isdigit, shown(each.time[-1]))) for each in across)
     counts = Counter(columns.names)
-    failed, doubtful = [], []
+    failed: list[int] = []
+    doubtful: list[int] = []
     for i, name in enumerate(columns.names):
         spelt = [folded(shown(cell)) for cell in (*columns.parts[i], name)]
         if i in taken or i in others or not name or not request.excluded.isdisjoint(spelt):

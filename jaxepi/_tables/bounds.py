@@ -31,7 +31,8 @@ def bound_columns(columns: Columns, values: Iterable[int], bound: str) -> dict[i
             near = column + (1 if bound == "upper" else -1)
             return near if 0 <= near < len(sides) and sides[near] == bound else None
         for step in (1, -1):
-            run, i = [], column + step
+            run: list[int] = []
+            i = column + step
             while 0 <= i < len(sides) and sides[i]:
                 run, i = [*run, i], i + step
             if step < 0 and run and i > 0 and columns.holds(i) == "numbers":

@@ -1,5 +1,6 @@
 """Where under a header the times, the values and the labels of a series are."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from jaxepi._base.errors import InputError, listing
@@ -31,7 +32,7 @@ class Layout:
     time: tuple[int, ...] = ()
     sources: list[Source] = field(default_factory=list)
     units: tuple[str | None, ...] = ()
-    by: dict[str | None, int | None] = field(default_factory=dict)
+    by: Mapping[str | None, int | None] = field(default_factory=dict)
 
     @property
     def wide(self) -> bool:

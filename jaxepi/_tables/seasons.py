@@ -82,7 +82,7 @@ def season_years(
         return {}
     seen = [{n for each in later.values() for n, k in each.items() if k == i} for i in (0, 1)]
     opens, closes = min(seen[0], default=CYCLES[part] // 2 + 1), max(seen[1], default=0)
-    years = {}
+    years: dict[tuple[Cell, int], int] = {}
     for name, numbers in seasons.items():
         span = forms.year_span(name)
         first = span[0] if span else int(forms.year(name) or 0) - (ranges == "end")
