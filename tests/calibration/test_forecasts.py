@@ -5,10 +5,12 @@ from itertools import pairwise
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 
 import jaxepi as je
+from jaxepi._results.projection import project
 
 DRAWS = 400
 PINNED = {"scale": dist.LogNormal(0, 1e-4)}
@@ -168,6 +170,14 @@ def test_a_step_model_goes_on_from_its_history_and_its_impulses_act_once():
     np.testing.assert_allclose(
         mean, np.tile([2, 0, 6 + 4, 4, 5, 4 + 10 / 2], (DRAWS, 1)), rtol=1e-3
     )
+
+
+def test_labelled_data_are_carried_into_the_report():
+    values = pd.DataFrame({"b": [1200, 1300], "a": [1100, 1150]}, index=[1, 1.5])
+    seen = je.Observed("X", [1, 1.5], values, lambda m, p: dist.Normal(m, 5))
+    fit = je.fit(TOWNS, seen, PINNED, method=je.MAP(starts=1), progress=False)
+    last = [each.draws["Baseline"][0, -1] for each in project(fit, 1.5, [], {})]
+    np.testing.assert_allclose(last, [1150, 1300], rtol=1e-4)
 
 
 def test_the_noise_of_the_prior_predictive_is_independent_of_the_prior():
