@@ -54,7 +54,8 @@ def test_results_in_a_new_process(tmp_path):
     }
     (file := tmp_path / "results").write_bytes(pickle.dumps(results))
     code = f"""
-import pickle, numpy as np
+import pickle, jax, numpy as np
+jax.config.update("jax_disable_most_optimizations", True)
 found = pickle.load(open({str(file)!r}, "rb"))
 import jaxepi as je
 assert found["path"]["I"].dtype == float and abs(found["path"]["I"][-1] - 92.042176) < 1e-3

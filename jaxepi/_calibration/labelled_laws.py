@@ -32,7 +32,7 @@ def aligned_law(law: Distribution, align: Callable[[Any], Any], what: str) -> Di
             "them all, or put them all in the order of the model's axes."
         )
     if all(a.shape == b.shape for a, b in pairs):
-        return structure.unflatten(new)
+        return jax.tree.unflatten(structure, new)
     if bare or law.event_dim or any(a.shape != law.batch_shape for a, _ in pairs):
         raise InputError(
             f"{what} cannot be laid along the model's axes. Give each argument as one number, or "
@@ -40,7 +40,8 @@ def aligned_law(law: Distribution, align: Callable[[Any], Any], what: str) -> Di
         )
     # Arguments of one number were given the rank of the others.
     new = [np.reshape(a, ()) if np.size(a) == 1 and np.ndim(a) else a for a in new]
-    return _reshaped(structure.unflatten(new), np.broadcast_shapes(*(b.shape for _, b in pairs)))
+    shape = np.broadcast_shapes(*(b.shape for _, b in pairs))
+    return _reshaped(jax.tree.unflatten(structure, new), shape)
 
 
 def _reshaped(law: Distribution, shape: tuple[int, ...]) -> Distribution:

@@ -169,7 +169,7 @@ def _words(dimension: Dimension) -> set[str]:
 
 def _candidates(dimension: Dimension, axes: Axes) -> list[str]:
     """The axes that a dimension may lie along: by its name, or else by its labels."""
-    if dimension.name in axes:
+    if dimension.name is not None and dimension.name in axes:
         return [dimension.name]
     if dimension.labels is None or (is_time(dimension) and _are_numbers(dimension.labels)):
         return []

@@ -52,7 +52,8 @@ def stamped_fields(model: "AbstractModel") -> dict[str, Any]:
     watched.stamp = stamp = watched.watch.stamp()
     if not held:
         return {"watched": watched}
-    new = structure.unflatten(a.with_stamp(stamp) if isinstance(a, Function) else a for a in leaves)
+    leaves = [each.with_stamp(stamp) if isinstance(each, Function) else each for each in leaves]
+    new = jax.tree.unflatten(structure, leaves)
     for field in {"parameters", "history"} & fields.keys():  # Flattening sorts a dict.
         new[field] = {name: new[field][name] for name in fields[field]}
     return {"watched": watched, **new}

@@ -76,11 +76,11 @@ def arranged(model: "AbstractModel", given: Any, *, declared: bool = False) -> d
         others = {n: {m: v for m, v in wide.items() if m != n} for n in wide}
         stuck = [n for n in wide if not _answer(can_trace, trial(**others[n]))]
         found |= {name: wide.pop(name) for name in stuck or list(wide)}
-    for name, error in foreign.items():
+    for name, refusal in foreign.items():
         # Such labels are harmless on a value that any length would suit: it is no axis's.
         longer = np.zeros([n + 1 for n in found[name].shape])
         if name not in _answer(_read, trial(**{name: longer})):
-            raise error
+            raise refusal
     bare = [
         name
         for name, value in found.items()

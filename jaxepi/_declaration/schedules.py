@@ -35,7 +35,7 @@ class Schedule(eqx.Module):
     times: Any
     values: Any
     # Those of pandas or xarray values, until a model puts the values in the order of its axes.
-    labels: Labels = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True, default=None)
 
     def __init__(self, times: Any, values: Any) -> None:
         name = type(self).__name__
