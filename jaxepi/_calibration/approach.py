@@ -56,7 +56,7 @@ class Region:
     settled: bool
 
     def holds(self, position: np.ndarray, height: float) -> bool:
-        """Whether a position lies in the bulk of the cloud, and not on a higher peak within it."""
+        """Whether a position lies in the bulk of the cloud, and not at a higher mode within it."""
         distance = self.cloud.squared_length(position - self.cloud.centre)
         return bool(distance < 8 + 2 * len(position) and height < self.heights[0] + 2)
 

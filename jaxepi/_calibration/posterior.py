@@ -104,7 +104,8 @@ class Posterior(eqx.Module):
             drawn = {site: numpyro.sample(site, law) for site, law in self.priors.sites()}
             bound = place(self.model, self.priors.targets, self.priors.gather(drawn))
             key = numpyro.prng_key() if self.likelihood.noisy else jax.random.key(0)
-            numpyro.factor("log_likelihood", score(bound, self.data, self.likelihood, key)[0])
+            found = score(bound.stamped(), self.data.stamped(), self.likelihood, key)
+            numpyro.factor("log_likelihood", found[0])
 
         return model
 

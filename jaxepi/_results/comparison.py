@@ -17,7 +17,7 @@ from jaxepi._results.fit import Fit
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same data by PSIS-LOO, through ArviZ; the best comes first.
 
-    A fit that failed its diagnostics is ranked, with a warning.
+    It warns if a fit failed its diagnostics, or only some have process noise in their likelihood.
 
     Returns:
         A row for each fit: `elpd`, the expected log predictive density, and its `se`; `p_loo`, the
@@ -25,7 +25,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         `unreliable`, the number of observations whose Pareto k is above 0.7.
 
     Raises:
-        InputError: If the data differ, or only some fits have process noise in their likelihood.
+        InputError: If the data differ.
 
     Example:
         >>> table = je.compare({"SIR": sir_fit, "SEIR": seir_fit})
@@ -40,17 +40,17 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 f"{name!r} and {first!r} were fitted to different data, or group its values into "
                 "different observations. Fit both to the same series."
             )
-        if _kind(fits[name]) != _kind(fits[first]):
-            raise InputError(
-                f"{name!r} and {first!r} have different kinds of likelihood. With process noise "
-                "each observation is scored given the earlier ones only, and without it given all "
-                "the others. Fit both with the same likelihood=, or compare their holdout()."
-            )
+    warn = logging.getLogger("jaxepi").warning
     for name, fit in fits.items():
-        if failed := [each.text for each in fit.diagnostics.findings if not each.passed]:
-            logging.getLogger("jaxepi").warning(
-                f"The fit {name!r} failed its diagnostics, so its rank may be wrong. {failed[0]}"
+        if _kind(fit) != _kind(fits[first]):
+            warn(
+                f"{name!r} and {first!r} have different kinds of likelihood, so their ranks cannot "
+                "be trusted. With process noise each observation is scored given the earlier ones "
+                "only, and without it given all the others. Fit both with the same likelihood=, "
+                "or compare their holdout()."
             )
+        if failed := [each.text for each in fit.diagnostics.findings if not each.passed]:
+            warn(f"The fit {name!r} failed its diagnostics, so its rank may be wrong. {failed[0]}")
     scores = {name: leave_one_out(fits[name].posterior, lp) for name, (_, lp) in points.items()}
     best = max(scores.values(), key=lambda score: score["elpd"].sum())["elpd"]
     rows = {

@@ -60,16 +60,20 @@ def test_a_multivariate_observation_counts_only_if_it_is_whole():
 @pytest.mark.parametrize(
     ("ours", "theirs", "words"),
     [
-        ({}, {"likelihood": "KalmanFilter()"}, "kinds of likelihood"),
         ({}, {"counts": COUNTS + 1}, "different data"),
         ({}, {"counts": COUNTS[:, ::-1]}, "different data"),
         ({}, {"joint": True}, "different observations"),
         ({"joint": True}, {"joint": True, "counts": COUNTS * [1, 2]}, "different data"),
     ],
 )
-def test_unlike_fits_are_refused(ours, theirs, words):
+def test_fits_of_other_data_are_refused(ours, theirs, words):
     with pytest.raises(je.InputError, match=words):
         je.compare({"ours": fit(**ours), "theirs": fit(**theirs)})
+
+
+def test_unlike_likelihoods_are_ranked_with_a_warning(caplog):
+    je.compare({"path": fit(), "noisy": fit(likelihood="KalmanFilter()")})
+    assert "'noisy' and 'path' have different kinds of likelihood" in caplog.text
 
 
 def test_an_unconverged_fit_is_ranked_with_a_warning(caplog):
