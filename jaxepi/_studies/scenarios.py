@@ -51,7 +51,7 @@ def _change(study: Study, scenario: Scenario) -> Change:
     for name in (*scenario.set, *scenario.scale):
         if name not in study.model.parameters:
             raise unknown("parameter", name, study.model.parameters)
-    params = {name: fixed_value(study, fixed) for name, fixed in scenario.set.items()}
+    params = {name: fixed_value(study, fixed, name) for name, fixed in scenario.set.items()}
     params |= {name: _scaled(name, factor) for name, factor in scenario.scale.items()}
     since = None if scenario.first is None else study.time(scenario.first)
     return Change(params, since, scenario.description)

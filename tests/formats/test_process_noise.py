@@ -40,6 +40,16 @@ def test_the_report_of_a_stored_fit_follows_its_data():
     assert (np.diff(outlook.draws["Baseline"]) <= 0).all()
 
 
+def test_an_ensemble_over_a_stored_fit_follows_its_data():
+    stopped = {"stopped": {"params": {"g": 0.0}, "since": 10}}
+    fit = je.load(HERE / "pmmh-fit-2.nc")
+    found = je.ensemble(MODEL, [0, 10, 11], draws=fit, runs=5, scenarios=stopped, progress=False)
+    seen = np.mean(100 - fit.groups["conditioning"]["state"][..., 1].values)
+    assert found.mean["I"][1] == pytest.approx(seen)
+    assert found.mean["I"][2] == pytest.approx(seen * np.exp(-0.1), abs=4 * LEFT.std() / 2000**0.5)
+    np.testing.assert_allclose(found.scenarios["stopped"].mean["I"], [100, seen, seen])
+
+
 def test_a_fit_of_the_first_format_says_what_its_forecast_lacks():
     fit = je.load(HERE / "linear-noise-fit-1.nc", MODEL)
     with pytest.warns(UserWarning, match="not conditioned on the data"):
