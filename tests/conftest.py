@@ -17,6 +17,8 @@ LONG = ("tests/test_notebooks.py", "tests/inference", "tests/test_manual.py", "t
 BRIEF = (
     *("tests/analysis", "tests/certificates", "tests/cli", "tests/formats", "tests/reports"),
     *("tests/sensitivity", "tests/studies", "tests/test_cuda.py", "tests/test_manual.py"),
+    *("tests/generated", "tests/calibration/test_forecasts.py"),
+    *("tests/calibration/test_observation_model.py", "tests/engines/test_ode"),
 )
 
 

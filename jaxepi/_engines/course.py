@@ -1,18 +1,27 @@
 """Carrying an ODE's state along the walk: for the path itself, and for systems that extend it."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
+from jaxepi._engines.adaptive_steps import Problem, Progress, Saves
+from jaxepi._engines.error_control import Tolerance
 from jaxepi._engines.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, check_state
-from jaxepi._engines.integrator import Integrator, Progress
+from jaxepi._engines.integrator import integrate
+from jaxepi._engines.jaxprs import Program, Traced
+from jaxepi._engines.loops import choose
 from jaxepi._engines.ode_checks import Watch, floor
+from jaxepi._engines.singularities import with_finite_slopes
+from jaxepi._engines.solvers import Solver
 from jaxepi._engines.timeline import Interval
 
 STEP_LIMIT = cause(
@@ -23,10 +32,22 @@ STALLED = cause(
     "The ODE solver's step shrank to nothing at t = {time}. The solution may grow without bound "
     "there, or the model may need ODE('stiff')."
 )
+UNDERFLOW = cause(
+    "{compartment}{stratum} fell too low for floating point to follow, and had grown back by "
+    "t = {time}. The time of that wave would be set by rounding. Add a small inflow of imported "
+    "cases, or end the run sooner."
+)
 
 
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+class Integrator(eqx.Module):
+    """A solver with its tolerances and limits, for a run that lasts `span`."""
+
+    solver: Solver = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+    atol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    max_step: float = eqx.field(static=True)
+    span: Array
 
 
 class Course(eqx.Module):
@@ -45,7 +66,7 @@ class Course(eqx.Module):
     def moved(self, y: tuple[Any, ...], failure: Failure | None = None) -> "Course":
         """The course with `y` changed by a jump or a save, unless it has failed already."""
         first = self.failure if failure is None else self.failure.then(failure)
-        return Course(_choose(self.failure.ok, y, self.y), self.progress, first, self.interval)
+        return Course(choose(self.failure.ok, y, self.y), self.progress, first, self.interval)
 
     def blank(self, values: Any) -> Any:
         """The values, or NaN after a failure."""
@@ -66,9 +87,10 @@ class Steering(eqx.Module):
         """The course before its first interval."""
         t, zero = jax.lax.stop_gradient(times[0]), jnp.zeros((), int)
         pieces = {name: each.piece(zero) for name, each in self.model.schedules().items()}
-        interval = Interval(t, t, zero, jnp.asarray(True), jax.lax.stop_gradient(pieces))
+        interval = Interval(t, t, zero, *jnp.array([True, False]), jax.lax.stop_gradient(pieces))
         failure = check_state(self.model, t, self.model.unpack(y[0]), BAD_INITIAL)
-        return Course(y, Progress.start(), failure, interval)
+        tolerance = Tolerance.start(self.integrator.rtol, self.integrator.atol, self.model.size)
+        return Course(y, Progress(jnp.zeros(()), zero, zero, tolerance), failure, interval)
 
     def rates(self, t: Array, x: Array, interval: Interval) -> State:
         """The flows' rates at a packed state that the solver may have taken just below 0.
@@ -76,26 +98,55 @@ class Steering(eqx.Module):
         Users' functions never see a negative count, while a hazard still pulls one back to 0.
         """
         model, p = self.model, interval.parameters(self.model, t)
-        state, intensities = model.unpack(x), model.intensities(t, model.unpack(floor(x)), p)
-        return {name: model.flows[name].rate(each, state) for name, each in intensities.items()}
+        found = with_finite_slopes(lambda: model.intensities(t, model.unpack(floor(x)), p))
+        return {name: flow.rate(found[name], model.unpack(x)) for name, flow in model.flows.items()}
+
+    def _reads_time(self, x: Array, interval: Interval) -> bool:
+        """Whether a rate reads `t` itself, and not only through parameters that vary with it."""
+        model, p = self.model, interval.parameters(self.model, interval.start)
+        program = Program(
+            Traced.of(lambda t: model.intensities(t, model.unpack(x), p), interval.start)
+        )
+        return program.inputs[0] in program.upstream(program.outputs)
 
     def advance(self, course: Course, interval: Interval, field: Callable[..., Any]) -> Course:
         """Integrate `field(t, y)` across the interval."""
-        watch, go = self._watch(interval), course.failure.ok
-        crossing = self.integrator.cross(
-            field, course.y, interval, course.progress, go=go, halt=lambda t, y: watch.halt(t, y[0])
+        return self.advance_saving(course, interval, field, None)[0]
+
+    def advance_saving(
+        self, course: Course, interval: Interval, field: Callable[..., Any], saves: Saves | None
+    ) -> tuple[Course, Array | None]:
+        """The same, and the table with the rows of the saved times that are passed."""
+        watch, ok, settings = self._watch(interval), course.failure.ok, self.integrator
+        (y, unravel), n = ravel_pytree(course.y), self.model.size
+        forced = self._reads_time(course.y[0], interval)
+        problem = Problem(
+            field=Traced.of(lambda t, y: ravel_pytree(field(t, unravel(y)))[0], interval.start, y),
+            halt=Traced.of(lambda t, y: watch.halt(t, y[:n]), interval.start, y),
+            y=y,
+            start=interval.start,
+            end=interval.end,
+            go=ok & interval.live,
+            # From rest, steps would grow long enough to miss a season or a campaign.
+            longest=jnp.minimum(settings.max_step, settings.span / 50 if forced else jnp.inf),
+            progress=course.progress,
+            saves=saves,
+            solver=settings.solver,
+            max_steps=settings.max_steps,
+            forced=forced,
         )
-        stopped = crossing.stalled | crossing.exhausted
-        code = jnp.where(crossing.exhausted, STEP_LIMIT, STALLED)
-        failure = course.failure.then(Failure.when(stopped, code, time=crossing.time))
-        entered = _choose(go, watch.interval, course.interval)
-        return Course(crossing.y, crossing.progress, failure, entered)
+        y, table, outcome = integrate(problem)
+        code = jnp.where(outcome.exhausted, STEP_LIMIT, STALLED)
+        stopped = Failure.when(outcome.stalled | outcome.exhausted, code, time=outcome.time)
+        entered = choose(ok, watch.interval, course.interval)
+        return Course(unravel(y), outcome.progress, course.failure.then(stopped), entered), table
 
     def jump(self, x: Array, index: int, interval: Interval) -> tuple[Array, Failure]:
         """The packed state after an impulse at the end of the interval."""
         model, t = self.model, interval.end
         before = model.unpack(floor(x))
-        amounts = model.jump(index, t, before, interval.parameters(model, t))
+        p = interval.parameters(model, t)
+        amounts = with_finite_slopes(lambda: model.jump(index, t, before, p))
         after = {name: value + amounts.get(name, 0.0) for name, value in before.items()}
         # Taking all that is there may overdraw by the solver's error.
         slack = 10 * self.integrator.rtol * model.pack(before) + self.integrator.atol
@@ -105,8 +156,17 @@ class Steering(eqx.Module):
     def failure(self, course: Course) -> Failure:
         """The failure at the end of the walk, traced to a flow where one is at fault."""
         failure, x = course.failure, jax.lax.stop_gradient(course.y[0])
-        return jax.lax.cond(
-            (failure.code == STALLED) | (failure.code == STEP_LIMIT),
-            lambda: self._watch(course.interval).diagnose(failure.time, x, failure),
-            lambda: failure,
-        )
+
+        def diagnose() -> Failure:
+            regrown, interval = course.progress.tolerance.underflow.regrown, course.interval
+            compartment, place = jnp.divmod(jnp.argmax(regrown), math.prod(self.model.shape))
+            underflow = Failure.when(
+                regrown.any(), UNDERFLOW, time=failure.time, compartment=compartment, place=place
+            )
+            found = self._watch(interval).diagnose(failure.time, x, underflow.then(failure))
+            # A fault that is there from the start is found just after it.
+            at_once = found.time - interval.start < 1e-9 * (interval.end - interval.start)
+            return dataclasses.replace(found, time=jnp.where(at_once, interval.start, found.time))
+
+        stopped = (failure.code == STALLED) | (failure.code == STEP_LIMIT)
+        return jax.lax.cond(stopped, diagnose, lambda: failure)

@@ -12,13 +12,15 @@ from jaxtyping import Array
 
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
+from jaxepi._declaration.values import is_traced
 from jaxepi._engines import events, rationing
 from jaxepi._engines.failure import Failure, check_rates, check_state, count_limit
 from jaxepi._engines.fixed_steps import OVERFLOW, FixedStepper, Grid
 from jaxepi._engines.fluctuations import root
+from jaxepi._engines.jaxprs import Traced
 from jaxepi._engines.loops import loop
 from jaxepi._engines.method import require_flows
-from jaxepi._engines.modes import either_mode, hoist
+from jaxepi._engines.singularities import with_finite_slopes
 from jaxepi._engines.step_layout import runs_last
 from jaxepi._engines.stepper import Path
 from jaxepi._engines.timeline import Interval
@@ -48,24 +50,13 @@ class Diffusion(FixedStepper):
         if not model.flows:
             return path
         grid = Grid.over(start, self.dt, interval)
-        inputs = (require_flows(self, model), grid, path, stream)
-        leaves, structure = jax.tree.flatten(inputs)
-
-        def quickly(*given: Any) -> Path:
-            return _cross(jax.tree.unflatten(structure, given), reverse=False, derived=False)
-
-        def slowly(*given: Any) -> Path:
-            return either_mode(_cross, jax.tree.unflatten(structure, given))
-
-        traced, shapes = jax.make_jaxpr(quickly, return_shape=True)(*leaves)
-        call, closed_over = hoist(traced, len(leaves), len(leaves))
-        if closed_over:  # A derivative in these would go unnoticed by the rule below.
-            return slowly(*leaves)
-        cross = jax.custom_jvp(
-            lambda *given: jax.tree.unflatten(jax.tree.structure(shapes), call(*given))
-        )
-        cross.defjvp(functools.partial(jax.jvp, slowly))
-        return cross(*map(jnp.asarray, leaves))
+        inputs = jax.tree.map(jnp.asarray, (require_flows(self, model), grid, path, stream))
+        quickly = Traced.of(functools.partial(_cross, derived=False), inputs)
+        if any(map(is_traced, quickly.consts)):
+            return _cross(inputs)  # A derivative in these would go unnoticed by the rule below.
+        cross = jax.custom_jvp(lambda inputs: quickly(inputs))
+        cross.defjvp(functools.partial(jax.jvp, _cross))
+        return cross(inputs)
 
 
 class _Increments(diffrax.AbstractTerm):
@@ -92,7 +83,7 @@ def _intensities(model: Model, grid: Grid, step: Array, state: State) -> tuple[A
     return t, found
 
 
-def _cross(inputs: tuple[Model, Grid, Path, Stream], reverse: bool, derived: bool = True) -> Path:
+def _cross(inputs: tuple[Model, Grid, Path, Stream], derived: bool = True) -> Path:
     """Unless `derived`, take two short cuts that derivatives cannot follow: keep the runs on the
     last axis, and stop once nothing can happen."""
     model, grid, path, stream = inputs
@@ -105,7 +96,7 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], reverse: bool, derived: boo
         before = path.state
 
         def draw() -> State:
-            found = _intensities(model, grid, step, before)[1]
+            found = with_finite_slopes(lambda: _intensities(model, grid, step, before)[1])
             rates = [flow.rate(found[name], before).ravel() for name, flow in model.flows.items()]
             drift = jnp.concatenate(rates)
             terms: Any = diffrax.MultiTerm(
@@ -144,4 +135,5 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], reverse: bool, derived: boo
         going = path.failure.ok & (derived | ~resting)
         return jnp.where(eqxi.unvmap_any(going), step + 1, last), path
 
-    return loop(lambda carry: carry[0] < last, one_step, (grid.first, path), reverse=reverse)[1]
+    repeat = loop if derived else jax.lax.while_loop
+    return repeat(lambda carry: carry[0] < last, one_step, (grid.first, path))[1]

@@ -1,173 +1,192 @@
-"""Adaptive integration across one interval, by stepping a diffrax solver.
+"""Adaptive integration across one interval, and its derivatives.
 
-`diffeqsolve` is not called, because its run-time checks are host callbacks: inside the walk they
-would keep the loop from compiling as one kernel, and the program out of the compilation cache.
+diffrax's solver, step-size controller and interpolant are driven step by step. `diffeqsolve` is not
+called, because its run-time checks are host callbacks, which keep a program out of the compilation
+cache; and because it chooses steps for the values alone.
+
+Derivatives come from a pass of their own, whose steps are accurate for them too. Forward mode
+carries the tangent along it, and reverse mode records its steps and goes back through them.
 """
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optimistix
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxepi._engines.loops import loop
-from jaxepi._engines.timeline import Interval
+from jaxepi._engines.adaptive_steps import Control, Plan, Problem, Progress, Segment, Steps
+from jaxepi._engines.loops import choose, put, sweep_back, take, while_writing
+from jaxepi._engines.modes import part_like, with_derivatives
 
-Field = Callable[[Array, Array], Array]
-
-
-class Progress(eqx.Module):
-    """What one interval hands to the next: the step size to try, and the steps taken so far."""
-
-    step: Array
-    steps: Array
-
-    @staticmethod
-    def start() -> "Progress":
-        """Before the first step, whose size is not yet known."""
-        return Progress(jnp.zeros(()), jnp.zeros((), int))
+_TAPE = 2**17  # How many numbers reverse mode keeps of the steps, at most.
 
 
-class Crossing(eqx.Module):
-    """Where an attempt to cross an interval ended, and why if it ended early."""
+class Outcome(eqx.Module):
+    """Where the integration of an interval ended, and why if it ended early."""
 
-    y: Any
     time: Array
     progress: Progress
     stalled: Array
     exhausted: Array
 
 
-class Integrator(eqx.Module):
-    """A solver with its tolerances and limits."""
+def integrate(problem: Problem) -> tuple[Array, Array | None, Outcome]:
+    """The value at the end, the table with the interval's saved times filled in, and the outcome."""
+    (y, table), outcome = with_derivatives(_values, _tangents, _cotangents, problem, _without_table)
+    return y, table, outcome
 
-    solver: Any = eqx.field(static=True)
-    rtol: float = eqx.field(static=True)
-    atol: float = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
-    max_step: float | None = eqx.field(static=True)
-    reverse: bool = eqx.field(static=True)
 
-    def _step(self, field: Field, s0: Array, s1: Array, y: Array) -> tuple[Array, Array]:
-        """The state after one step, and the estimate of its error."""
-        solver = self.solver
-        if isinstance(solver, diffrax.AbstractERK):
-            return _explicit_step(solver.tableau, field, s0, s1, y)
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
-            solver = eqx.tree_at(
-                lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
-                solver,
-                (self.rtol, self.rtol, optimistix.max_norm),
-            )
-        if isinstance(solver, diffrax.AbstractRungeKutta):
-            # The default loop over stages would allow no forward mode, hence no Hessians.
-            kind = "bounded" if self.reverse else "lax"
-            solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda v: v is None)
-        # In units of the step and of each entry's size, one tolerance suits the whole Newton solve.
-        size, h = jax.lax.stop_gradient(jnp.abs(y)) + self.atol / self.rtol, s1 - s0
-        term = diffrax.ODETerm(lambda u, z, args: h * field(s0 + u * h, z * size) / size)
-        ends = (jnp.zeros(()), jnp.ones(()), y / size, None)
-        z, error, _, _, result = solver.step(term, *ends, solver.init(term, *ends), False)
-        return z * size, jnp.where(result == diffrax.RESULTS.successful, error * size, jnp.inf)
+def _without_table(problem: Problem) -> Problem:
+    if problem.saves is None:
+        return problem
+    return eqx.tree_at(lambda p: p.saves.table, problem, replace_fn=jnp.zeros_like)
 
-    def cross(
-        self,
-        field: Callable[[Array, Any], Any],
-        y: Any,
-        interval: Interval,
-        progress: Progress,
-        *,
-        go: Array,
-        halt: Callable[[Array, Any], Array],
-    ) -> Crossing:
-        """Solve `dy/dt = field(t, y)` over the interval if `go`, or until `halt(t, y)` is true.
 
-        Time is rescaled to [0, 1], so the derivatives in the interval's ends are exact even when
-        it is empty, and large calendar times cost no precision.
-        """
-        start, length = interval.start, interval.end - interval.start
-        origin, span = jax.lax.stop_gradient((start, length))
-        go &= interval.live & ((span != 0) | _differentiated(length))
-        flat, unflatten = ravel_pytree(y)
-        order = self.solver.error_order(diffrax.ODETerm(field))  # type: ignore[arg-type]
-        eps = float(jnp.finfo(float).eps)
+def _fill(table: Array | None, plan: Plan, wanted: Array, row: Any) -> Array | None:
+    """The table with `row(index)` at each saved time that a step passes, if they are `wanted`."""
+    if table is None:
+        return None
 
-        @jax.jit
-        def scaled(s: Array, y: Array) -> Array:
-            return length * ravel_pytree(field(start + s * length, unflatten(y)))[0]
+    def write(index: Array, table: Array, active: Array) -> tuple[Array, Array]:
+        return index + 1, put(table, jnp.where(active, index, len(table) - 1), row(index))
 
-        def more(carry: Any) -> Array:
-            s, _, progress, stalled = carry
-            return go & (s < 1) & ~stalled & (progress.steps < self.max_steps)
+    return while_writing(lambda index: wanted & (index < plan.stop), write, plan.first, table)[1]
 
-        def attempt(carry: Any) -> Any:
-            s, y, progress, _ = carry
-            s, progress = jax.lax.stop_gradient((s, progress))
-            wanted = jnp.where(progress.step > 0, progress.step, span / 100)
-            wanted = wanted if self.max_step is None else jnp.minimum(wanted, self.max_step)
-            # Equal steps, so that no sliver is left at the end.
-            left = jnp.where(span > 0, jnp.ceil((1 - s) * span / wanted), 1.0)
-            end = jnp.where(left > 1, s + (1 - s) / left, 1.0)
-            after, error = self._step(scaled, s, end, y)
-            before, now, error = jax.lax.stop_gradient((y, after, error))
-            scale = self.atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(now))
-            ratio = jnp.where(jnp.isfinite(now + error), jnp.abs(error) / scale, jnp.inf).max()
-            keep, taken = ratio <= 1, (end - s) * span
-            step = taken * jnp.clip(0.9 * ratio ** (-1 / order), 0.2, 10.0)
-            # A step cut short by the end of the interval says little about the next one.
-            step = jnp.where(keep & (left <= 1), jnp.maximum(step, progress.step), step)
-            stalled = ~keep & (end - s < 8 * eps * s + eps**3) | (end <= s)
-            s, y = jnp.where(keep, end, s), jnp.where(keep, after, y)
-            return s, y, Progress(step, progress.steps + 1), stalled
 
-        def inspect(carry: Any) -> Any:
-            s, y, progress, stalled = carry
-            halted = halt(*jax.lax.stop_gradient((origin + s * span, unflatten(y))))
-            return s, y, progress, stalled | halted
+def _values(problem: Problem) -> tuple[tuple[Array, Array | None], Outcome]:
+    steps = Steps(problem)
 
-        carry = (jnp.zeros(()), flat, progress, jnp.asarray(False))
-        s, flat, progress, stalled = loop(
-            more,
-            attempt,
-            carry,
-            reverse=self.reverse,
-            inspect=inspect,
-            idle=lambda a, b: a[0] == b[0],
+    def attempt(control: Control, table: Any, active: Array) -> tuple[Control, Any]:
+        control, plan, segment, keep = steps.attempt(control)
+        table = _fill(table, plan, active & keep, lambda i: steps.row(problem, segment, plan, i))
+        return control, table
+
+    table = problem.saves and problem.saves.table
+    end, table = while_writing(steps.more, attempt, steps.start(), table)
+    exhausted = ~end.finished & ~end.stalled
+    return (end.at[1], table), Outcome(end.at[0], end.progress, end.stalled, exhausted)
+
+
+def _again(problem: Problem, outcome: Outcome) -> Problem:
+    """The problem for a pass for derivatives, which goes only as far as the values did."""
+    outcome, failed = jax.lax.stop_gradient(outcome), outcome.stalled | outcome.exhausted
+    saves = problem.saves and dataclasses.replace(problem.saves, stop=outcome.progress.saved)
+    return dataclasses.replace(
+        problem,
+        end=jnp.where(failed, outcome.time, problem.end),
+        progress=dataclasses.replace(
+            problem.progress, steps=jnp.zeros_like(problem.progress.steps)
+        ),
+        saves=saves,
+        max_steps=4 * problem.max_steps + 1000,
+    )
+
+
+def _spoiled(end: Control, outcome: Outcome) -> Array:
+    """NaN if the values reached the end and their derivatives did not, and otherwise 1."""
+    return jnp.where(end.finished | outcome.stalled | outcome.exhausted, 1.0, jnp.nan)
+
+
+def _varied(moving: Problem) -> Any:
+    """The parts of a problem that a step and a saved row read."""
+    saves = moving.saves
+    return moving.field, moving.end, saves and (saves.times, saves.read)
+
+
+def _with(problem: Problem, varied: Any) -> Problem:
+    field, end, saving = eqx.combine(varied, _varied(problem))
+    saves = problem.saves and dataclasses.replace(problem.saves, times=saving[0], read=saving[1])
+    return dataclasses.replace(problem, field=field, end=end, saves=saves)
+
+
+def _tangents(problem: Problem, outcome: Outcome, tangents: Problem) -> tuple[Array, Array | None]:
+    problem = _again(problem, outcome)
+    steps, along = Steps(problem, tangents), _varied(tangents)
+    point = part_like(along, _varied(problem))
+
+    def attempt(carry: tuple[Control, Any], table: Any, active: Array) -> Any:
+        before, tangent = carry
+        control, plan, _, keep = steps.attempt(before)
+
+        def move(varied: Any, at: Any) -> Segment:
+            return steps.move(_with(problem, varied), at, plan)
+
+        segment, moved = jax.jvp(move, (point, before.at), (along, tangent))
+
+        def row(index: Array) -> Array:
+            def read(varied: Any, segment: Segment) -> Array:
+                return steps.row(_with(problem, varied), segment, plan, index)
+
+            return jax.jvp(read, (point, segment), (along, moved))[1]
+
+        return (control, choose(keep, moved.after, tangent)), _fill(table, plan, active & keep, row)
+
+    def given(tangent: Array | None, like: Array) -> Array:
+        return jnp.zeros_like(like) if tangent is None else tangent
+
+    first = (given(tangents.start, problem.start), given(tangents.y, problem.y))
+    table = problem.saves and given(tangents.saves.table, problem.saves.table)  # type: ignore[union-attr]
+    carry = (steps.start(), first)
+    (end, (_, y)), table = while_writing(lambda c: steps.more(c[0]), attempt, carry, table)
+    factor = _spoiled(end, outcome)
+    if table is not None:
+        table = jax.lax.cond(factor == 1, lambda table: table, lambda table: table * factor, table)
+    return y * factor, table
+
+
+def _cotangents(problem: Problem, outcome: Outcome, wanted: Problem, cotangents: Any) -> Any:
+    problem = _again(problem, outcome)
+    steps, (by_y, by_table) = Steps(problem, wanted), cotangents
+    point = part_like(_varied(wanted), _varied(problem))
+
+    def advance(before: Control) -> tuple[Control, Any, Array]:
+        control, plan, _, keep = steps.attempt(before)
+        return control, (before.at, plan), keep
+
+    def add(a: Any, b: Any) -> Any:
+        return jax.tree.map(jnp.add, a, b)
+
+    def undo(totals: Any, record: Any) -> Any:
+        (by_varied, by_after), (at, plan) = totals, record
+        real = at if steps.timed else (None, at[1])
+
+        def move(varied: Any, real: Any) -> tuple[Segment, Segment]:
+            segment = steps.move(_with(problem, varied), eqx.combine(real, at), plan)
+            return steps.varying(segment), segment
+
+        varying, pull, segment = jax.vjp(move, point, real, has_aux=True)
+        by_segment = dataclasses.replace(jax.tree.map(jnp.zeros_like, varying), after=by_after)
+
+        def row(index: Array, totals: Any) -> Any:
+            def read(varied: Any, varying: Segment) -> Array:
+                return steps.row(_with(problem, varied), eqx.combine(varying, segment), plan, index)
+
+            return add(totals, jax.vjp(read, point, varying)[1](take(by_table, index)))
+
+        if by_table is not None:
+            both = (by_varied, by_segment)
+            by_varied, by_segment = jax.lax.fori_loop(plan.first, plan.stop, row, both)
+        gained, (by_t, by_y) = pull(by_segment)
+        # With nobody infected, the effect of one case grows without bound, and ∞ × 0 is NaN.
+        largest = float(jnp.finfo(float).max) ** 0.8
+        return add(by_varied, gained), (
+            by_t,
+            jnp.where(jnp.abs(by_y) > largest, largest * jnp.sign(by_y), by_y),
         )
-        exhausted = go & (s < 1) & ~stalled
-        return Crossing(unflatten(flat), origin + s * span, progress, stalled, exhausted)
 
-
-@jax.custom_jvp
-def _differentiated(value: Array) -> Array:
-    """Whether a derivative in the value is being taken: if not, an empty interval needs no step."""
-    return jnp.asarray(False)
-
-
-_differentiated.defjvp(lambda *_: (jnp.asarray(True), np.zeros((), jax.dtypes.float0)))  # type: ignore[arg-type]
-
-
-def _explicit_step(tableau: Any, field: Field, s0: Array, s1: Array, y: Array) -> Any:
-    """A step from a diffrax tableau, as a plain scan: its own step is slower to differentiate."""
-    stages = len(tableau.b_sol)
-    # Row i of `sums` gathers the increment of stage i + 1; the last two, the step and its error.
-    weights = np.zeros((stages + 1, stages))
-    for row, values in enumerate([*tableau.a_lower, tableau.b_sol, tableau.b_error]):
-        weights[row, : len(values)] = values
-    nodes = np.concatenate([[tableau.c1], tableau.c])
-
-    # Each stage's input is carried, or the compiler would sum it again for every compartment.
-    def stage(carry: tuple[Array, Array], column: Any) -> tuple[tuple[Array, Array], None]:
-        (at, sums), (index, weights, node) = carry, column
-        sums += weights[:, None] * ((s1 - s0) * field(s0 + node * (s1 - s0), at))
-        return (y + jax.lax.dynamic_index_in_dim(sums, index, keepdims=False), sums), None
-
-    columns = (np.arange(stages), weights.T, nodes)
-    (after, sums), _ = jax.lax.scan(stage, (y, jnp.zeros((stages + 1, y.size))), columns)
-    return after, sums[-1]
+    totals = (jax.tree.map(jnp.zeros_like, point), (jnp.zeros(()) if steps.timed else None, by_y))
+    length = min(max(_TAPE // problem.y.size, 16), 256 if steps.saving else 32)
+    totals, end = sweep_back(
+        steps.more, advance, undo, steps.start(), totals, length=length, most=problem.max_steps
+    )
+    factor = _spoiled(end, outcome)
+    (field, by_end, saving), (start, y) = jax.tree.map(lambda each: each * factor, totals)
+    found = jax.tree.map(jnp.zeros_like, wanted)
+    saves = found.saves and dataclasses.replace(
+        found.saves, times=saving[0], read=saving[1], table=part_like(found.saves.table, by_table)
+    )
+    y = part_like(wanted.y, y)
+    start = None if wanted.start is None else start
+    return dataclasses.replace(found, field=field, start=start, end=by_end, y=y, saves=saves)

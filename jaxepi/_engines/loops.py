@@ -1,4 +1,4 @@
-"""A loop of unknown length that reverse mode can differentiate, in memory that does not grow.
+"""Loops of unknown length that can be differentiated, in memory that does not grow with it.
 
 Equinox's checkpointed loop does the same job with a sort inside, which keeps the CPU compiler from
 making one kernel of any loop around it: short intervals then cost several times more.
@@ -7,141 +7,174 @@ making one kernel of any loop around it: short intervals then cost several times
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import custom_vjp_primal_tree_values
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
 
-from jaxepi._engines.modes import hoist, is_real
+from jaxepi._engines.jaxprs import Traced, is_real
+from jaxepi._engines.modes import part_like, reals, with_derivatives
 
 Carry = TypeVar("Carry")
-_DEPTH = 34  # Halving the gap each time, this many checkpoints cover 2^32 steps.
+Totals = TypeVar("Totals")
 
 
-def loop(
-    more: Callable[[Carry], Any],
-    body: Callable[[Carry], Carry],
+# A loop's condition, as its body sees it: always true, unless other runs keep the loop going.
+_under_vmap = Primitive("jaxepi_under_vmap")
+_under_vmap.def_impl(jnp.ones_like)
+_under_vmap.def_abstract_eval(lambda going: going)
+mlir.register_lowering(_under_vmap, mlir.lower_fun(jnp.ones_like, multiple_results=False))
+batching.primitive_batchers[_under_vmap] = lambda operands, axes: (operands[0], axes[0])
+
+
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """One of two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def take(table: Any, row: Array) -> Any:
+    """A row of each array in a pytree."""
+    return jax.tree.map(
+        lambda a: jax.lax.dynamic_index_in_dim(
+            a, row, keepdims=False, allow_negative_indices=False
+        ),
+        table,
+    )
+
+
+def put(table: Any, row: Array, values: Any) -> Any:
+    """The table with one row replaced."""
+    return jax.tree.map(
+        lambda a, v: jax.lax.dynamic_update_index_in_dim(
+            a, v, row, 0, allow_negative_indices=False
+        ),
+        table,
+        values,
+    )
+
+
+def while_writing(
+    more: Callable[[Carry], Array],
+    body: Callable[[Carry, Any, Array], tuple[Carry, Any]],
     carry: Carry,
+    table: Any,
+) -> tuple[Carry, Any]:
+    """A `while_loop` that fills a table, which `vmap` would otherwise copy at every turn.
+
+    `body(carry, table, active)` must spoil nothing in the table unless `active`.
+    """
+
+    def turn(both: tuple[Carry, Any]) -> tuple[Carry, Any]:
+        active = _under_vmap.bind(more(both[0]))
+        after, table = body(*both, active)
+        return choose(active, after, both[0]), table
+
+    return jax.lax.while_loop(lambda both: eqxi.unvmap_any(more(both[0])), turn, (carry, table))
+
+
+def sweep_back(
+    more: Callable[[Carry], Array],
+    advance: Callable[[Carry], tuple[Carry, Any, Array]],
+    undo: Callable[[Totals, Any], Totals],
+    carry: Carry,
+    totals: Totals,
     *,
-    reverse: bool,
-    inspect: Callable[[Carry], Carry] = lambda carry: carry,
-    idle: Callable[[Carry, Carry], Any] = lambda before, after: False,
-) -> Carry:
-    """Apply `body` and then `inspect` while `more` holds.
+    length: int,
+    most: int,
+) -> tuple[Totals, Carry]:
+    """Run a loop, and visit its steps from last to first. Returns the totals and the last carry.
+
+    Steps are recorded `length` at a time. Earlier stretches are run again from checkpoints, of
+    which stretch `i` needs one for each bit that is set in `i`: n stretches cost n log n.
 
     Args:
-        more: Whether to go on.
-        body: One step.
-        carry: A pytree of arrays.
-        reverse: Whether the loop must suit reverse-mode derivatives, or else forward-mode ones.
-        inspect: May set flags that only `more` reads. The reverse pass leaves it out.
-        idle: Whether a step left everything differentiable as it was. The reverse pass skips it,
-            so a NaN in a rejected attempt does not spoil the gradient.
+        more: Whether the loop goes on.
+        advance: Gives the next carry, a record of the step, and whether the step counts.
+        undo: Adds a recorded step to the totals.
+        carry: At the start.
+        totals: At the end of the loop.
+        length: How many records are kept.
+        most: A bound on the number of steps.
     """
-    if not reverse:
-        return jax.lax.while_loop(more, lambda carry: inspect(body(carry)), carry)
-    leaves, structure = jax.tree.flatten(carry)
-    count = len(leaves)
-    captured: list[Any] = []
-
-    def explicit(function: Callable[[Carry], Any]) -> Callable[..., list[Any]]:
-        traced = jax.make_jaxpr(lambda *flat: function(jax.tree.unflatten(structure, flat)))(
-            *leaves
-        )
-        call, closed_over = hoist(traced, count, count + len(captured))
-        captured.extend(closed_over)
-        return call
-
-    def judged(before: Carry) -> tuple[Carry, Any]:
-        after = body(before)
-        return after, jnp.asarray(idle(before, after))
-
-    step = explicit(judged)
-    needed = len(captured)
-    going, look = explicit(more), explicit(inspect)
-
-    def run(state: list[Any], fixed: list[Any]) -> tuple[list[Any], Any]:
-        return jax.lax.while_loop(
-            lambda c: going(*c[0], *fixed)[0],
-            lambda c: (look(*step(*c[0], *fixed)[:-1], *fixed), c[1] + 1),
-            (state, jnp.zeros((), int)),
-        )
-
-    def forward(state: list[Any], fixed: list[Any]) -> Any:
-        moving = [each.value if each.perturbed else None for each in fixed[:needed]]
-        state, fixed = custom_vjp_primal_tree_values((state, fixed))
-        final, steps = run(state, fixed)
-        return final, (state, steps, fixed[:needed], moving)
-
-    def backward(kept: Any, cotangents: list[Any]) -> Any:
-        state, steps, fixed, moving = kept
-        filled = [
-            None if not is_real(s) else c if isinstance(c, jax.Array) else jnp.zeros_like(s)
-            for s, c in zip(state, cotangents, strict=True)
-        ]
-        moving = [each if each is not None and is_real(each) else None for each in moving]
-        by_state, by_fixed = _unwind(step, state, steps, fixed, moving, filled)
-        return by_state, by_fixed + [None] * (total - needed)
-
-    total = len(captured)
-    reversible = jax.custom_vjp(lambda state, fixed: run(state, fixed)[0])
-    reversible.defvjp(forward, backward, symbolic_zeros=True)
-    return jax.tree.unflatten(structure, reversible(leaves, captured))
-
-
-def _merge(some: list[Any], rest: list[Any]) -> list[Any]:
-    return [b if a is None else a for a, b in zip(some, rest, strict=True)]
-
-
-def _unwind(
-    step: Callable[..., list[Any]],
-    first: list[Any],
-    steps: Any,
-    fixed: list[Any],
-    moving: list[Any],
-    cotangents: list[Any],
-) -> tuple[list[Any], list[Any]]:
-    """Pull cotangents back through the steps, recomputing them from a stack of checkpoints.
-
-    A checkpoint is left halfway to the step wanted, or at every step once the rest all fit.
-    """
-
-    def read(stack: Any, top: Any) -> Any:
-        return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, top, keepdims=False), stack)
-
-    def write(stack: Any, top: Any, entry: Any) -> Any:
-        return jax.tree.map(
-            lambda a, v: jax.lax.dynamic_update_index_in_dim(a, v, top, 0), stack, entry
-        )
-
-    def back(carry: Any) -> Any:
-        wanted, stack, top, cotangents, totals = carry
-
-        def mark(at: Any, top: Any) -> Any:
-            return at + jnp.where(wanted - at < _DEPTH - top, 1, (wanted - at + 1) // 2)
-
-        def redo(inner: Any) -> Any:
-            (at, state), stack, top, due = inner
-            entry = (at + 1, step(*state, *fixed)[:-1])
-            stack, push = write(stack, top + 1, entry), at + 1 == due
-            return entry, stack, top + push, jnp.where(push, mark(at + 1, top + 1), due)
-
-        entry = read(stack, top)
-        (_, state), stack, top, _ = jax.lax.while_loop(
-            lambda inner: inner[0][0] < wanted, redo, (entry, stack, top, mark(entry[0], top))
-        )
-
-        def real_step(real: list[Any], moving: list[Any]) -> Any:
-            *after, idle = step(*_merge(real, state), *_merge(moving, fixed))
-            return [each if is_real(each) else None for each in after], idle
-
-        real = [each if is_real(each) else None for each in state]
-        _, pull, idle = jax.vjp(real_step, real, moving, has_aux=True)
-        pulled, gained = pull(cotangents)
-        cotangents = jax.tree.map(lambda old, new: jnp.where(idle, old, new), cotangents, pulled)
-        totals = jax.tree.map(lambda old, new: old + jnp.where(idle, 0, new), totals, gained)
-        return wanted - 1, stack, top - 1, cotangents, totals
-
+    advance = Traced.of(advance, carry)
+    blank = jax.eval_shape(advance, carry)[1]
     zero = jnp.zeros((), int)
-    stack = jax.tree.map(lambda v: jnp.broadcast_to(v, (_DEPTH, *jnp.shape(v))), (zero, first))
-    start = (steps - 1, stack, zero, cotangents, jax.tree.map(jnp.zeros_like, moving))
-    return jax.lax.while_loop(lambda carry: carry[0] >= 0, back, start)[3:]
+
+    def record(state: Any, tape: Any, _: Array) -> Any:
+        carry, entry, counts = advance(state[0])
+        return (carry, state[1] + counts), put(tape, state[1], entry)
+
+    def stretch(state: Any, tables: Any, active: Array) -> Any:
+        (carry, index, wanted, _), (stack, tape) = state, tables
+        stack = put(stack, jnp.where(active, jax.lax.population_count(index + 1), depth), carry)
+        first = (carry, jnp.where(active, 0, length))
+        (carry, count), tape = while_writing(
+            lambda s: more(s[0]) & (s[1] < length), record, first, tape
+        )
+        return (carry, index + 1, wanted, count), (stack, tape)
+
+    def unwind(state: Any, tables: Any, active: Array) -> Any:
+        index, wanted, totals, last = state
+
+        def short(s: Any) -> Array:
+            return active & (s[1] < s[2]) & more(s[0])
+
+        start = (take(tables[0], jax.lax.population_count(index)), index - 1, wanted, zero)
+        (end, index, _, count), (stack, tape) = while_writing(short, stretch, start, tables)
+        totals = jax.lax.while_loop(
+            lambda s: s[0] > 0,
+            lambda s: (s[0] - 1, undo(s[1], take(tape, s[0] - 1))),
+            (count, totals),
+        )[1]
+        return (index & (index - 1), index - 1, totals, choose(more(end), last, end)), (stack, tape)
+
+    depth = (most // length + 1).bit_length() + 1
+    stack = jax.tree.map(lambda v: jnp.broadcast_to(v, (depth + 1, *jnp.shape(v))), carry)
+    tape = jax.tree.map(lambda v: jnp.zeros((length + 1, *v.shape), v.dtype), blank)
+    state = (zero, zero + most // length + 1, totals, carry)
+    return while_writing(lambda s: s[1] >= 0, unwind, state, (stack, tape))[0][2:]
+
+
+def loop(more: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Apply `body` to a pytree of arrays while `more` holds, differentiably in either mode."""
+    carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+    inputs = (carry, Traced.of(body, carry), Traced.of(more, carry))
+    return eqx.combine(*with_derivatives(_run, _push, _pull, inputs))
+
+
+def _run(inputs: Any) -> Any:
+    carry, body, more = inputs
+    return eqx.partition(jax.lax.while_loop(lambda c: more(c), lambda c: body(c), carry), is_real)
+
+
+def _push(inputs: Any, _: Any, tangents: Any) -> Any:
+    def run(moving: Any) -> Any:
+        return _run(eqx.combine(moving, inputs))[0]
+
+    return jax.jvp(run, (part_like(tangents, inputs),), (tangents,))[1]
+
+
+def _pull(inputs: Any, _: Any, wanted: Any, cotangents: Any) -> Any:
+    carry, body, more = inputs
+
+    def undo(totals: Any, before: Any) -> Any:
+        def step(real: Any, moving: Any) -> Any:
+            return reals(eqx.combine(moving, body)(eqx.combine(real, before)))
+
+        pulled, gained = jax.vjp(step, reals(before), wanted[1])[1](totals[0])
+        return pulled, jax.tree.map(jnp.add, totals[1], gained)
+
+    zeros = jax.tree.map(jnp.zeros_like, wanted)
+    (by_carry, by_body), _ = sweep_back(
+        more,
+        lambda c: (body(c), c, True),
+        undo,
+        carry,
+        (cotangents, zeros[1]),
+        length=32,
+        most=2**30,
+    )
+    return part_like(wanted[0], by_carry), by_body, zeros[2]

@@ -15,6 +15,7 @@ from jaxepi._engines.failure import BAD_IMPULSE, BAD_INITIAL, BAD_STATE, Failure
 from jaxepi._engines.loops import loop
 from jaxepi._engines.method import Deterministic, Solution, observe, require_step, zero_counts
 from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.singularities import with_finite_slopes
 from jaxepi._engines.stepping import check_span, parameters_of_step, steps_by
 from jaxepi._engines.timeline import Interval, walk
 
@@ -52,7 +53,9 @@ class MeanField(Deterministic):
 
         def one_step(carry: _Carry) -> _Carry:
             t, p = parameters_of_step(model, start, carry.step)
-            after, counted = model.advance(t, carry.state, p, Expectation())
+            after, counted = with_finite_slopes(
+                lambda state: model.advance(t, state, p, Expectation()), carry.state
+            )
             after, failure = settle(t + model.dt, carry.state, after, BAD_STATE)
             counts = {name: total + counted[name] for name, total in carry.counts.items()}
             return _Carry(carry.step + 1, after, counts, failure)
@@ -63,11 +66,12 @@ class MeanField(Deterministic):
             def more(carry: _Carry) -> Array:
                 return (carry.step < last) & carry.failure.ok
 
-            return loop(more, one_step, carry, reverse=reverse)
+            return loop(more, one_step, carry)
 
         def jump(carry: _Carry, index: int, interval: Interval) -> _Carry:
             t, before = interval.end, carry.state
-            amounts = model.jump(index, t, before, interval.parameters(model, t))
+            p = interval.parameters(model, t)
+            amounts = with_finite_slopes(lambda state: model.jump(index, t, state, p), before)
             after = {name: value + amounts.get(name, 0.0) for name, value in before.items()}
             after, failure = settle(t, before, after, BAD_IMPULSE, index)
             return _Carry(carry.step, after, carry.counts, carry.failure.then(failure))

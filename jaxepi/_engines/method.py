@@ -12,6 +12,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel, Model, StepModel
 from jaxepi._declaration.names import Names
 from jaxepi._engines.failure import Failure
+from jaxepi._engines.singularities import with_finite_slopes
 
 
 class Solution(eqx.Module):
@@ -122,4 +123,7 @@ def observe(
 ) -> dict[str, Array]:
     """The recorded values of one run at one time."""
     known = {**state, **counts}
-    return {n: model.output(n, t, state, p) if n in model.outputs else known[n] for n in record}
+    for name in record:
+        if name in model.outputs:
+            known[name] = with_finite_slopes(lambda n=name: model.output(n, t, state, p))
+    return {name: known[name] for name in record}

@@ -1,157 +1,210 @@
-"""Forward and reverse derivatives of one loop of unknown length.
+"""Forward and reverse derivatives of a loop of unknown length.
 
-JAX differentiates a `while_loop` in forward mode only, and the loop of `loops.py` in reverse mode
-only. `either_mode` joins the two forms: its derivative is a linear primitive that evaluates by the
-first and transposes by the second, so `grad` and `jacfwd` each get the fast one, unasked.
+JAX differentiates a `while_loop` in forward mode only. `with_derivatives` joins a tangent pass and
+an adjoint pass in one linear primitive, which evaluates by the first and transposes by the second.
+So `grad` and `jacfwd` each get the fast one, unasked, and they nest in any order.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxepi._base.errors import InputError
+from jaxepi._engines.jaxprs import is_real
 
-Flat = Callable[..., list[Any]]
-
-# Operands: the primal inputs, then the tangents. `push` and `pull` both take (primals, vectors).
-_tangent = Primitive("jaxepi_tangent")
-_tangent.multiple_results = True
+Arrays = list[Any]
 
 
-def _evaluate(*operands: Any, push: Flat, count: int, **_: Any) -> list[Any]:
-    return push(list(operands[:count]), list(operands[count:]))
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Jacobian:
+    """A matrix J that depends on some primal values, known by its products.
+
+    Attributes:
+        push: J v, from the primals and v.
+        pull: Jᵀ w, from the primals and w.
+        curve: The gradient of wᵀ J v in the primals with the given indices, from the primals, v,
+            w and the indices.
+        columns: The shapes of v.
+        rows: The shapes of w.
+    """
+
+    push: Callable[[Arrays, Arrays], Arrays]
+    pull: Callable[[Arrays, Arrays], Arrays]
+    curve: Callable[[Arrays, Arrays, Arrays, list[int]], Arrays]
+    columns: Arrays
+    rows: Arrays
+
+    def split(self, operands: Sequence[Any]) -> tuple[Arrays, Arrays]:
+        count = len(operands) - len(self.columns)
+        return list(operands[:count]), list(operands[count:])
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, pull: Flat, count: int, **_: Any) -> Any:
-    pulled = pull(list(operands[:count]), [ad.instantiate_zeros(each) for each in cotangents])
-    pairs = zip(operands[count:], pulled, strict=True)
-    return [None] * count + [c if ad.is_undefined_primal(t) else None for t, c in pairs]
+# Its operands are the primals, and then v.
+_product = Primitive("jaxepi_jacobian_product")
+_product.multiple_results = True
 
 
-def _batch(
-    operands: Sequence[Any], axes: Sequence[Any], *, push: Flat, pull: Flat, count: int, avals: Any
-) -> Any:
-    size = next(o.shape[axis] for o, axis in zip(operands, axes, strict=True) if axis is not None)
-    tangents = [
-        jnp.broadcast_to(each, (size, *each.shape)) if axis is None else jnp.moveaxis(each, axis, 0)
-        for each, axis in zip(operands[count:], axes[count:], strict=True)
-    ]
-    mapped = (list(axes[:count]), 0)
-    results = _tangent.bind(
-        *operands[:count],
-        *tangents,
-        push=jax.vmap(push, mapped),
-        pull=jax.vmap(pull, mapped),
-        count=count,
-        avals=tuple(jax.core.ShapedArray((size, *a.shape), a.dtype) for a in avals),
+def _evaluate(*operands: Any, jacobian: _Jacobian) -> Arrays:
+    return jacobian.push(*jacobian.split(operands))
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, jacobian: _Jacobian) -> Arrays:
+    primals, vectors = jacobian.split(operands)
+    transposed = _Jacobian(
+        jacobian.pull,
+        jacobian.push,
+        lambda at, w, v, wanted: jacobian.curve(at, v, w, wanted),
+        jacobian.rows,
+        jacobian.columns,
     )
-    return results, [0] * len(results)
+    pulled = _product.bind(*primals, *map(ad.instantiate_zeros, cotangents), jacobian=transposed)
+    pairs = zip(vectors, pulled, strict=True)
+    return [None] * len(primals) + [c if ad.is_undefined_primal(v) else None for v, c in pairs]
 
 
-def _second_order(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    filled = [_zero(p) if type(t) is ad.Zero else t for p, t in zip(primals, tangents, strict=True)]
-    return jax.jvp(lambda *operands: _evaluate(*operands, **params), list(primals), filled)
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, jacobian: _Jacobian) -> Any:
+    size = next(o.shape[axis] for o, axis in zip(operands, axes, strict=True) if axis is not None)
+    moved = [o if a is None else jnp.moveaxis(o, a, 0) for o, a in zip(operands, axes, strict=True)]
+    (primals, vectors), (own, _) = jacobian.split(moved), jacobian.split(axes)
+    mapped = [None if axis is None else 0 for axis in own]
+
+    def stacked(avals: Arrays) -> Arrays:
+        return [jax.core.ShapedArray((size, *each.shape), each.dtype) for each in avals]
+
+    def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
+        found = jax.vmap(lambda *given: jacobian.curve(*given, wanted), (mapped, 0, 0))(at, v, w)
+        return [g.sum(0) if mapped[i] is None else g for i, g in zip(wanted, found, strict=True)]
+
+    push, pull = (jax.vmap(each, (mapped, 0)) for each in (jacobian.push, jacobian.pull))
+    batched = _Jacobian(push, pull, curve, stacked(jacobian.columns), stacked(jacobian.rows))
+    vectors = [jnp.broadcast_to(v, a.shape) for v, a in zip(vectors, batched.columns, strict=True)]
+    return _product.bind(*primals, *vectors, jacobian=batched), [0] * len(batched.rows)
 
 
-_tangent.def_impl(_evaluate)
-_tangent.def_abstract_eval(lambda *operands, avals, **_: list(avals))
-mlir.register_lowering(_tangent, mlir.lower_fun(_evaluate, multiple_results=True))
-ad.primitive_transposes[_tangent] = _transpose
-ad.primitive_jvps[_tangent] = _second_order
-batching.primitive_batchers[_tangent] = _batch
+def _differentiate(operands: Sequence[Any], tangents: Sequence[Any], *, jacobian: _Jacobian) -> Any:
+    results = _product.bind(*operands, jacobian=jacobian)
+    count = len(operands) - len(jacobian.columns)
+    moving = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero and is_real(operands[i])]
+    own = [i for i in moving if i < count]
+    if not own:
+        vectors = map(ad.instantiate_zeros, tangents[count:])
+        return results, _product.bind(*operands[:count], *vectors, jacobian=jacobian)
+
+    def push(at: Arrays, vectors: Arrays) -> Arrays:
+        return _jvp(lambda given: _evaluate(*given, jacobian=jacobian), at, moving, vectors)
+
+    def pull(at: Arrays, w: Arrays) -> Arrays:
+        pulled = jacobian.pull(at[:count], w)
+        curved = jacobian.curve(at[:count], at[count:], w, own)
+        return curved + [pulled[i - count] for i in moving[len(own) :]]
+
+    def curve(*_: Any) -> Arrays:
+        raise InputError("Take third and higher derivatives of a simulation with jax.jacfwd.")
+
+    second = _Jacobian(push, pull, curve, _avals(operands[i] for i in moving), jacobian.rows)
+    return results, _product.bind(*operands, *(tangents[i] for i in moving), jacobian=second)
 
 
-def is_real(value: Any) -> bool:
-    """Whether an array can have a derivative."""
-    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
+_product.def_impl(_evaluate)
+_product.def_abstract_eval(lambda *operands, jacobian: jacobian.rows)
+mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_transposes[_product] = _transpose
+ad.primitive_jvps[_product] = _differentiate
+batching.primitive_batchers[_product] = _batch
 
 
-def _zero(value: Any) -> Any:
-    return jnp.zeros_like(value) if is_real(value) else np.zeros(value.shape, jax.dtypes.float0)
+def _avals(arrays: Any) -> Arrays:
+    return [jax.core.ShapedArray(np.shape(each), jnp.result_type(each)) for each in arrays]
 
 
-def either_mode(solve: Callable[[Any, bool], Any], inputs: Any) -> Any:
-    """`solve(inputs, reverse)`, differentiable both ways.
+def _jvp(function: Callable[[Arrays], Any], at: Arrays, moving: list[int], vectors: Arrays) -> Any:
+    def restricted(values: Arrays) -> Any:
+        changed = dict(zip(moving, values, strict=True))
+        return function([changed.get(i, each) for i, each in enumerate(at)])
+
+    return jax.jvp(restricted, ([at[i] for i in moving],), (list(vectors),))[1]
+
+
+def with_derivatives(
+    run: Callable[[Any], tuple[Any, Any]],
+    push: Callable[[Any, Any, Any], Any],
+    pull: Callable[[Any, Any, Any, Any], Any],
+    inputs: Any,
+    forget: Callable[[Any], Any] = lambda inputs: inputs,
+) -> tuple[Any, Any]:
+    """`run(inputs)`, with derivatives of one's own. None of the functions may close over tracers.
+
+    Below, a part of a pytree is that pytree with None in place of the other leaves.
 
     Args:
-        solve: Gives the same pytree of arrays whatever `reverse` is, with loops that suit that
-            mode. It should take traced values from `inputs`; closing over them is slower to trace.
+        run: Gives a pytree of real results, and one of notes, which have no derivative.
+        push: Gives the results' tangents from the inputs, the notes, and the tangents of a part of
+            the inputs.
+        pull: Gives the cotangents of a part of the inputs from the inputs, the notes, that part,
+            and the results' cotangents.
         inputs: A pytree of arrays.
+        forget: Puts zeros in place of inputs that the derivatives never read, to spare memory.
     """
-    leaves, structure = jax.tree.flatten(inputs)
-    count = len(leaves)
+    joined = jax.custom_jvp(run)
 
-    def flat(reverse: bool) -> Callable[..., Any]:
-        return lambda *given: solve(jax.tree.unflatten(structure, given[:count]), reverse)
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> Any:
+        results, notes = joined(*primals)
+        leaves, whole = jax.tree.flatten((forget(*primals), notes))
+        given = jax.tree.leaves(tangents)
+        moving = [
+            i for i, t in enumerate(given) if type(t) is not SymbolicZero and is_real(leaves[i])
+        ]
+        outputs, shape = jax.tree.flatten(results)
+        still = zero_from_primal(notes, symbolic_zeros=True)
+        if not moving:
+            return (results, notes), (zero_from_primal(results, symbolic_zeros=True), still)
+        size = len(leaves)
 
-    def reverse(*given: Any) -> list[Any]:
-        return jax.tree.leaves(flat(True)(*given))
+        def part(indices: list[int], values: Arrays) -> Any:
+            placed = dict(zip(indices, values, strict=True))
+            return jax.tree.unflatten(whole, [placed.get(i) for i in range(size)])[0]
 
-    traced, shapes = jax.make_jaxpr(flat(False), return_shape=True)(*leaves)
-    forward, hoisted = hoist(traced, count, count)
-    if hoisted:
-        # A user's function closed over traced values: both forms must take them as arguments.
-        reverse, more = hoist(jax.make_jaxpr(reverse)(*leaves), count, count + len(hoisted))
-        leaves = [*leaves, *hoisted, *more]
-    results = _join(forward, reverse)(*map(jnp.asarray, leaves))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        def forward(at: Arrays, v: Arrays) -> Arrays:
+            return jax.tree.leaves(push(*jax.tree.unflatten(whole, at), part(moving, v)))
 
+        def backward(at: Arrays, w: Arrays, wanted: list[int] = moving) -> Arrays:
+            chosen = part(wanted, [at[i] for i in wanted])
+            found = jax.tree.leaves(
+                pull(*jax.tree.unflatten(whole, at), chosen, shape.unflatten(w))
+            )
+            return found + [jnp.zeros_like(at[i]) for i in wanted[len(found) :]]
 
-def hoist(traced: Any, count: int, offset: int) -> tuple[Any, list[Any]]:
-    """A traced function that finds the traced values it closed over among its arguments."""
-    jaxpr = traced.jaxpr
-    hoisted = [c for c in traced.consts if isinstance(c, jax.core.Tracer)]
-    fixed = [None if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
+        def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
+            # Second derivatives are symmetric.
+            return _jvp(lambda point: backward(point, w, wanted), at, moving, v)
 
-    def call(*given: Any) -> list[Any]:
-        passed = iter(given[offset:])
-        consts = [next(passed) if each is None else each for each in fixed]
-        return jax.core.eval_jaxpr(jaxpr, consts, *given[:count])
-
-    return call, hoisted
-
-
-def _join(forward: Flat, reverse: Flat) -> Any:
-    joined = jax.custom_jvp(forward)
-
-    def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
-        results = joined(*primals)
-        moving = [i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
-        real = [i for i, each in enumerate(results) if is_real(each)]
-
-        def restrict(function: Flat, at: list[Any]) -> Flat:
-            def restricted(values: list[Any]) -> list[Any]:
-                changed = dict(zip(moving, values, strict=True))
-                found = function(*(changed.get(i, each) for i, each in enumerate(at)))
-                return [found[i] for i in real]
-
-            return restricted
-
-        def push(at: list[Any], vectors: list[Any]) -> list[Any]:
-            return jax.jvp(restrict(forward, at), ([at[i] for i in moving],), (vectors,))[1]
-
-        def pull(at: list[Any], vectors: list[Any]) -> list[Any]:
-            return jax.vjp(restrict(reverse, at), [at[i] for i in moving])[1](vectors)[0]
-
-        pushed = _tangent.bind(
-            *primals,
-            *(tangents[i] for i in moving),
-            push=push,
-            pull=pull,
-            count=len(primals),
-            avals=tuple(jax.core.ShapedArray(results[i].shape, results[i].dtype) for i in real),
-        )
-        by_index = dict(zip(real, pushed, strict=True))
-        return results, [by_index[i] if i in real else _zero(r) for i, r in enumerate(results)]
+        columns = _avals(leaves[i] for i in moving)
+        jacobian = _Jacobian(forward, backward, curve, columns, _avals(outputs))
+        pushed = _product.bind(*leaves, *(given[i] for i in moving), jacobian=jacobian)
+        return (results, notes), (shape.unflatten(pushed), still)
 
     joined.defjvp(rule, symbolic_zeros=True)
-    return joined
+    return joined(jax.tree.map(jnp.asarray, inputs))
+
+
+def part_like(part: Any, whole: Any) -> Any:
+    """The leaves of `whole` in the places that `part` fills."""
+    return jax.tree.map(
+        lambda a, b: None if a is None else b, part, whole, is_leaf=lambda a: a is None
+    )
+
+
+def reals(tree: Any) -> Any:
+    """The part of a pytree that can have a derivative."""
+    return eqx.filter(tree, is_real)
 
 
 def no_gradient(tree: Any, message: str) -> Any:
@@ -166,3 +219,8 @@ def no_gradient(tree: Any, message: str) -> Any:
         raise InputError(message)
 
     return guard(tree)
+
+
+def either_mode(solve: Callable[[Any, bool], Any], inputs: Any) -> Any:
+    """`solve(inputs, reverse)`."""
+    return solve(inputs, False)

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxepi._base.errors import unknown
 from jaxepi._declaration import AbstractModel, Model
-from jaxepi._engines.course import Course, Steering
-from jaxepi._engines.integrator import Integrator
+from jaxepi._engines.adaptive_steps import Saves
+from jaxepi._engines.course import Course, Integrator, Steering
+from jaxepi._engines.jaxprs import Traced
 from jaxepi._engines.method import (
     Deterministic,
     Solution,
@@ -23,9 +23,8 @@ from jaxepi._engines.method import (
     zero_counts,
 )
 from jaxepi._engines.ode_checks import floor
-from jaxepi._engines.timeline import Interval, stops, walk
-
-_SOLVERS = {"explicit": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
+from jaxepi._engines.solvers import Solver, check_solver
+from jaxepi._engines.timeline import Interval, apply_impulses, intervals_of, stops
 
 
 class ODE(Deterministic):
@@ -61,8 +60,7 @@ class ODE(Deterministic):
         max_steps: int = 1_000_000,
         max_step: float | None = None,
     ) -> None:
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver) and solver not in [*_SOLVERS]:
-            raise unknown("solver", solver, _SOLVERS)
+        check_solver(solver)
         self.solver = solver
         self.rtol, self.atol = positive(rtol, "rtol"), positive(atol, "atol")
         self.max_steps = whole(max_steps, "max_steps")
@@ -71,42 +69,64 @@ class ODE(Deterministic):
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
         require_flows(self, model)
 
-    def integrator(self, model: Model, times: Array, reverse: bool) -> Integrator:
+    def integrator(self, model: Model, times: Array, reverse: bool = False) -> Integrator:
         """The integrator for a walk through `times`."""
+        rtol = max(self.rtol, 30 * float(jnp.finfo(float).eps))
         return Integrator(
-            solver=_SOLVERS[self.solver]() if isinstance(self.solver, str) else self.solver,
-            rtol=max(self.rtol, 30 * float(jnp.finfo(float).eps)),
+            solver=Solver(self.solver, rtol),
+            rtol=rtol,
             atol=self.atol,
-            max_steps=self.max_steps + stops(model, times),
-            max_step=self.max_step,
-            reverse=reverse,
+            max_steps=self.max_steps + 2 * stops(model, times),
+            max_step=self.max_step or np.inf,
+            span=jax.lax.stop_gradient(times[-1] - times[0]),
         )
 
     def solve(
         self, model: AbstractModel, times: Array, record: tuple[str, ...], reverse: bool
     ) -> Solution:
-        model = require_flows(self, model)
-        state = model.initial_state(model.at(times[0]))
-        y = (model.pack(state), zero_counts(model, record))
-        steering = Steering(model, self.integrator(model, times, reverse))
-
-        def advance(course: Course, interval: Interval) -> Course:
-            def field(t: Array, y: Any) -> Any:
-                rates = steering.rates(t, y[0], interval)
-                return model.pack(model.change(rates)), {name: rates[name] for name in y[1]}
-
-            return steering.advance(course, interval, field)
+        model, times = require_flows(self, model), jnp.asarray(times)
+        state, counts = model.initial_state(p := model.at(times[0])), zero_counts(model, record)
+        steering = Steering(model, self.integrator(model, times))
+        course = steering.start(times, (model.pack(state), counts))
+        flat, unravel = ravel_pytree(course.y)
+        shapes = jax.eval_shape(lambda: observe(model, record, times[0], state, counts, p))
+        blank, unravel_row = ravel_pytree({name: jnp.zeros(v.shape) for name, v in shapes.items()})
 
         def jump(course: Course, index: int, interval: Interval) -> Course:
             x, failure = steering.jump(course.y[0], index, interval)
             return course.moved((x, course.y[1]), failure)
 
-        def save(course: Course, _: Array, interval: Interval) -> tuple[Course, Any]:
-            x, counts = jax.tree.map(floor, course.y)
-            p = interval.parameters(model, interval.end)
-            values = observe(model, record, interval.end, model.unpack(x), counts, p)
-            reset = (course.y[0], jax.tree.map(jnp.zeros_like, counts))
-            return course.moved(reset), course.blank(values)
+        def visit(carry: tuple[Course, Any], stop: tuple[Interval, Array]) -> tuple[Any, None]:
+            (course, table), (interval, kind) = carry, stop
 
-        course, values = walk(model, times, steering.start(times, y), advance, jump, save)
-        return Solution(values, steering.failure(course))
+            def field(t: Array, y: Any) -> Any:
+                rates = steering.rates(t, y[0], interval)
+                return model.pack(model.change(rates)), {name: rates[name] for name in y[1]}
+
+            def read(t: Array, y: Array) -> Array:
+                (x, counts), p = unravel(floor(y)), interval.parameters(model, t)
+                values = observe(model, record, t, model.unpack(x), counts, p)
+                return ravel_pytree({name: v.astype(float) for name, v in values.items()})[0]
+
+            # A time on a break point or an impulse is saved after it, by a later interval.
+            last = jnp.where(interval.final, len(times), _count_before(times, interval.end))
+            saves = Saves(times, last, Traced.of(read, times[0], flat), table)
+            course, table = steering.advance_saving(course, interval, field, saves)
+            return (apply_impulses(model, course, interval, kind, jump), table), None
+
+        ends = jnp.stack([times[0], times[-1]])
+        carry = (course, jnp.zeros((len(times) + 1, blank.size)))
+        if stops(model, ends) == 2:
+            stop = jax.tree.map(lambda leaf: leaf[1], intervals_of(model, ends)[:2])
+            course, table = visit(carry, stop)[0]
+        else:
+            course, table = jax.lax.scan(visit, carry, intervals_of(model, ends)[:2])[0]
+        kept = jnp.minimum(course.progress.saved, len(times) - 1)
+        lost = ~course.failure.ok & (jnp.arange(len(times)) >= kept)
+        values = jax.vmap(unravel_row)(jnp.where(lost[:, None], jnp.nan, table[:-1]))
+        return Solution({name: values[name] for name in record}, steering.failure(course))
+
+
+def _count_before(times: Array, t: Array) -> Array:
+    few = len(times) <= 256
+    return jnp.searchsorted(times, t, method="compare_all" if few else "scan_unrolled").astype(int)

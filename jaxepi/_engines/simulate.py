@@ -14,7 +14,7 @@ from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.failure import TOO_LARGE, Failure, first_bad, raise_failure
 from jaxepi._engines.method import Deterministic, Method, Solution, Stochastic, whole
-from jaxepi._engines.modes import either_mode, no_gradient
+from jaxepi._engines.modes import no_gradient
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
 from jaxepi._engines.timeline import check_times
 from jaxepi._engines.trajectory import Trajectory
@@ -104,13 +104,7 @@ def solve(
         return _finish(model, times, timing, solution)
 
     if isinstance(method, Deterministic):
-        inputs, static = eqx.partition((model, times, method), eqx.is_array)
-
-        def path(inputs: Any, reverse: bool) -> Solution:
-            model, times, method = eqx.combine(inputs, static)
-            return method.solve(model, times, record, reverse)
-
-        return finish(either_mode(path, inputs))
+        return finish(method.solve(model, times, record, False))
 
     assert isinstance(method, Stochastic) and draws is not None
     message = (

@@ -25,12 +25,14 @@ class Interval(eqx.Module):
         end: When it ends.
         number: Its position in the walk, from 0.
         live: False for the intervals of stops that lie outside the saved times.
+        final: Whether it ends at the last saved time, after every other stop there.
     """
 
     start: Array
     end: Array
     number: Array
     live: Array
+    final: Array
     pieces: dict[str, Piece]
 
     def parameters(self, model: AbstractModel, t: ArrayLike) -> Names:
@@ -61,6 +63,50 @@ def _order(when: Array) -> Array:
     return jnp.where(before.sum(1) == index[:, None], index, 0).sum(1)
 
 
+def intervals_of(model: AbstractModel, times: Array) -> tuple[Interval, Array, Array]:
+    """The intervals in order, the kind of stop that ends each, and the saved times before it.
+
+    Kinds count the schedules, then the impulses, and last the saved times.
+    """
+    schedules = model.schedules()
+    groups = [*(jnp.asarray(s.times) for s in schedules.values()), *model.impulse_times(), times]
+    saving = len(groups) - 1
+    when = jnp.concatenate(groups)
+    kind = jnp.asarray(np.repeat(np.arange(len(groups)), [len(each) for each in groups]))
+    if saving:
+        order = _order(jax.lax.stop_gradient(when))
+        when, kind = when[order], kind[order]
+    # Counting the stops passed, where a search by time could not tell tied stops apart, keeps
+    # the derivative in a break point's time right when it falls on another stop.
+    hits = kind[:, None] == jnp.arange(len(groups))
+    passed = jnp.cumsum(hits, axis=0) - hits
+    live = (when >= times[0]) & (passed[:, saving] < len(times))
+    ends = jnp.where(live, when, jnp.where(when < times[0], times[0], times[-1]))
+    starts = jnp.concatenate([times[:1], ends[:-1]])
+    pieces = {
+        name: jax.vmap(schedule.piece)(passed[:, index])
+        for index, (name, schedule) in enumerate(schedules.items())
+    }
+    final = (kind == saving) & (passed[:, saving] == len(times) - 1)
+    intervals = Interval(starts, ends, jnp.arange(len(when)), live, final, pieces)
+    return intervals, kind, jnp.minimum(passed[:, saving], len(times) - 1)
+
+
+def apply_impulses(
+    model: AbstractModel,
+    carry: Carry,
+    interval: Interval,
+    kind: Array,
+    jump: Callable[[Carry, int, Interval], Carry],
+) -> Carry:
+    """The carry after the impulse that ends the interval, if one does."""
+    first = len(model.schedules()) if model.impulses else 0
+    for index in range(len(model.impulses)):
+        due = interval.live & (kind == first + index)
+        carry = jax.lax.cond(due, lambda c, i=index: jump(c, i, interval), lambda c: c, carry)
+    return carry
+
+
 def walk(
     model: AbstractModel,
     times: Float[Array, " time"],
@@ -83,27 +129,8 @@ def walk(
         save: Given the index of the saved time at the end of the interval, returns the carry to
             go on with and the values to keep.
     """
-    schedules = model.schedules()
-    groups = [*(jnp.asarray(s.times) for s in schedules.values()), *model.impulse_times(), times]
-    saving = len(groups) - 1
-    when = jnp.concatenate(groups)
-    kind = jnp.asarray(np.repeat(np.arange(len(groups)), [len(each) for each in groups]))
-    if saving:
-        order = _order(jax.lax.stop_gradient(when))
-        when, kind = when[order], kind[order]
-    # Counting the stops passed, where a search by time could not tell tied stops apart, keeps
-    # the derivative in a break point's time right when it falls on another stop.
-    hits = kind[:, None] == jnp.arange(len(groups))
-    passed = jnp.cumsum(hits, axis=0) - hits
-    live = (when >= times[0]) & (passed[:, saving] < len(times))
-    ends = jnp.where(live, when, jnp.where(when < times[0], times[0], times[-1]))
-    starts = jnp.concatenate([times[:1], ends[:-1]])
-    pieces = {
-        name: jax.vmap(schedule.piece)(passed[:, index])
-        for index, (name, schedule) in enumerate(schedules.items())
-    }
-    intervals = Interval(starts, ends, jnp.arange(len(when)), live, pieces)
-
+    intervals, kinds, slots = intervals_of(model, times)
+    saving = len(model.schedules()) + len(model.impulses)
     if not saving:
 
         def only_saves(carry: Carry, interval: Interval) -> tuple[Carry, Any]:
@@ -112,17 +139,14 @@ def walk(
         return jax.lax.scan(only_saves, carry, intervals)
 
     first = jax.tree.map(lambda leaf: leaf[0], intervals)
-    shapes = jax.eval_shape(lambda: save(carry, passed[0, saving], first)[1])
+    shapes = jax.eval_shape(lambda: save(carry, slots[0], first)[1])
 
     def blank(*leading: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
     def visit(carried: tuple[Carry, Any], stop: tuple[Interval, Array, Array]) -> tuple[Any, None]:
         (carry, kept), (interval, kind, slot) = carried, stop
-        carry = advance(carry, interval)
-        for index in range(len(model.impulses)):
-            due = interval.live & (kind == len(schedules) + index)
-            carry = jax.lax.cond(due, lambda c, i=index: jump(c, i, interval), lambda c: c, carry)
+        carry = apply_impulses(model, advance(carry, interval), interval, kind, jump)
         carry, values = jax.lax.cond(
             kind == saving, lambda c: save(c, slot, interval), lambda c: (c, blank()), carry
         )
@@ -134,5 +158,4 @@ def walk(
 
         return (carry, jax.tree.map(keep, kept, values)), None
 
-    slots = jnp.minimum(passed[:, saving], len(times) - 1)
-    return jax.lax.scan(visit, (carry, blank(len(times))), (intervals, kind, slots))[0]
+    return jax.lax.scan(visit, (carry, blank(len(times))), (intervals, kinds, slots))[0]

@@ -1,0 +1,354 @@
+"""The adaptive steps across one interval: where each ends, and whether it is accepted."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from jaxepi._engines.crossings import Bracket, Chord, Crossing, before_switch
+from jaxepi._engines.error_control import Probe, Tolerance
+from jaxepi._engines.jaxprs import Traced
+from jaxepi._engines.loops import choose, take
+from jaxepi._engines.modes import part_like
+from jaxepi._engines.solvers import Solver, Step
+from jaxepi._engines.switches import Switches
+
+# It is given each error over the error allowed.
+_CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, norm=optimistix.max_norm)
+
+
+class Progress(eqx.Module):
+    """What one interval hands to the next.
+
+    Attributes:
+        step: The step size to try; 0 until it is known.
+        steps: How many steps have been tried.
+        saved: How many of the saved times have been passed.
+    """
+
+    step: Array
+    steps: Array
+    saved: Array
+    tolerance: Tolerance
+
+
+class Saves(eqx.Module):
+    """The saved times, and what is kept at them.
+
+    The entries of `y` after the state are then counts since the last saved time.
+
+    Attributes:
+        times: All of the run's saved times.
+        stop: How many of them come before the interval's end, or belong to it.
+        read: Gives a row of the table from `t` and `y`.
+        table: One row for each time, and a spare one.
+    """
+
+    times: Array
+    stop: Array
+    read: Traced
+    table: Array
+
+
+class Problem(eqx.Module):
+    """`dy/dt = field(t, y)` from `start` to `end`, if `go`, or until `halt(t, y)` is true.
+
+    Attributes:
+        longest: The longest step.
+        forced: Whether the field reads `t` by a function that may have brief features.
+    """
+
+    field: Traced
+    halt: Traced
+    y: Array
+    start: Array
+    end: Array
+    go: Array
+    longest: Array
+    progress: Progress
+    saves: Saves | None
+    solver: Solver = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    forced: bool = eqx.field(static=True)
+
+
+class Plan(eqx.Module):
+    """A step as the controller chose it. Nothing in it has a derivative.
+
+    Attributes:
+        target: Where it ends.
+        arrives: Whether that is the next stop, whose own derivatives the end then has.
+        first: The first saved time that it passes.
+        stop: One more than the last.
+        least: The size below which an entry's error is absolute.
+    """
+
+    target: Array
+    arrives: Array
+    first: Array
+    stop: Array
+    least: Array
+    chord: Chord | None
+
+
+class Segment(eqx.Module):
+    """A step that has been taken, from `before` to `after`. Both are pairs of `t` and `y`."""
+
+    before: tuple[Array, Array]
+    after: tuple[Array, Array]
+    step: Step
+
+
+class Control(eqx.Module):
+    """The carry of the loop over steps. Only `at`, the pair of `t` and `y`, has derivatives."""
+
+    at: tuple[Array, Array]
+    progress: Progress
+    finished: Array
+    stalled: Array
+    bracket: Bracket
+    crossing: Crossing | None
+    probe: Probe | None
+
+
+class Steps:
+    """The steps of one pass through a problem: for its values, or else for its derivatives.
+
+    Args:
+        problem: The problem.
+        moving: In a pass for derivatives, the part of the problem in which they are taken.
+    """
+
+    def __init__(self, problem: Problem, moving: Problem | None = None) -> None:
+        self.problem, self.fixed = problem, stop_gradient(problem)
+        self.size, self.saving = problem.progress.tolerance.size, problem.saves is not None
+        self.on_time = Switches(problem.field, with_state=False)
+        self.switches, self.dense = self.on_time, self.saving and problem.solver.dense
+        self.moving, self.timed = None, False
+        if moving is not None:
+            self.switches = Switches(problem.field, with_state=True)
+            self.moving = part_like(moving.field, self.fixed.field)
+            # An interpolant's slope in time is less accurate than its value.
+            times = [moving.start, moving.end, moving.saves and moving.saves.times]
+            self.dense &= all(each is None for each in times)
+            self.timed = bool(self.switches.size) or any(each is not None for each in times)
+
+    def varying(self, segment: Segment) -> Segment:
+        """The part of a segment that has derivatives in this pass."""
+        step = dataclasses.replace(segment.step, error=None, slope=None)
+        if self.timed:
+            return dataclasses.replace(segment, step=step)
+        return Segment((None, segment.before[1]), (None, segment.after[1]), step)
+
+    def start(self) -> Control:
+        """Before the first step."""
+        problem, fixed, derived = self.problem, self.fixed, self.moving is not None
+        bracket = Bracket.start(self.switches, fixed.field, fixed.start, fixed.y)
+        # Even an empty interval carries the derivatives in its ends.
+        needed = derived | (fixed.end > fixed.start)
+        if fixed.saves is not None:
+            needed |= fixed.progress.saved < fixed.saves.stop
+        return Control(
+            at=(problem.start, problem.y),
+            progress=fixed.progress,
+            finished=~(fixed.go & needed),
+            stalled=jnp.asarray(False),
+            bracket=bracket,
+            crossing=Crossing.none(bracket.modes) if derived and self.switches.size else None,
+            probe=Probe.start(self._from(fixed.y), self.size) if derived else None,
+        )
+
+    def more(self, control: Control) -> Array:
+        """Whether another step is to be tried."""
+        spent = control.progress.steps >= self.problem.max_steps
+        return ~(control.finished | control.stalled | spent)
+
+    def _from(self, y: Array) -> Array:
+        """Counts start each step at 0, so that a small one is not lost beside a running total."""
+        return jnp.where(jnp.arange(y.size) < self.size, y, 0.0) if self.saving else y
+
+    def _next_stop(self, problem: Problem, saved: Array) -> Array:
+        if problem.saves is None or self.dense:
+            return problem.end
+        return jnp.where(saved < problem.saves.stop, take(problem.saves.times, saved), problem.end)
+
+    def move(self, problem: Problem, at: tuple[Array, Array], plan: Plan) -> Segment:
+        """Take a step. Its derivatives in `problem` and `at` are those of the solution."""
+        (t, y), chord, n = at, plan.chord, self.size
+        end = jnp.where(plan.arrives, self._next_stop(problem, plan.first), plan.target)
+        if chord is not None:
+            end = chord.end(self.switches, problem.field, t, y, end)
+
+        def field(t: Array, y: Array) -> Array:
+            return self.switches.field(problem.field, t, y, chord and chord.held)
+
+        step = problem.solver.step(field, t, end, self._from(y), plan.least)
+        step = step if self.dense else dataclasses.replace(step, dense=None)
+        segment = Segment(at, (end, step.y), step)
+        if not self.saving or y.size == n:
+            return segment
+        after = step.y - self._counted(problem, segment, plan, plan.stop)
+        return Segment(at, (end, after), step)
+
+    def _interpolate(self, problem: Problem, segment: Segment, t: Array) -> Array:
+        start, length = segment.before[0], segment.after[0] - segment.before[0]
+        return problem.solver.interpolate(
+            segment.step, (t - start) / jnp.where(length > 0, length, 1)
+        )
+
+    def _counted(self, problem: Problem, segment: Segment, plan: Plan, row: Array) -> Array:
+        """The step's counts at the saved time before this one, and 0 for the state."""
+        assert problem.saves is not None
+        before = jnp.maximum(row - 1, 0)
+        t = jnp.where(row > plan.first, take(problem.saves.times, before), segment.before[0])
+        found = jnp.where(
+            row > plan.first, self._interpolate(problem, segment, t), -segment.before[1]
+        )
+        return jnp.where(jnp.arange(found.size) < self.size, 0.0, found)
+
+    def row(self, problem: Problem, segment: Segment, plan: Plan, row: Array) -> Array:
+        """What is kept at a saved time that the step passes."""
+        assert problem.saves is not None
+        t = take(problem.saves.times, row)
+        y = self._interpolate(problem, segment, t)
+        if y.size > self.size:
+            y -= self._counted(problem, segment, plan, row)
+        return problem.saves.read(t, y)
+
+    def _plan(self, control: Control, size: Array, resolution: Array) -> Plan:
+        problem, (t, y), first = self.fixed, control.at, control.progress.saved
+        stop, saves = self._next_stop(problem, first), problem.saves
+        size = jnp.minimum(size, problem.longest)
+        if saves is not None and problem.forced:
+            # A feature that shows in the saved values is not stepped over.
+            ahead = take(saves.times, jnp.minimum(first + 3, len(saves.times) - 1))
+            size = jnp.minimum(size, ahead - t)
+        # Equal steps, so that no sliver is left at the end.
+        left = jnp.ceil((stop - t) / jnp.maximum(size, _shortest(t) / 2))
+        target = control.bracket.aim(t, jnp.where(left > 1, t + (stop - t) / left, stop))
+        if self.on_time.size:
+            target = before_switch(self.on_time, problem.field, t, y, target, resolution)
+        chord, shifting = None, jnp.asarray(False)
+        if (crossing := control.crossing) is not None:
+            chord = crossing.chord(self.switches, problem.field, t, y, control.bracket.resting)
+            shifting = crossing.shifting
+            target = jnp.where(
+                crossing.across, control.bracket.limit, jnp.where(shifting, t, target)
+            )
+        arrives, last = (target == stop) & ~shifting, first
+        if saves is not None and self.dense:
+            last = jax.lax.while_loop(
+                lambda row: (row < saves.stop) & (take(saves.times, row) <= target) & ~shifting,
+                lambda row: row + 1,
+                first,
+            )
+        elif saves is not None:
+            last = first + (arrives & (first < saves.stop))
+        tolerance = control.progress.tolerance
+        return Plan(target, arrives, first, last, tolerance.absolute(y) / tolerance.rtol, chord)
+
+    def _probed(self, control: Control, plan: Plan) -> tuple[Segment, Step]:
+        """A step, and the probe's tangent of it."""
+        assert control.probe is not None
+        (t, y), problem = control.at, self.problem
+
+        def move(y: Array, moving: Traced) -> tuple[Step, Segment]:
+            field = eqx.combine(moving, problem.field)
+            segment = self.move(dataclasses.replace(problem, field=field), (t, y), plan)
+            return dataclasses.replace(segment.step, dense=None), segment
+
+        point = (y, part_like(self.moving, problem.field))
+        direction = (control.probe.tangent, Probe.direction(self.moving))
+        _, tangent, segment = jax.jvp(move, point, direction, has_aux=True)
+        return segment, stop_gradient(tangent)
+
+    def attempt(self, control: Control) -> tuple[Control, Plan, Segment, Array]:
+        """Try a step. The last result says whether it was accepted."""
+        problem, fixed, at = self.fixed, stop_gradient(control), control.at
+        (t, y), progress, bracket, crossing = (
+            fixed.at,
+            fixed.progress,
+            fixed.bracket,
+            fixed.crossing,
+        )
+        size = jnp.where(progress.step > 0, progress.step, (problem.end - problem.start) / 100)
+        resolution = _shortest(t) + 1e-10 * jnp.minimum(size, problem.end - problem.start)
+        plan = self._plan(fixed, size, resolution)
+        if fixed.probe is None:
+            segment = self.move(self.problem, at, plan)
+        else:
+            segment, tangent = self._probed(control, plan)
+
+        step, length, rtol = stop_gradient(segment.step), plan.target - t, progress.tolerance.rtol
+        allowed, raised, tolerance = progress.tolerance.judge(
+            self._from(y), step, t == problem.start, self.saving
+        )
+        finite = jnp.isfinite(step.y + step.error).all()
+        ratios, probe = jnp.abs(step.error) / allowed, fixed.probe
+        if probe is not None:
+            probed, probe = probe.judge(step.y, tangent, allowed, rtol)
+            ratios = jnp.maximum(ratios, probed)
+        accurate, proposed = _adapt(problem.solver, length, jnp.where(finite, ratios, jnp.inf))
+        # Across a jump, an entry that starts from 0 has the same relative error in any step.
+        shortest = length <= _shortest(t)
+        accurate |= shortest & finite & (jnp.abs(step.error).max() <= rtol * jnp.abs(y).max())
+
+        functions, modes = self.switches.read(problem.field, plan.target, raised)
+        switched, halted = finite & bracket.switched(modes), jnp.asarray(False)
+        if fixed.probe is None:
+            halted = (accurate | switched) & problem.halt(plan.target, raised)
+        event, located = switched | halted, length <= resolution
+        keep, ordinary = jnp.where(event, located, accurate), jnp.asarray(True)
+        if crossing is not None:
+            assert plan.chord is not None
+            ordinary = ~crossing.shifting
+            special = crossing.shifting | crossing.across
+            begun = choose(event & located, crossing.towards(modes), crossing)
+            crossing = choose(special, crossing.after(plan.chord), begun)
+            keep, event = jnp.where(special, finite, keep & ~event), event & ~special
+            probe = choose(special, fixed.probe, probe)
+
+        moved = keep & ordinary
+        bracket = choose(event, bracket.overshot(plan.target), bracket)
+        size = jnp.where(keep | event, jnp.maximum(size, jnp.where(event, 0, proposed)), proposed)
+        progress = Progress(
+            step=size,
+            steps=progress.steps + 1,
+            saved=jnp.where(keep, plan.stop, plan.first),
+            tolerance=choose(moved, tolerance, progress.tolerance),
+        )
+        finished = keep & plan.arrives
+        if self.saving and not self.dense:
+            finished &= plan.stop == plan.first
+        stalled = jnp.where(keep, halted | tolerance.underflow.regrown.any(), ~event & shortest)
+        after = Control(
+            at=choose(keep, (segment.after[0], segment.after[1] + (raised - step.y)), at),
+            progress=progress,
+            finished=finished,
+            stalled=stalled,
+            bracket=choose(moved, fixed.bracket.passed(plan.target, functions, modes), bracket),
+            crossing=crossing,
+            probe=choose(keep, probe, fixed.probe),
+        )
+        return after, plan, segment, keep
+
+
+def _shortest(t: Array) -> Array:
+    """The shortest step that rounding allows at a time."""
+    eps = jnp.finfo(float).eps
+    return 16 * eps * jnp.abs(t) + float(eps) ** 3
+
+
+def _adapt(solver: Solver, length: Array, ratios: Array) -> tuple[Any, Any]:
+    """Whether a step's errors are small enough, and the size of the next step."""
+    zero, state = jnp.zeros_like(length), (jnp.ones_like(length), jnp.ones_like(length), False)
+    keep, start, end, *_ = _CONTROLLER.adapt_step_size(
+        zero, length, zero, zero, None, ratios, solver.error_order, state
+    )
+    return keep, end - start
