@@ -61,7 +61,7 @@ class Region:
         return bool(distance < 8 + 2 * len(position) and height < self.heights[0] + 2)
 
 
-def filter_key(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
+def filter_key(key: PRNGKeyArray, numbers: Array | np.ndarray) -> PRNGKeyArray:
     """The key of the particles that three numbers pick."""
     for number in numbers:
         key = jax.random.fold_in(key, number)
@@ -113,7 +113,7 @@ def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Regio
         if len(regions) == 1 and first.holds(regions[0].cloud.centre, regions[0].heights[0]):
             regions = [first]  # It had the most draws, and so has the best shape.
         modes = weigh([region.cloud for region in regions], search.totals, search.random, size)
-    kept = np.flatnonzero(modes.masses > 1e-3)
+    kept = np.flatnonzero(modes.masses > 1e-3).tolist()
     masses = modes.masses[kept] / modes.masses[kept].sum()
     return Modes([modes.clouds[i] for i in kept], masses), [regions[i] for i in kept]
 

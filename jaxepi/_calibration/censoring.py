@@ -83,7 +83,7 @@ def with_logits(density: Callable[..., Array], hits: Array, misses: Array, logit
 
 
 def _integrate(
-    log_density: Callable[[Array, Array], Array], shape: Array, slope: Array, curvature: Array
+    log_density: Callable[[Array, Any], Array], shape: Array, slope: Array, curvature: Array
 ) -> Tails:
     """Both tails of a log-concave density, from the one that leads away from its mode.
 

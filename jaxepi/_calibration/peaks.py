@@ -29,7 +29,8 @@ class Peak(Cloud):
 
     def holds(self, value: float, point: np.ndarray) -> bool:
         """Whether an optimiser at this potential and point has only this mode left to find."""
-        return value > -self.height - 1e-6 and self.squared_length(point - self.centre) < 0.01
+        close = self.squared_length(point - self.centre) < 0.01
+        return bool(close and value > -self.height - 1e-6)
 
 
 @dataclass(frozen=True)

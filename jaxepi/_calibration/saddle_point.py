@@ -39,7 +39,8 @@ def _remainder(x: Array) -> Array:
     """log x! - x log x + x."""
     small = x < 10
     low, inverse = jnp.where(small, x, 1.0), 1 / jnp.where(small, 10.0, x)
-    log, series = jnp.log(_nonzero(x)), _STIRLING[0]
+    log = jnp.log(_nonzero(x))
+    series: Any = _STIRLING[0]
     for coefficient in _STIRLING[1:]:
         series = series * inverse**2 + coefficient
     direct = gammaln(low + 1) - low * (log - (low > 0))
