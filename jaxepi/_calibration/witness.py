@@ -1,7 +1,11 @@
 """Telling whether a model that a result keeps is still the one that gave the result."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
+
+import jax
+import numpy as np
 
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.data import Data, unit_means
@@ -40,13 +44,25 @@ class Witness:
         return self._model.stamped().watched.stamp
 
     def _model_checksum(self) -> str:
-        return fingerprint.of_model(self._model)
+        return _checksum(fingerprint.behaviour, self._model.stamped(), np.zeros(()))
 
     def _law_stamps(self) -> list[Any]:
         return [series.law.current() for series in self._data.series] if self._data else []
 
     def _law_checksum(self) -> str:
-        return fingerprint.of_code(_laws, self._model.stamped(), self._data) if self._data else ""
+        return _checksum(_laws, self._model.stamped(), self._data.stamped()) if self._data else ""
+
+
+def _checksum(function: Callable[..., Any], *inputs: Any) -> str:
+    """Taken once for all stamped inputs that differ only in their numbers."""
+    leaves, structure = jax.tree.flatten(inputs)
+    kinds = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    return _remembered(function, structure, kinds)
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered(function: Callable[..., Any], structure: Any, kinds: Any) -> str:
+    return fingerprint.of_code(function, *structure.unflatten(np.zeros(*kind) for kind in kinds))
 
 
 def _unchanged(was: Any, stamp: Any, checksum: Callable[[], str], what: str) -> Any:

@@ -73,10 +73,10 @@ def of_model(model: AbstractModel) -> str:
     calendar, step = model.calendar, getattr(model, "dt", None)
     kinds = {name: type(each).__name__ for name, each in sorted(model.parameters.items())}
     names = (model.recordable, model.infected, axes, kinds, calendar.unit, calendar.origin, step)
-    return of_values((repr(names), model, of_code(_behaviour, model, np.array(0.37))))
+    return of_values((repr(names), model, of_code(behaviour, model, np.array(0.37))))
 
 
-def _behaviour(model: AbstractModel, t: Any) -> Any:
+def behaviour(model: AbstractModel, t: Any) -> Any:
     """Call every function of a model, for `of_code` to trace."""
     draw, p = _Noted(), model.at(t)
     state = model.initial_state(p, draw)
