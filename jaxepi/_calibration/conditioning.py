@@ -69,12 +69,9 @@ class Smoothing(Conditioning):
     """
 
     engine: LinearNoise
+    grid: Any
     data: Data
     scale: Any
-
-    @property
-    def grid(self) -> Any:  # type: ignore[override]
-        return self.data.grid
 
     def past(
         self,

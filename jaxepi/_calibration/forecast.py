@@ -144,7 +144,7 @@ def _beginning(changes: Changes, grid: np.ndarray) -> str:
     return "within" if changes.since <= grid[-1] else "later"
 
 
-def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[Any, Any]:
     """The times within the data, then their end; and the start, that end, then the later times."""
     times, end = _snapped(times, grid), grid[-1]
     return np.append(times[times <= end], end), np.r_[grid[0], end, times[times > end]]

@@ -1,6 +1,6 @@
 """What the model says at each draw: its values, fitted series, replicated data and likelihood."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -215,7 +215,7 @@ def _trace(
     jobs = [stay[first : first + _PICKS] for stay in stays for first in range(0, len(stay), _PICKS)]
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def trace(rows: Sequence[int]) -> Any:
+    def trace(rows: np.ndarray) -> Any:
         with jax.default_device(device):
             keys = jax.random.split(jax.random.fold_in(key, rows[0]), 1 + _RETRIES)
             tries = np.array(jax.random.key_data(keys)[1:])

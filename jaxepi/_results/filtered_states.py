@@ -108,7 +108,9 @@ def from_group(
     mean_path: bool,
 ) -> tuple[Conditioning, Any]:
     """Undo `as_group`: the conditioning, and what it needs of each draw along one leading axis."""
-    flat = {name: a.values.reshape(-1, *a.shape[2:]) for name, a in group.data_vars.items()}
+    flat: dict[Any, Any] = {
+        name: a.values.reshape(-1, *a.shape[2:]) for name, a in group.data_vars.items()
+    }
     if "particle" in flat:
         drawn = Lineage(flat["key"], flat["particle"]), flat["state"]
         return Ancestry(engine, group["time"].values), drawn
@@ -117,4 +119,4 @@ def from_group(
         for index in range(len(observed))
     )
     data = align(model, observed, start)[1]
-    return Smoothing(engine, data, np.array(float(not mean_path))), linearised
+    return Smoothing(engine, data.grid, data, np.array(float(not mean_path))), linearised

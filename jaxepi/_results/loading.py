@@ -38,6 +38,6 @@ def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
         groups, settings = read_fit(file)
     except (OSError, KeyError) as error:
         raise InputError(f"{file} is damaged, or is not a jaxepi result: {error}") from error
-    attached = () if model is None else reattach(as_model(model), settings["model"])
+    model, targets = (None, {}) if model is None else reattach(as_model(model), settings["model"])
     seen = stored_series(settings, groups["observed_data"]) if "filter" in settings else ()
-    return Fit(groups, settings, *attached, _observed=tuple(seen))
+    return Fit(groups, settings, model, targets, _observed=tuple(seen))

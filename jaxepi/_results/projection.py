@@ -73,7 +73,7 @@ def _extended(model: Any, each: Observed, start: float, until: float) -> Observe
         step = getattr(model, "dt", 0.0)
         times = np.linspace(start, until, _POINTS + 1)
         times = np.unique(start + step * np.floor((times - start) / step + 1e-9)) if step else times
-    kept = {"stratum": dict(each.stratum), "total": each.total, "label": each.label}
+    kept: dict[str, Any] = {"stratum": dict(each.stratum), "total": each.total, "label": each.label}
     blank = np.zeros(len(times))
     return Observed(each.names, times, blank, lambda m, p: m, each.window, cumulative=False, **kept)
 

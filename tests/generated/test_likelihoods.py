@@ -135,13 +135,13 @@ QUEUE = je.Model(
     {"X": 400},
     {"in": je.Inflow("X", lambda t, x, p: p.rate), "out": je.Flow("X", None, lambda t, x, p: 2.0)},
 )
-DAYS, ERROR, STAYING = np.arange(1, 81), 8.0, np.exp(-2)
+DAYS, ERROR, STAYING = np.arange(1, 81), 12.0, np.exp(-2)
 FITS = {
     "ODE": {"method": je.SVI(steps=1, draws=300, starts=1)},
     "Kalman": {"method": je.SVI(steps=1, draws=300, starts=1), "likelihood": je.LinearNoise()},
     "particles": {
         "method": je.PMMH(
-            je.ParticleFilter(je.ChainBinomial(1.0), 100), chains=1, warmup=50, draws=300
+            je.ParticleFilter(je.ChainBinomial(1.0), 200), chains=1, warmup=50, draws=300
         )
     },
 }
