@@ -23,6 +23,7 @@ def check_counts(
             "or window = 1 to agree."
         )
     begins = kind in _PERIODS or (kind == "range" and section.ranges == "start")
+    begins = begins or (kind == "period" and (section.window or 1) > 1)
     if begins and not section.given("offset"):
         length = section.window or (float(np.median(gaps)) if gaps.size else 1.0)
         _warn(

@@ -109,7 +109,7 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
     else:
         times, values, axes = study.column(section, section.value)
         found = study.read(section, section.value)
-        kind = found.kind
+        kind = "period" if found.kind == "date" and found.begins else found.kind
         if flow and found.previous is not None:
             spans = times - section.offset - study.times(found.previous.to_numpy())
             values = np.where(within_window(section, label, spans), values.T, np.nan).T

@@ -70,13 +70,24 @@ def observed_block(path: Path, result: Survey, name: str | None) -> str:
         steps = np.diff(index.to_numpy()) / (np.timedelta64(1, "D") if dated else 1)
         usual = float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
         window = _DAYS.get(found.kind) or (max(round(usual), 1) if dated else usual)
-        begins = window > 1 and bool(re.search("(?i)begin|start|commenc", found.layout.heading))
+        undecided = found.kind == "date" and window > 1 and found.begins is None
+        firsts = dated and len(index) > 1 and window > 27 and bool((index.day == 1).all())
+        window = _DAYS["month"] * round(window / _DAYS["month"]) if firsts else window
+        mondays = dated and window == 7 and bool((index.day_of_week == 0).all())
+        begins = (window > 1 and found.begins) or (undecided and (firsts or mondays))
         begins = begins or (found.kind == "range" and result.options.get("ranges") == "start")
         years = not dated and window == 1 and 1500 < index[0] < 2500
         offset = window if begins or years or found.kind in _DAYS.keys() - {"day"} else 0
         if window != 1:
             lines += [*_comment("In the model's unit of time, taken to be days.") * dated]
-        lines += [f"window = {window:.10g}", *[f"offset = {offset:.10g}"] * bool(offset)]
+        lines += [f"window = {window:.10g}"]
+        if undecided:
+            lines += _comment(
+                "Check: the table does not say whether a date begins or ends the days that it "
+                f"counts. Give offset = {window:.10g} if it begins them, or offset = 0 if it is "
+                "their end."
+            )
+        lines += [f"offset = {offset:.10g}"] * bool(offset or undecided)
         lines += ['family = "Poisson"']
     else:
         size = (

@@ -6,13 +6,19 @@ from typing import NamedTuple
 
 from jaxepi._base.errors import listing
 from jaxepi._tables import dates as forms
-from jaxepi._tables.advice import warn, written
+from jaxepi._tables.advice import renaming, warn, written
 from jaxepi._tables.columns import Columns, bound_of, key
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, shown
-from jaxepi._tables.words import is_total, is_unknown
+from jaxepi._tables.words import is_total, is_unknown, month, words
+
+_YEAR = re.compile(r"(?<!\d)(?:1[89]|2[01])\d\d(?!\d)")
+_OPEN_ENDED = re.compile(
+    r"[<>≤≥]|\d ?\+|\b(before|prior|pre|until|up to|earlier|after|post|since|later|onwards?)\b"
+)
+_RECENT = re.compile(r"\b(prov(isional)?|prelim\w*|projected|forecast|to date|ytd|latest)\b")
 
 
 class Source(NamedTuple):
@@ -34,24 +40,24 @@ class Source(NamedTuple):
 
 def times_across(columns: Columns, request: Request) -> list[Source]:
     """The columns under whole times or years; or else those under months, weeks or quarters."""
-    pattern = request.time_format
+    pattern, bare = request.time_format, _bare_unit(columns, request)
 
     def whole(cell: Cell) -> bool:
-        if pattern is not None:
+        if pattern not in (None, "%m"):
             return forms.is_time(cell, pattern) and not forms.part_of_year(cell)
         if (request.weeks and forms.week(cell)) or (request.ranges and forms.year_span(cell)):
             return True
         return forms.year(cell) is not None or forms.is_dated(cell)
 
     def part(cell: Cell) -> str | None:
-        if request.weeks and re.fullmatch(r"[0-4]?\d|5[0-3]", shown(cell)):
-            return "week"
+        if bare and (forms.bare_number(cell) or shown(cell) in ("0", "00")):
+            return bare
         return found[0] if (found := forms.part_of_year(cell)) else None
 
     complete: list[Source] = []
     partial: list[Source] = []
     for i, parts in enumerate(columns.parts):
-        if not request.excluded.isdisjoint(folded(shown(c)) for c in (*parts, columns.names[i])):
+        if not request.excluded.isdisjoint(columns.spellings(i)):
             continue
         time = tuple(filter(whole, parts))[-1:]
         yearly = time and (forms.year(time[0]) or forms.is_season(time[0]))
@@ -72,6 +78,19 @@ def times_across(columns: Columns, request: Request) -> list[Source]:
     return [each for each in partial if each.units == usual]
 
 
+def _bare_unit(columns: Columns, request: Request) -> str | None:
+    """What headings such as 1, 2 and 3 count."""
+    if request.weeks or request.time_format == "%m":
+        return "week" if request.weeks else "month"
+    numbers = {shown(parts[-1]).lstrip("0") for parts in columns.parts if parts}
+    twelve = {each for each in numbers if each.isdigit()} == {str(n + 1) for n in range(12)}
+    if not twelve or request.value or request.time_format or request.duplicates == "count":
+        return None
+    above = any(forms.year(parts[0]) for parts in columns.parts if len(parts) > 1)
+    beside = (i for i, name in enumerate(columns.names) if not name.isdigit())
+    return "month" if above or any(map(columns.holds_years, beside)) else None
+
+
 def check_headings(columns: Columns, request: Request, others: set[int]) -> None:
     """Let no column among the times be left out silently. `others` are used in another way."""
     across = times_across(columns, request)
@@ -81,13 +100,28 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
     years = {forms.year(each.time[0]) for each in across}
     fewest = min(sum(map(str.isdigit, shown(each.time[-1]))) for each in across)
     counts = Counter(columns.names)
+    subheadings = {shown(each.rest[-1]) for each in across if each.rest}
+    if not (request.weeks or request.time_format) and _bare_unit(columns, request):
+        warn(
+            f"{columns.sheet.place}, row {columns.row.number}: the headings 1 to 12 are taken for "
+            'months. Give time_format="%m" to agree, weeks if they are weeks, or list them in '
+            "value if they are strata.",
+            time_format="%m",
+        )
     failed: list[int] = []
     doubtful: list[int] = []
     for i, name in enumerate(columns.names):
-        spelt = [folded(shown(cell)) for cell in (*columns.parts[i], name)]
+        spelt = columns.spellings(i)
         if i in taken or i in others or not name or not request.excluded.isdisjoint(spelt):
             continue
+        named = set(map(float, _YEAR.findall(name)))
+        unseen = None not in years and bool(named - years)
+        stray = name in subheadings and columns.holds(i) == "numbers" and not is_total(name)
+        if stray or (_OPEN_ENDED.search(spelt[-1]) and _is_about(name, keys)):
+            doubtful.append(i)
+            continue
         if bound_of(name)[0] or any(map(is_total, spelt)) or _is_about(name, keys):
+            doubtful += [i] * (unseen and not bound_of(name)[0])
             continue
         begins = re.match(r"[12]\d{3}(?!\d)", name)
         change = len(re.findall(r"(?<!\d)[12]\d{3}(?!\d)", name)) > 1  # As in `2000-2010`.
@@ -99,6 +133,8 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
             (doubtful if before and len(name) > 10 and not alike else failed).append(i)
         elif not change and digits > 2 and 2 * digits >= len(name):
             (doubtful if before else failed).append(i)
+        elif unseen or (not change and _resembles(name, i, across)):
+            doubtful.append(i)
         elif i > across[0].column and counts[name] == 1 and not change:
             between, months = i < across[-1].column, across[0].units == ("month",)
             if between or (months and len(keys) < 12) or _shape(name).count("9") > 1:
@@ -110,7 +146,7 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
             columns.row.number,
             f"the heading {names[0]!r} is not {what}, as {shown(across[0].time[-1])!r} is. Correct "
             f"it, or give the pattern of all as time_format; or give exclude={written(names)} to "
-            "leave such columns out.",
+            f"leave such columns out.{renaming(names) * (None not in years)}",
             exclude=names,
         )
     names = [columns.names[i] for i in doubtful if any(map(is_number, columns.cells(i)))]
@@ -118,9 +154,26 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
         warn(
             f"{columns.sheet.place}, row {columns.row.number}: the numbers under {listing(names)} "
             f"are left out, as that is not a time. Correct the heading, or give "
-            f"exclude={written(names)} to agree.",
+            f"exclude={written(names)} to agree.{renaming(names) * (None not in years)}",
             exclude=names,
         )
+
+
+def _resembles(name: str, column: int, across: list[Source]) -> bool:
+    """Whether a heading that is no time may stand for one all the same."""
+    first, found = across[0], words(name)
+    if _YEAR.search(name):
+        return True
+    if not first.column - 1 <= column <= across[-1].column + 1:
+        return False
+    if _RECENT.search(folded(name)) or _OPEN_ENDED.search(folded(name)):
+        return True
+    if "month" in first.units:
+        lacks_january = column < first.column and forms.part_of_year(first.time[-1]) == ("month", 2)
+        if lacks_january or any(map(month, found)):
+            return True
+    parted = bool({"week", "month", "quarter"} & set(first.units))
+    return parted and any(forms.part_of_year(" ".join(found[:n])) or name.isdigit() for n in (1, 2))
 
 
 def _shape(heading: Cell) -> str:

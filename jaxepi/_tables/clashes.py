@@ -11,7 +11,8 @@ from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import shown
-from jaxepi._tables.times import WHICH_WEEKS, Time
+from jaxepi._tables.times import Time
+from jaxepi._tables.weeks import WHICH_WEEKS
 from jaxepi._tables.words import is_total, unit
 
 _COMBINE = 'give duplicates as "sum", "mean", "first" or "last"'

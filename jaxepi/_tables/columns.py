@@ -8,13 +8,14 @@ from functools import cached_property
 from itertools import islice
 
 from jaxepi._base.errors import InputError, hint, listing
-from jaxepi._tables.dates import is_dated, year
+from jaxepi._tables.dates import is_dated, is_season, year
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.extent import column_number
 from jaxepi._tables.numbers import is_missing, is_number
 from jaxepi._tables.request import Name
 from jaxepi._tables.sheets import HEAD_ROWS, Cell, Row, Sheet, shown
-from jaxepi._tables.words import is_total, is_unknown, words
+from jaxepi._tables.spans import divides, groups_by_year, stacked, unnamed
+from jaxepi._tables.words import is_total, is_unknown, unit, words
 
 BOUND_WORDS = {
     "lower": ("lower", "low", "lo", "lowerbound", "lowerci", "lb", "lcl", "lci", "min"),
@@ -65,6 +66,10 @@ class Columns:
         """A column's heading, or its place if it has none."""
         return self.names[column] or f"column {column + 1}"
 
+    def spellings(self, column: int) -> list[str]:
+        """Each of a column's headings, and then all together, as `exclude` may list them."""
+        return [folded(shown(cell)) for cell in (*self.parts[column], self.names[column])]
+
     def body(self) -> Iterator[Row]:
         first, last = self.limits or (0, float("inf"))
         for row in self.sheet.rows():
@@ -104,6 +109,15 @@ class Columns:
         if not cells:
             return "nothing"
         return "numbers" if sum(map(is_number, cells)) >= 0.5 * len(cells) else "labels"
+
+    def holds_years(self, column: int) -> bool:
+        """Whether a column is of years or seasons, even if some have a remark added."""
+        cells = [cell for cell in self.cells(column) if not is_total(shown(cell))]
+        if self.holds(column) == "years" or (cells and all(map(is_season, cells))):
+            return True
+        remarked = (re.fullmatch(r"\D*[12]\d{3}\D*", shown(cell)) for cell in cells)
+        named = unit(self.names[column]) == "year" or any(map(_is_year, cells))
+        return named and self.holds(column) != "dates" and 2 * sum(map(bool, remarked)) > len(cells)
 
     @cached_property
     def _index(self) -> list[dict[str, list[int]]]:
@@ -184,59 +198,11 @@ def _is_year(cell: Cell) -> bool:
 def columns_at(sheet: Sheet, rows: list[Row], at: int, limits: tuple[int, int] | None) -> Columns:
     """The columns under `rows[at]`, with any rows that group them above or divide them below."""
     top = bottom = at
-    while bottom - top < 3 and bottom + 1 < len(rows) and _divides(rows, bottom):
+    while bottom - top < 3 and bottom + 1 < len(rows) and divides(rows, bottom):
         bottom += 1
-    while bottom - top < 3 and top > 0 and _divides(rows, top - 1, bottom):
-        if _unnamed(rows[top - 1 : bottom + 1]) >= _unnamed(rows[top : bottom + 1]):
+    while bottom - top < 3 and top > 0 and divides(rows, top - 1, bottom):
+        needed = unnamed(rows[top - 1 : bottom + 1]) < unnamed(rows[top : bottom + 1])
+        if not (needed or groups_by_year(rows[top - 1], rows[top])):
             break
         top -= 1
-    return Columns(sheet, rows[top : bottom + 1], _stacked(rows[top : bottom + 1]), limits)
-
-
-def _divides(rows: list[Row], at: int, bottom: int | None = None) -> bool:
-    """Whether the next row holds sub-headings of a heading that spans columns of numbers."""
-    upper, lower = rows[at], rows[at + 1]
-    data = rows[(bottom or at + 1) + 1 :][:50]
-    filled = [cell for cell in lower.cells if shown(cell)]
-    if lower.number - upper.number > 2 or not any(map(shown, upper.cells[1:])):
-        return False
-    if bottom is None and any(is_number(cell) or is_dated(cell) for cell in filled):
-        # Years under a heading are sub-headings only if nothing else in the row is a number.
-        years = [cell for cell in filled if year(cell)]
-        if len(set(years)) < 2 or len(years) < sum(map(is_number, filled)):
-            return False
-        if any(map(year, upper.cells)) or len(set(map(shown, upper.cells))) == len(upper.cells):
-            return False
-    if len({year(cell) for cell in upper.cells} - {None}) == 1 and len(filled) > len(upper.cells):
-        return False  # A line such as `Updated,2021`.
-    return any(
-        shown(upper.at(i)) in ("", shown(upper.at(i - 1)))
-        and any(map(shown, upper.cells[:i]))
-        and not is_missing(lower.at(i))
-        and any(is_number(row.at(i)) for row in data)
-        for i in range(1, len(lower.cells))
-    )
-
-
-def _stacked(rows: list[Row]) -> list[tuple[Cell, ...]]:
-    """Each column's headings. One above spans the blanks to its right that have one below."""
-    width = max(len(row.cells) for row in rows)
-    parts: list[tuple[Cell, ...]] = [()] * width
-    for level, row in enumerate(rows):
-        above, spanning = list(parts), None
-        for i in range(width):
-            below = any(
-                shown(each.at(i)) not in ("", shown(row.at(i))) for each in rows[level + 1 :]
-            )
-            if shown(row.at(i)) or not below or above[i] != above[i - 1]:
-                spanning = row.at(i) if below and shown(row.at(i)) else None
-            cell = row.at(i) if shown(row.at(i)) else spanning
-            if cell is not None and cell not in parts[i]:
-                parts[i] = (*parts[i], cell)
-    return parts
-
-
-def _unnamed(rows: list[Row]) -> int:
-    """How many columns have no heading of their own."""
-    parts = _stacked(rows)
-    return len(parts) - len(set(parts) - {()})
+    return Columns(sheet, rows[top : bottom + 1], stacked(rows[top : bottom + 1]), limits)

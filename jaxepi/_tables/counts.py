@@ -11,7 +11,7 @@ from epiweeks import Week
 from jaxepi._base.errors import InputError
 from jaxepi._tables.advice import TableError, warn
 from jaxepi._tables.request import Request
-from jaxepi._tables.times import SYSTEMS, WHICH_WEEKS
+from jaxepi._tables.weeks import SYSTEMS, WHICH_WEEKS
 
 _STEPS = {"day": "D", "week": "7D", "month": "MS", "quarter": "QS", "year": "YS"}
 _MOST_PERIODS = 1_000_000
@@ -70,6 +70,19 @@ def check_parts(sizes: Mapping[tuple[Any, int], int], place: str) -> None:
             )
             return
         before[stratum] = size
+
+
+def check_restart(totals: pd.DataFrame, corrections: str | None, place: str) -> None:
+    """A total for the year to date starts again, which corrects none of the counts before."""
+    before = totals.ffill().shift()
+    fallen = ((2 * totals < before) & (before >= 10)).any(axis=1)
+    if fallen.any() and corrections in (None, "earlier"):
+        warn(
+            f"{place}: the running total falls by more than half at {shown_time(fallen.idxmax())}. "
+            'If it starts again there, as one for the year to date does, give corrections="missing"'
+            ', and not "earlier", which would wipe out the counts before.',
+            corrections="missing",
+        )
 
 
 def differences(frame: pd.DataFrame, place: str, gathered: bool) -> pd.DataFrame:

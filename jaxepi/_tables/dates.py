@@ -18,7 +18,7 @@ _CLOCK = re.compile(
     r"(?: ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?))?$"
 )
 _LEAD = re.compile(
-    r"^(?:(?:week (?:end|beginn|commenc|start)(?:ing|ed)|w/[ec]):? )?"
+    r"^(?:(?:week (?:end|beginn|commenc|start)(?:ing|ed)|week of|w/[ecb]):? )?"
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[,.]? )?"
 )
 _NOTE = re.compile(r" ?\[note[^\]]*\]")
@@ -30,7 +30,7 @@ _WEEK_PATTERN = re.compile("%[UVW]")
 
 def text_of(cell: Cell) -> str:
     """A cell as times are matched: without case, accents or footnote marks."""
-    return _NOTE.sub("", unaccented(folded(shown(cell)))).rstrip("*†‡ ")
+    return _NOTE.sub("", unaccented(folded(shown(cell)))).strip("*†‡ ")
 
 
 @lru_cache(maxsize=2**16)
@@ -58,7 +58,7 @@ def week(cell: Cell, pattern: str | None = None) -> tuple[int, int] | None:
     """The year and week in `2020-W10`, `2020-10`, `202010` or `week 10, 2020`."""
     year, number = r"(?P<year>[12]\d{3})", r"(?P<week>\d\d?)"
     forms = [
-        rf"{year}(?:[-/_ ]+|[-/_, ]*{WEEK}[-_. ]*|(?=\d\d$)){number}",
+        rf"{year}(?:[-/_ ]+|\.|[-/_, ]*{WEEK}[-_. ]*|(?=\d\d$)){number}",
         rf"(?:{WEEK}[-_. ]*)?{number}(?:[-/_, ]+| of ){year}",
     ]
     if pattern is not None:
@@ -223,6 +223,12 @@ def part_of_year(cell: Cell) -> tuple[str, int] | None:
         if (m := re.fullmatch(rf"(?:{word})[-_. ]*(\d\d?)", text)) and 1 <= int(m[1]) <= most:
             return unit, int(m[1])
     return None
+
+
+def bare_number(cell: Cell) -> int:
+    """A whole number that may be a week's or a month's, or else 0."""
+    m = re.fullmatch(r"[0-4]?\d|5[0-3]", shown(cell))
+    return int(m[0]) if m else 0
 
 
 def joined(cells: tuple[Cell, ...], units: tuple[str | None, ...]) -> Cell:

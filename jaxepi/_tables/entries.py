@@ -8,19 +8,21 @@ from typing import NamedTuple
 
 from jaxepi._tables import dates as forms
 from jaxepi._tables.across import Source, check_headings
-from jaxepi._tables.advice import warn, written
+from jaxepi._tables.advice import renaming, warn, written, years_meant
 from jaxepi._tables.bounds import bound_columns
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.layout import Layout
-from jaxepi._tables.numbers import ERROR_CELL, is_missing, is_number, printed, to_float
+from jaxepi._tables.numbers import ERROR_CELL, is_missing, is_number, printed, rough
 from jaxepi._tables.request import Request
 from jaxepi._tables.selection import check_widths, chosen_rows
 from jaxepi._tables.sheets import Cell, Row, shown
+from jaxepi._tables.times import refuse_short_month
 from jaxepi._tables.timing import Timer, pattern_of, timer
 from jaxepi._tables.values import gap_marks
 from jaxepi._tables.words import is_total, is_unknown
 
 NOTE = re.compile(r"[#*†‡©]|(data )?(sources?|notes?|footnotes?)\b|[^\W\d][^:\d]*:")
+_MARKS = ("*", "†", "‡")
 _SENTENCE = re.compile(r"[^\W\d]+( \S+){2}")
 
 
@@ -51,8 +53,11 @@ def select(layout: Layout, request: Request) -> list[Entry]:
     value_of = _valuer(layout, request, rows)
     label = cache(lambda cell: request.renamed(shown(cell)))
 
+    headed = {source.column: layout.labels(source) for source in layout.sources}
+
     def stratum(row: Row, source: Source) -> tuple[str, ...]:
-        return tuple(label(source.label if i is None else row.at(i)) for i in layout.by.values())
+        own = iter(headed.get(source.column, ()))
+        return tuple(label(next(own, "") if i is None else row.at(i)) for i in layout.by.values())
 
     entries = [
         Entry(row, time_of(row, source), value_of(row, source), stratum(row, source))
@@ -70,7 +75,10 @@ def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Time
     source = (layout.sources or [Source(0, ())])[0]
     timed = cache(lambda cell: forms.is_time(cell, pattern))
     data = [row for row in rows if timed(time_of(row, source))]
+    while data and _is_footnote(layout, data[-1]):
+        data.pop()
     last = data[-1].number if data else math.inf
+    years = {forms.year(time_of(row, source)) for row in data}
     undated = []
     for row in (row for row in rows if not timed(time_of(row, source))):
         texts = [folded(text) for text in map(shown, row.cells) if text]
@@ -85,7 +93,13 @@ def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Time
         )
         remark = not lost and row.number > last and _SENTENCE.match(texts[0])
         numbers = [each.column for each in layout.sources if is_number(row.at(each.column))]
+        named = set(map(float, re.findall(r"\b[12]\d{3}\b", label)))
+        unseen = None not in years and bool(named - years)
         if total or note:
+            # With a value, `*2019 (prov)` or a total of a year that has no row may be data.
+            marked = note and texts[0][0] != "#" and (texts[0][0] in _MARKS or named)
+            if numbers and (marked or unseen):
+                _warn_of_row(layout, row, labels[0])
             continue
         if not layout.sources:  # Each row is a case.
             if remark and len(texts) == 1:
@@ -96,14 +110,10 @@ def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Time
         elif not numbers:
             if re.search(r"[^\W\d]", " ".join(texts)) or not re.search(r"\d", " ".join(texts)):
                 continue
-        elif not lost and _adds_up(row, data, numbers[0]):
+        elif not (lost or unseen) and _adds_up(row, data, numbers[0]):
             continue
         elif remark:
-            warn(
-                f"{sheet.place}, row {row.number}: {labels[0]!r} is not a time, so the row is left "
-                f"out. Give exclude={written(labels[:1])} to agree.",
-                exclude=labels[:1],
-            )
+            _warn_of_row(layout, row, labels[0])
             continue
         raise _untimed(layout, row, labels, bool(data))
     if undated and data:
@@ -117,44 +127,53 @@ def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Time
     return data
 
 
+def _is_footnote(layout: Layout, row: Row) -> bool:
+    """Whether a row such as `*2019,provisional` only explains a mark."""
+    valued = any(is_number(row.at(each.column)) for each in layout.sources)
+    return bool(layout.sources) and shown(row.at(layout.time[0])).startswith(_MARKS) and not valued
+
+
+def _warn_of_row(layout: Layout, row: Row, label: str) -> None:
+    warn(
+        f"{layout.columns.sheet.place}, row {row.number}: {label!r} is not a time, so the row is "
+        f"left out. Give exclude={written([label])} to agree.{renaming([label])}",
+        exclude=[label],
+    )
+
+
 def _untimed(layout: Layout, row: Row, labels: list[str], among_others: bool) -> Exception:
     text = " ".join(labels).strip()[:60]
     problem = f"{text!r} is not a year, a number or a date" if text else "there is no time"
+    if text and dict(zip(layout.units, labels, strict=False)).get("year") == "":
+        return layout.columns.sheet.error(
+            row.number,
+            f"{text!r} has no year, and does not follow on from a row above that has. Fill it in.",
+        )
     if not among_others and forms.part_of_year(text):
         return layout.columns.sheet.error(
             row.number,
             f"{text!r} has no year. List the column of years in time too, or give the year of the "
             "first row, as in year=2020.",
         )
-    if not among_others and re.fullmatch(r"[^\W\d]+[- /]\d\d", text):
-        mark = text[-3]
-        if forms.by_pattern(text, f"%b{mark}%y"):
-            return layout.columns.sheet.error(
-                row.number,
-                f'{text!r} is ambiguous. Give time_format="%b{mark}%y" for a month and a year; or '
-                f'time_format="%b{mark}%d" for a day, with its year, as in year=2020.',
-                time_format=f"%b{mark}%y",
-            )
+    if not among_others:
+        refuse_short_month(layout.columns.sheet, row.number, [text], 1)
     odd = [next((each for each in labels if not forms.is_numeric(each)), labels[-1])]
+    years = years_meant(odd)
     skip = f", or exclude={written(odd)} to leave such rows out" if among_others else ""
     return layout.columns.sheet.error(
         row.number,
         f"{problem} in the column {layout.heading or layout.columns.name(layout.time[0])!r}. "
-        f'Correct the row, or give the pattern of the dates, such as time_format="%d.%m.%Y"{skip}.',
-        **({"exclude": odd} if among_others else {}),
+        f'Correct the row, or give the pattern of the dates, such as time_format="%d.%m.%Y"{skip}.'
+        + renaming(odd),
+        **({"rename": years} if years else {"exclude": odd} if among_others else {}),
     )
 
 
 def _adds_up(total: Row, rows: list[Row], column: int) -> bool:
     """Whether a row without a time holds the sum of those that have one."""
-
-    def number(cell: Cell, mark: str) -> float:
-        parts = printed(cell)
-        return cell if isinstance(cell, float) else (parts and to_float(parts.digits, mark)) or 0.0
-
     for mark in ".,":
-        terms = [each for row in rows if (each := number(row.at(column), mark))]
-        if len(terms) > 1 and math.isclose(sum(terms), number(total.at(column), mark)):
+        terms = [each for row in rows if (each := rough(row.at(column), mark))]
+        if len(terms) > 1 and math.isclose(sum(terms), rough(total.at(column), mark)):
             return True
     return False
 
@@ -209,7 +228,7 @@ def _valuer(layout: Layout, request: Request, rows: list[Row]) -> Callable[[Row,
         return lambda row, source: 1.0
     if bound is None:
         return lambda row, source: row.at(source.column)
-    bounds = bound_columns(layout.columns, wanted, bound)
+    bounds = bound_columns(layout.columns, wanted, bound, {*layout.time, *layout.filters})
     if all(column is None for column in bounds.values()):
         inline = (printed(row.at(i)) for row in rows for i in wanted)
         if not any(parts and parts.lower for parts in inline):

@@ -4,8 +4,9 @@ import re
 from dataclasses import replace
 from itertools import pairwise
 
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, listing
 from jaxepi._tables.across import Source
+from jaxepi._tables.advice import written
 from jaxepi._tables.columns import Columns
 from jaxepi._tables.dates import is_numeric
 from jaxepi._tables.decoding import folded
@@ -17,6 +18,9 @@ from jaxepi._tables.sheets import Cell, Row, Sheet, shown
 from jaxepi._tables.words import words
 
 _AXIS_WORDS = frozenset(("age", "group", "agegroup", "from", "to", "patch", "id", "code", "year"))
+_TIME_WORDS = frozenset(("date", "time", "period", "jahr", "ano", "annee"))
+_ROW_WORDS = frozenset(("index", "idx", "row", "rank", "no", "nr", "serial", "fips", "unnamed"))
+_FOOTNOTED = re.compile(r"[\d.,]*\d ?(\(?[a-z](,? ?[a-z])?\)?|\(\d\)|\[\w+\]|[⁰¹²³⁴-⁹ᵃ-ᶻ§¶#]+)")
 
 
 def is_amount(cell: Cell) -> bool:
@@ -53,7 +57,8 @@ def _is_spaced(sheet: Sheet) -> bool:
 def _with_header(columns: Columns, request: Request) -> Columns:
     """The row just above the numbers as the header, or none if there is none."""
     sheet = columns.sheet
-    if request.header is not None or any(map(columns.headed, request.columns)):
+    named = any(map(columns.headed, request.columns))
+    if request.header is not None or (named and not all(map(is_amount, columns.row.cells))):
         return columns
     rows = [row for row in sheet.head if not is_comment(row)]
     sizes = [sum(map(is_amount, row.cells)) for row in rows]
@@ -97,17 +102,28 @@ def _continues(row: Row, below: Row) -> bool:
 def _heads(row: Row, below: list[Row], above: list[Row]) -> bool:
     """Whether a row of numbers is a header: of ages such as 0, 5, 10, or of years."""
     texts = [shown(cell) for cell in row.cells if is_amount(cell)]
-    rising = all(map(str.isdigit, texts)) and all(int(a) < int(b) for a, b in pairwise(texts))
-    if len(texts) < 2 or not rising or not below:
+    if len(texts) < 2 or not below:
         return False
     if above and sum(1 for cell in above[-1].cells if shown(cell)) >= len(texts):
         return False
     side = [shown(each.at(0)) for each in below]
+    same = sorted(side) == sorted(map(shown, row.cells[1:])) and len(set(side)) == len(side)
+    if not is_amount(row.at(0)) and same:
+        return True
+    if not _rises(texts):
+        return not shown(row.at(0)) and all(side) and not any(map(is_amount, side))
     years = all(1800 < int(each) < 2200 for each in texts)
     square = len(below) == len(row.cells) and is_amount(row.at(0)) != is_amount(below[0].at(0))
-    extra = len(below) == len(texts) == len(row.cells) and texts[0] in ("0", "1")
-    same = side == [shown(cell) for cell in row.cells[1:]]
-    return not shown(row.at(0)) or same or extra or square or (years and not is_amount(row.at(0)))
+    # Above a square of numbers, unless the first column runs on from it, as ages do.
+    extra = len(below) == len(texts) == len(row.cells) and not _rises([texts[0], *side])
+    fractions = not any(shown(cell).isdigit() for cell in below[-1].cells)
+    extra = extra and (texts[0] in ("0", "1") or fractions)
+    extra = extra and (len(texts) > 2 or int(texts[1]) == int(texts[0]) + 1 or fractions)
+    return not shown(row.at(0)) or extra or square or (years and not is_amount(row.at(0)))
+
+
+def _rises(texts: list[str]) -> bool:
+    return all(map(str.isdecimal, texts)) and all(int(a) < int(b) for a, b in pairwise(texts))
 
 
 def _lay_out(columns: Columns, request: Request) -> Layout:
@@ -128,6 +144,15 @@ def _lay_out(columns: Columns, request: Request) -> Layout:
             columns.row.number,
             f"say which column holds the values, by giving value as one of: {columns.choices()}.",
         )
+    last = max((*labels, *filters), default=0)
+    apart = [columns.name(i) for i in values if i < last]
+    if not named and 0 < len(apart) < len(values) - 1 and all(columns.names):
+        raise columns.sheet.error(
+            columns.row.number,
+            f"the numbers under {listing(apart)} stand among the labels, apart from the other "
+            f"values. Give exclude={written(apart)} to leave them out, or list all in value.",
+            exclude=apart,
+        )
     if not any(i is not None for i in by.values()):
         open_ = [i for i in labels if len(filters.get(i, "..")) > 1]
         by = {columns.names[i] or f"column {i + 1}": i for i in open_} | by
@@ -141,12 +166,23 @@ def _lay_out(columns: Columns, request: Request) -> Layout:
 def _holds_labels(columns: Columns, column: int, chosen: bool) -> bool:
     cells = [cell for cell in columns.cells(column) if len(shown(cell)) < 60]
     cells = [cell for cell in cells if not ERROR_CELL.match(folded(shown(cell)))]
-    if sum(map(is_amount, cells)) <= len(cells) / 2:
-        return bool(cells)
-    # Numbers are labels if the heading says so, or if they are the header's own, as in a matrix.
     name = columns.names[column]
-    if _AXIS_WORDS & set(words(name)) and not re.search(r"\d", name):
+    axis = _AXIS_WORDS & set(words(name)) and not re.search(r"\d", name)
+    if _TIME_WORDS & set(words(name)) and columns.holds(column) == "years":
         return column < len(columns.names) - 1
+    if sum(map(is_amount, cells)) <= len(cells) / 2:
+        return bool(cells) and (bool(axis) or chosen or not _holds_spoilt(columns, column, cells))
+    # Numbers are labels if the heading says so, or if they are the header's own, as in a matrix.
+    if axis or (column < 2 and (name == "#" or _ROW_WORDS.intersection(words(name)[:1]))):
+        return column < len(columns.names) - 1 and (bool(axis) or _rises(list(map(shown, cells))))
     own = [shown(cell) for cell in cells] == [each for each in columns.names[1:] if each]
     corner = not name and any(columns.names) and not any(map(is_missing, cells))
     return column == 0 and not chosen and (own or corner)
+
+
+def _holds_spoilt(columns: Columns, column: int, cells: list[Cell]) -> bool:
+    """Whether a column that is mostly text is one of values, with footnotes or marks for gaps."""
+    name = columns.names[column]
+    numbers = sum(is_amount(c) or bool(_FOOTNOTED.fullmatch(str(c).strip())) for c in cells)
+    grouped = bool(re.match(r"[<>]?\d", name)) or name in map(shown, columns.cells(0))
+    return column > 0 and (numbers > len(cells) / 2 or grouped)

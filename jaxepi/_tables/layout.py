@@ -7,12 +7,13 @@ from jaxepi._base.errors import InputError, listing
 from jaxepi._tables.across import Source, times_across
 from jaxepi._tables.advice import written
 from jaxepi._tables.columns import Columns, is_place, key
-from jaxepi._tables.dates import is_season, is_time, part_of_year
+from jaxepi._tables.dates import bare_number, is_time, part_of_year
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, Row, shown
-from jaxepi._tables.times import WHICH_WEEKS
-from jaxepi._tables.words import is_total, unit, words
+from jaxepi._tables.times import refuse_short_month
+from jaxepi._tables.weeks import WHICH_WEEKS
+from jaxepi._tables.words import unit, words
 
 _TIME_NAMES = ("year", "date", "time", "day", "week", "month", "period", "timeperiod", "t")
 _VALUE_NAMES = ("value", "obsvalue")
@@ -37,6 +38,24 @@ class Layout:
     @property
     def wide(self) -> bool:
         return bool(self.sources and self.sources[0].time)
+
+    @property
+    def levels(self) -> int:
+        """How many axes have their labels in the header."""
+        return list(self.by.values()).count(None)
+
+    def labels(self, source: Source) -> list[str]:
+        """A source's label on each of those axes."""
+        if self.levels < 2:
+            return [source.label or ""] * self.levels
+        found = (source.label or "").split(" / ")
+        if len(found) < self.levels:
+            raise self.columns.sheet.error(
+                self.columns.row.number,
+                f"{source.label!r} has no label for each of the {self.levels} axes in by that are "
+                "not columns. List only columns that have one in value.",
+            )
+        return found[-self.levels :]
 
     @property
     def heading(self) -> str:
@@ -88,14 +107,24 @@ def lay_out(columns: Columns, request: Request) -> Layout:
         )
     if wide and request.duplicates != "count" and (found := _wide(layout, request, across)):
         return found
+    if not (request.time or request.time_format or timely):
+        refuse_short_month(sheet, row.number, columns.names[1:], 2)
     return _long(layout, request, free, timely)
 
 
 def axes_of(columns: Columns, request: Request) -> dict[str | None, int | None]:
-    """With a list of value columns, a name in `by` that is no column names their axis."""
+    """With a list of value columns, a name in `by` that is no column names their axis.
+
+    Under a header of several rows, as many such names are an axis for each row.
+    """
     axes: dict[str | None, int | None] = {}
+    corner = {key(part) for part in columns.parts[0]} if len(columns.parts[0]) > 1 else set()
+    loose = [n for n in request.by.values() if not columns.matching(n) or key(n) in corner]
+    keyed = all(" / " in (label or "") for label in request.value.values()) and request.several
+    levels = loose if len(loose) > 1 and (len(loose) <= len(columns.rows) or keyed) else []
     for axis, name in request.by.items():
-        if request.several and None not in axes.values() and not columns.headed(name):
+        first = request.several and None not in axes.values() and not columns.headed(name)
+        if name in levels or (first and not levels):
             axes[axis] = None
         else:
             column = columns.find(name)
@@ -124,9 +153,13 @@ def _long(layout: Layout, request: Request, free: list[int], timely: list[int]) 
     for name, label in request.value.items():
         column = columns.find(name)
         lowest = shown(columns.parts[column][-1]) if columns.parts[column] else name
-        alone = len(columns.headed(lowest)) < 2
+        alone = len(columns.headed(lowest)) < 2 and layout.levels < 2
         sources.append(Source(column, (), label or (lowest if alone else columns.name(column))))
     values = [i for i in free if i not in time and (request.time or i not in timely)]
+    if not sources and layout.levels > 1:
+        values = [i for i in values if len(columns.parts[i]) > 1 or columns.holds(i) == "numbers"]
+        values = [i for i in values if request.excluded.isdisjoint(columns.spellings(i))]
+        sources = [Source(i, (), columns.names[i]) for i in values if not columns.is_bound(i)]
     values = [i for i in values if key(columns.names[i]) in _VALUE_NAMES] or values
     if not sources and len(values) > 1:  # Remarks and labels are no values.
         values = [i for i in values if columns.holds(i) != "labels"]
@@ -135,9 +168,14 @@ def _long(layout: Layout, request: Request, free: list[int], timely: list[int]) 
         raise columns.sheet.error(
             columns.row.number,
             f"say which column holds the values, by giving value as one of: {columns.choices()}. "
-            'If each row is one case, give duplicates="count".',
+            f'If each row is one case, give duplicates="count".{_if_numbered(columns.names[1:])}',
         )
     return replace(layout, sources=sources or [Source(values[0], ())])
+
+
+def _if_numbered(headings: list[str]) -> str:
+    numbered = sum(map(bool, map(bare_number, headings))) > max(1, len(headings) / 2)
+    return f' If the numbers are weeks, give {WHICH_WEEKS}; if months, time_format="%m".' * numbered
 
 
 def _time_columns(columns: Columns, free: list[int], timely: list[int]) -> list[int]:
@@ -165,22 +203,19 @@ def _units(columns: Columns, time: list[int], request: Request) -> tuple[str | N
     if len(time) == 3 and units[0] == "year":
         units = ["year", units[1] or "month", units[2] or "day"]
     if "year" not in units or None in units:
+        months = max(map(bare_number, columns.cells(time[-1])), default=0) <= 12
         raise columns.sheet.error(
             columns.row.number,
             f"it is unclear how {listing(map(columns.name, time))} make a time. For a year and a "
             f"week give {WHICH_WEEKS}; or else give the pattern of the cells joined by spaces, "
             'such as time_format="%Y %m".',
+            **({"time_format": "%Y %m"} if months else {"weeks": "iso"}),
         )
     return tuple(units)
 
 
-def _holds_years(columns: Columns, column: int) -> bool:
-    cells = [cell for cell in columns.cells(column) if not is_total(shown(cell))]
-    return columns.holds(column) == "years" or (bool(cells) and all(map(is_season, cells)))
-
-
 def _unit_of(columns: Columns, column: int, request: Request) -> str | None:
-    if _holds_years(columns, column):
+    if columns.holds_years(column):
         return "year"
     written_as = next(filter(None, map(part_of_year, columns.cells(column))), None)
     found = written_as[0] if written_as else unit(columns.names[column])
@@ -197,7 +232,7 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
     units = across[0].units
     time: list[int] = []
     if units and "year" not in units:  # Months or weeks across, and years down.
-        years = [i for i in (*labels, *named) if _holds_years(columns, i)]
+        years = [i for i in (*labels, *named) if columns.holds_years(i)]
         time, units = (given or years)[:1], ("year", *units)
         if not time and request.year is None:
             if request.time or any(columns.holds(i) == "dates" for i in labels):
@@ -207,7 +242,7 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
                 f"the {units[1]}s run across, but no column holds their year. Give the year of the "
                 "first, as in year=2020.",
             )
-        if time and not _holds_years(columns, time[0]):
+        if time and not columns.holds_years(time[0]):
             return None
         units = units if time else units[1:]
     elif units == ("year",):  # Years across, and perhaps months or weeks down.
@@ -245,11 +280,12 @@ def _choose_across(
             sources += [each._replace(label=label or name) for each in groups[found[0]]]
         else:
             rows.append(name)
-    if not sources and len(groups) > 1:
+    if not sources and len(groups) > 1 and layout.levels < 2:
         raise columns.sheet.error(
             columns.rows[0].number,
-            f"each time has several columns. Choose by giving value as one of: {listing(groups)}.",
-            value=next(iter(groups)),
+            f"each time has several columns. Choose by giving value as one of: {listing(groups)}."
+            + _if_numbered(list(groups)),
+            **({"weeks": "iso"} if {"52", "1"} <= set(groups) else {"value": next(iter(groups))}),
         )
     if rows:  # A long table on its side.
         free = [i for i in labels if i not in layout.filters and i not in layout.time]

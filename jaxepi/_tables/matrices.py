@@ -16,13 +16,13 @@ from jaxepi._tables.decoding import folded
 from jaxepi._tables.entries import NOTE, Entry
 from jaxepi._tables.grids import find_grid, is_comment
 from jaxepi._tables.layout import Layout
-from jaxepi._tables.numbers import is_number
+from jaxepi._tables.numbers import is_missing, is_number, printed
 from jaxepi._tables.reading import COMBINE
 from jaxepi._tables.request import Request
 from jaxepi._tables.selection import check_widths, chosen_rows
 from jaxepi._tables.sheets import Row, Sheet, shown
 from jaxepi._tables.totals import without_totals
-from jaxepi._tables.values import read_values
+from jaxepi._tables.values import read_values, zero_marks
 from jaxepi._tables.words import is_total
 
 _AUTOMATIC = re.compile(r"|column \d+|[xv]\d+|\.\.\.\d+")  # What R calls a column with no heading.
@@ -42,11 +42,10 @@ def read_grid(request: Request, sheets: list[Sheet] | None = None) -> Any:
     for n, row in enumerate(rows):
         side = [request.renamed(shown(row.at(i))) for i in sides.values()] + [f"\0{n}"] * numbered
         for m, source in enumerate(layout.sources):
-            top = [f"\0{m}" if bare else request.renamed(tops[m])] * across
+            own = layout.labels(source) if layout.levels > 1 else [tops[m]]
+            top = ([f"\0{m}"] if bare else list(map(request.renamed, own))) * across
             entries.append(Entry(row, "", row.at(source.column), (*side, *top)))
-    names += [None] * numbered + [
-        next((a for a, i in layout.by.items() if i is None), None)
-    ] * across
+    names += [None] * numbered + ([a for a, i in layout.by.items() if i is None] or [None]) * across
     entries = _without_margins(layout, request, entries)
     table, labels = _filled(layout, request, entries)
     _check_ends(layout, table, labels)
@@ -82,7 +81,10 @@ def _sides(layout: Layout, rows: list[Row]) -> dict[str, int]:
     def distinct(columns: Sequence[int]) -> int:
         return len({tuple(map(row.at, columns)) for row in rows})
 
-    for axis in reversed(list(sides)):
+    # Row numbers and codes give way to names.
+    for axis in sorted(
+        sides, key=lambda a: (layout.columns.holds(sides[a]) == "labels", -sides[a])
+    ):
         others = [i for name, i in sides.items() if name != axis]
         if others and distinct(others) == distinct(list(sides.values())):
             del sides[axis]
@@ -105,20 +107,37 @@ def _without_margins(layout: Layout, request: Request, entries: list[Entry]) -> 
     return [each for each in entries if set(totals).isdisjoint(each.stratum)]
 
 
+def _check_gaps(layout: Layout, request: Request, entries: list[Entry]) -> None:
+    zeros = zero_marks(request)
+    for entry in (each for each in entries if not is_missing(each.value, zeros)):
+        text, parts = shown(entry.value), printed(entry.value)
+        halved = bool(parts and parts.limit and parts.limit[0] in "<≤")
+        if is_number(entry.value) and not (parts and parts.limit):
+            continue
+        if halved and request.censored == "half":
+            continue
+        options: dict[str, Any] = {} if re.search(r"\d", text) else {"zero": [text]}
+        if halved:
+            options = {"censored": "half"}
+        elif entry is entries[0] and not any(layout.columns.names) and not text:
+            options = {"header": entry.row.number} | options
+        meaning = {"header": "if the row is one of labels", "zero": "if it means 0"}
+        ways = [f"{k}={written(v)} {meaning.get(k, 'for half of it')}" for k, v in options.items()]
+        raise layout.columns.sheet.error(
+            entry.row.number,
+            f"{repr(text[:60]) if text else 'an empty cell'} is not a number, and an array can "
+            f"have no gap. {', or give '.join(['Correct the cell', *ways])}. If its column is no "
+            "part of the array, list those that are in value.",
+            **dict(list(options.items())[:1]),
+        )
+
+
 def _filled(
     layout: Layout, request: Request, entries: list[Entry]
 ) -> tuple[np.ndarray, list[list[str]]]:
     sheet = layout.columns.sheet
+    _check_gaps(layout, request, entries)
     values, _ = read_values(layout.columns, [(e.row.number, e.value) for e in entries], request)
-    for entry in (e for e, value in zip(entries, values, strict=True) if math.isnan(value)):
-        text = shown(entry.value)
-        raise sheet.error(
-            entry.row.number,
-            f"{repr(text) if text else 'an empty cell'} is not a number, and an array can have no "
-            f"gap. Fill it in, or give zero={written([text])} if it means 0. If its column is "
-            "no part of the array, list those that are in value.",
-            zero=[text],
-        )
     grouped = defaultdict(list)
     for i, entry in enumerate(entries):
         grouped[entry.stratum].append(i)

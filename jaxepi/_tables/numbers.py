@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from jaxepi._tables.advice import written
 from jaxepi._tables.decoding import folded, plain
 from jaxepi._tables.sheets import Cell, Sheet, shown
 
@@ -70,6 +71,12 @@ def to_float(digits: str, decimal: str) -> float | None:
 
 def is_number(cell: Cell) -> bool:
     return isinstance(cell, float) or printed(cell) is not None
+
+
+def rough(cell: Cell, decimal: str) -> float:
+    """A cell's number, or else 0, for comparing cells before they are read."""
+    parts = printed(cell)
+    return cell if isinstance(cell, float) else (parts and to_float(parts.digits, decimal)) or 0.0
 
 
 def _readings(cell: Cell) -> dict[str, float]:
@@ -138,7 +145,7 @@ def read_number(sheet: Sheet, row: int, cell: Cell, decimal: str) -> Reading:
         raise sheet.error(
             row,
             f"{text!r} is not a number{how}. Correct the cell, or, if it marks a gap, "
-            f"give missing=[{text!r}].",
+            f"give missing={written([text])}.",
             missing=[text],
         )
     return Reading(value, parts.limit, parts.percent is not None)

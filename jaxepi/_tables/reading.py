@@ -2,9 +2,11 @@
 
 import datetime
 import math
+import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,18 @@ import pandas as pd
 from jaxepi._base.limits import require_memory
 from jaxepi._tables import counts
 from jaxepi._tables.clashes import check_wrapping, clash
+from jaxepi._tables.dates import is_dated, is_time, year
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.entries import Entry, select
 from jaxepi._tables.header import find_table
 from jaxepi._tables.layout import Layout, lay_out
 from jaxepi._tables.request import Request
-from jaxepi._tables.sheets import Cell, Sheet, shown
+from jaxepi._tables.sheets import Cell, Row, Sheet, shown
 from jaxepi._tables.times import Time, Times, read_times
 from jaxepi._tables.timing import pattern_of
 from jaxepi._tables.totals import without_totals
 from jaxepi._tables.values import read_values, warn_of_censored
-from jaxepi._tables.words import unit
+from jaxepi._tables.words import unit, words
 
 COMBINE: dict[str, Callable[[list[float]], float]] = {
     "sum": math.fsum,
@@ -32,6 +35,8 @@ COMBINE: dict[str, Callable[[list[float]], float]] = {
     "first": lambda values: values[0],
     "last": lambda values: values[-1],
 }
+_BEGINS = re.compile(r"begin|start|commenc|\b(w ?[cb]|(week|wk|month) of|from|inicio|debut)\b")
+_ENDS = re.compile(r"\b(week|wk|month|wochen)?end(e|ed|ing|date)?\b|\b(w ?e|to|until|fin|fim)\b")
 
 
 @dataclass(frozen=True)
@@ -48,10 +53,22 @@ class Found:
     kind: str
     previous: pd.Index | None = None
 
+    @property
+    def begins(self) -> bool | None:
+        """Whether the table says that each date begins its period or ends it, if it says."""
+        layout, columns = self.layout, self.layout.columns
+        cells = [cell for i in layout.time for cell in columns.cells(i)[:1]]
+        if not layout.time:
+            cells = [*columns.names[: layout.sources[0].column + 1][-2:]]
+        said = " ".join(words(" ".join([layout.heading, *map(shown, cells)])))
+        begins, ends = (bool(form.search(said)) for form in (_BEGINS, _ENDS))
+        return begins if begins != ends and self.kind != "range" else None
+
 
 def read(request: Request, sheets: list[Sheet] | None = None) -> Found:
     """Read what is asked for, from the file or from its sheets if they are open already."""
-    layout = find_table(sheets or request.sheets(), request, lambda each: lay_out(each, request))
+    request, sheets = _with_times_renamed(request, sheets or request.sheets())
+    layout = find_table(sheets, request, lambda each: lay_out(each, request))
     columns, place = layout.columns, layout.columns.sheet.place
     entries = select(layout, request)
     times, kind = _times(layout, request, entries)
@@ -68,6 +85,7 @@ def read(request: Request, sheets: list[Sheet] | None = None) -> Found:
     if counted:
         frame = counts.with_zeros(frame, period or kind, place)
     if request.cumulative:
+        counts.check_restart(frame, request.corrections, place)
         frame, previous = counts.differences(frame, place, bool(period)), frame.index[:-1]
     if period and not counted:
         frame, previous = counts.gathered(frame, period, request, place), None
@@ -82,6 +100,23 @@ def read(request: Request, sheets: list[Sheet] | None = None) -> Found:
     if limited and request.censored is None:
         warn_of_censored(columns, [cells[i] for i in limited])
     return Found(layout, data, period or kind, previous)
+
+
+def _with_times_renamed(request: Request, sheets: list[Sheet]) -> tuple[Request, list[Sheet]]:
+    """Both with the years or dates that `rename` gives for cells such as `2020 (prov)`."""
+    dated = {old: new for old, new in request.rename.items() if year(new) or is_dated(new)}
+    times = {old: new for old, new in dated.items() if not is_time(old)}
+    if not times:
+        return request, sheets
+
+    def renamed(cells: list[Cell]) -> list[Cell]:
+        return [times.get(folded(shown(cell)), cell) for cell in cells]
+
+    def rows(sheet: Sheet) -> Iterator[Row]:
+        return (Row(row.number, renamed(row.cells)) for row in sheet.rows())
+
+    where = {column: renamed(labels) for column, labels in request.where.items()}
+    return replace(request, where=where), [replace(s, rows=partial(rows, s)) for s in sheets]
 
 
 def _times(layout: Layout, request: Request, entries: Sequence[Entry]) -> Times:
@@ -135,7 +170,8 @@ def _combined(
     row = {time: i for i, time in enumerate(sorted(set(times)))}
     what = f"{len(row):,} times by {len(labels):,} strata"
     require_memory(32 * len(row) * len(labels), what, "Give by a column of fewer labels.")
-    table, combine = np.full((len(row), len(labels)), np.nan), COMBINE[request.duplicates or "last"]
+    table = np.full((len(row), len(labels)), 0.0 if "" in request.zero else np.nan)
+    combine = COMBINE[request.duplicates or "last"]
     for (time, column), group in zip(grouped, groups, strict=True):
         table[row[time], column] = combine([values[i] for i in group])
     heads = pd.MultiIndex.from_tuples(labels, names=list(layout.by)) if layout.by else None

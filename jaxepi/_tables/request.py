@@ -129,7 +129,7 @@ def checked_request(path: Any, **given: Any) -> Request:
 
 def _values(value: Any) -> dict[str, Any]:
     if isinstance(value, Mapping):
-        columns = [(str(column), str(label)) for label, column in value.items()]
+        columns = [(str(c), " / ".join(map(str, _listed(label)))) for label, c in value.items()]
     else:
         columns = [(str(column), None) for column in _listed(value)]  # type: ignore[misc]
     if not columns or len(dict(columns)) < len(columns):

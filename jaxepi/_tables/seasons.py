@@ -23,12 +23,23 @@ def years_on(numbers: Sequence[int], cycle: int) -> list[int] | None:
     return list(accumulate((sign * (sign * step < 0) for step in steps), initial=0))
 
 
-def carried_years(rows: Sequence[tuple[int, Cell, int]]) -> dict[int, Cell]:
-    """The years of rows (number, year, week or month) that follow on from one with a year."""
+def carried_years(
+    rows: Sequence[tuple[int, Cell, int]], cycle: int, seasonal: bool
+) -> dict[int, Cell]:
+    """The years of rows (number, year, week or month) that follow on from one with a year.
+
+    After New Year that is the next, unless the years are `seasonal`, each the name of a season.
+    """
     found: dict[int, Cell] = {}
     for (above, year, last), (row, own, number) in pairwise(rows):
-        if not shown(own) and 0 < last < number:
-            found[row] = found.get(above, year)
+        name = found.get(above, year)
+        if shown(own) or not (last and number and shown(name)):
+            continue
+        if last <= number:
+            found[row] = name
+        elif 2 * (last - number) > cycle:
+            calendar = None if seasonal else forms.year(name)
+            found[row] = calendar + 1 if calendar else name
     return found
 
 

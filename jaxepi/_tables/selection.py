@@ -14,6 +14,7 @@ from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import is_missing, is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, Row, shown
+from jaxepi._tables.titles import check_titles
 from jaxepi._tables.words import is_total, words
 
 _DRESSING = re.compile(r"</?[a-z][^>]*>|&#?\w+;|\x1b\[[\d;]*m|\[\w\]|[\s*_`†‡]|[.,;:]+$")
@@ -68,8 +69,11 @@ def check_widths(columns: Columns, rows: list[Row]) -> None:
         )
 
 
-def _body(columns: Columns) -> Iterator[tuple[Row, Row | None]]:
-    """The rows but for repeats of the header, each with the header of any later table it is in."""
+def _body(columns: Columns, repeats: list[int]) -> Iterator[tuple[Row, Row | None]]:
+    """The rows, each with the header of any later table it is in.
+
+    Repeats of the header are left out, and their numbers are added to `repeats`.
+    """
     header, later = columns.row, None
     first = next((i for i, cell in enumerate(header.cells) if shown(cell)), 0)
     keys = [each for each in map(key, header.cells) if each]
@@ -80,6 +84,7 @@ def _body(columns: Columns) -> Iterator[tuple[Row, Row | None]]:
                 year(c) or is_dated(c) or not is_number(c) for c in row.cells
             ):
                 later = None if found == keys else row
+                repeats += [row.number] * (later is None)
                 continue
         yield row, later
 
@@ -92,7 +97,8 @@ def chosen_rows(layout: Layout, request: Request) -> list[Row]:
     overflows = _overflows(columns)
     chosen: list[Row] = []
     following, previous, near = None, None, None
-    for row, later in _body(columns):
+    repeats: list[int] = []
+    for row, later in _body(columns, repeats):
         if all(matches(row.at(column)) for column, matches in tests):
             if later is not None:
                 raise _second_table(columns, later, bool(chosen))
@@ -116,6 +122,8 @@ def chosen_rows(layout: Layout, request: Request) -> list[Row]:
                 "for, and is left out. If it is the same series, list both labels in where; if "
                 "not, list it in exclude."
             )
+    if repeats and request.rows is None:
+        check_titles(columns, repeats, chosen)
     if len(chosen) == 1 and following is not None:
         _check_following(layout, request, following)
     return _without_excluded(layout, request, chosen) if request.exclude else chosen

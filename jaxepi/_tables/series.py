@@ -11,7 +11,7 @@ from jaxepi._tables.request import Name, checked_request
 def read_series(
     path: str | os.PathLike[str],
     time: Name | Sequence[Name] | None = None,
-    value: Name | Sequence[Name] | Mapping[str, Name] | None = None,
+    value: Name | Sequence[Name] | Mapping[Any, Name] | None = None,
     where: Mapping[Any, object] | None = None,
     *,
     bound: Literal["lower", "upper"] | None = None,
@@ -67,7 +67,8 @@ def read_series(
             "count" counts the rows of a line list, with zeros between.
         weeks: Whether epidemiological weeks are "iso" (from Monday) or "mmwr" (from Sunday).
             A week is indexed by its first day.
-        year: The year of the first row, where weeks or months have none.
+        year: The year of the first row, where weeks or months have none, or dates have only
+            two digits of it.
         ranges: Which point of a range of dates is its time; by default, the "end".
         every: Gather dates into these periods, by the rule in `duplicates`.
         cumulative: The values are running totals: take their differences. The first time has
@@ -76,8 +77,10 @@ def read_series(
             take it from the "earlier" counts, which keeps the total.
         zero: Marks that mean 0, such as "-".
         by: The columns whose labels are strata, or a mapping from the model's axes to them. With
-            a list of value columns, it may also name their axis.
+            a list of value columns, it may also name their axis; under a header of several
+            rows, an axis for each row.
         rename: New labels for strata. Those that share one are combined by `duplicates`.
+            It also gives the time of a cell such as `2020 (prov)`.
         exclude: Labels of rows, and headings of columns, to leave out.
         header: The number of the header's row, if it is not found.
         rows: The numbers of the first and last rows to read, where a sheet has several tables.

@@ -4,13 +4,14 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 from jaxepi._base.errors import InputError
 from jaxepi._tables.across import times_across
 from jaxepi._tables.advice import TableError, TableWarning
 from jaxepi._tables.columns import Columns, bound_of
-from jaxepi._tables.dates import is_dated, year_span
+from jaxepi._tables.dates import bare_number, is_dated, year_span
 from jaxepi._tables.header import candidates
 from jaxepi._tables.matrices import read_grid
 from jaxepi._tables.numbers import is_number
@@ -23,10 +24,12 @@ _MOST_TRIES = 30
 _PREFERRED = (
     r"(obs|fact)? ?val(ue)?( numeric)?$",
     r"\b(new|weekly|daily) (cases|count)|^nuovi|^cases?$|ilitotal|\binc\b.*num",
-    r"\b(cases?|casos|confirm\w*|counts?|admissions|deaths?|incidence|prevalence|positivi?e?)\b",
+    r"\b(cases?|casos|falle|fallzahl|confirm\w*|counts?|admissions|deaths?|incidence|prevalence|positivi?e?)\b",
     r"\b(total|estimated?|rate|number|percent\w*)\b",
 )
-_NO_VALUE = r"\b(id|code|fips|uid|lat\w*|long?|longitude|row|index|iso\w*|age|location|rank)\b"
+_NO_VALUE = (
+    r"\b(id|code|fips|uid|lat\w*|long?|longitude|row|index|iso\w*|age|alter|edad|location|rank)\b"
+)
 
 
 @dataclass
@@ -119,7 +122,7 @@ def _follow(advice: TableError | TableWarning, options: dict[str, Any], result: 
     """Add the options that a message advises, and say whether any is new."""
     before = dict(options)
     for name, value in advice.options.items():
-        if name == "where":
+        if name in ("where", "rename"):
             options[name] = value | options.get(name, {})
         elif name in ("exclude", "missing", "zero"):
             old = options.get(name, [])
@@ -189,6 +192,16 @@ def _is_line_list(columns: Columns, time: list[int], values: list[int]) -> bool:
     return False
 
 
+def _counts_within(columns: Columns, years: int, column: int) -> bool:
+    """Whether a column numbers the weeks or months of each year, whatever its heading."""
+    rows = [(row.at(years), bare_number(row.at(column))) for row in columns.sample[:300]]
+    numbers = [number for _, number in rows if number]
+    steps = [b - a for (x, a), (y, b) in pairwise(rows) if x == y and a != b]
+    by_one = max(steps.count(1), steps.count(-1)) >= max(2, 0.9 * len(steps))
+    others = len(value_columns(columns)) > 1
+    return by_one and len(numbers) > 0.9 * len(columns.cells(column)) and others
+
+
 def _time_guess(columns: Columns) -> list[int]:
     every = [i for i in range(min(len(columns.parts), 300)) if columns.cells(i)]
     varying = [i for i in every if len(set(columns.cells(i))) > 1]
@@ -225,6 +238,9 @@ def _time_guess(columns: Columns) -> list[int]:
     ):
         if all(each in units for each in parts):
             return [units[each] for each in parts]
+    if "year" in units:
+        for i in (i for i in value_columns(columns) if _counts_within(columns, units["year"], i)):
+            return [units["year"], i]
     named = [i for i in every if words(columns.names[i]) in (["t"], ["time"], ["date"], ["period"])]
     named += [units[each] for each in ("year", "day", "week", "month") if each in units]
     named = [i for i in named if any(re.search(r"\d", shown(cell)) for cell in columns.cells(i))]

@@ -5,22 +5,18 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epiweeks import Week
-
 from jaxepi._tables import dates as forms
 from jaxepi._tables.advice import warn
+from jaxepi._tables.centuries import has_short_year, in_century
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.numbers import decimal_mark, to_float
 from jaxepi._tables.request import Request
 from jaxepi._tables.seasons import years_on
 from jaxepi._tables.sheets import Cell, Sheet, shown
-from jaxepi._tables.words import unit, words
+from jaxepi._tables.weeks import WHICH_WEEKS, Cells, are_weeks, read_weeks
 
 Time = float | dt.datetime
-Cells = Sequence[tuple[int, Cell]]
 
-SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
-WHICH_WEEKS = 'weeks="iso" (from Monday, as in Europe) or weeks="mmwr" (from Sunday, as in the US)'
 _SERIAL_ZERO = dt.datetime(1899, 12, 30)
 
 
@@ -36,8 +32,8 @@ def read_times(
 ) -> Times:
     """Read distinct cells that pass `is_time`. `others` may show how they are written."""
     pattern = request.time_format
-    if _are_weeks(cells, others, heading, request):
-        return _read_weeks(sheet, cells, heading, request)
+    if are_weeks(cells, others, heading, request):
+        return Times(read_weeks(sheet, cells, heading, request), "week")
     if pattern not in (None, "number", "serial"):
         return _read_by_pattern(sheet, cells, str(pattern), request.year)
     if all(forms.year_span(cell) for _, cell in cells):
@@ -66,60 +62,18 @@ def read_times(
     return Times(numbers, "number")
 
 
-def _are_weeks(cells: Cells, others: Sequence[Cell], heading: str, request: Request) -> bool:
-    if request.time_format is not None:
-        return forms.is_week_pattern(request.time_format)
-    if not all(forms.week(cell) for _, cell in cells):
-        return False
-    if request.weeks is not None or _system_in(heading):
-        return True
-    if forms.is_numeric(cells[0][1]):
-        return False
-    if unit(heading) == "week":
-        return True
-    if all(forms.year_span(cell) for _, cell in cells):
-        return False
-    # `2020-03` is a month, unless the column also has the likes of `2020-13`.
-    every = [*(cell for _, cell in cells), *others]
-    return any(
-        forms.is_dated(each) and forms.week(each) and not forms.dates(each) for each in every
-    )
-
-
-def _system_in(heading: str) -> str | None:
-    named = (name for name in SYSTEMS if {name, f"{name}week"} & set(words(heading)))
-    return next(named, None) if unit(heading) == "week" else None
-
-
-def _read_weeks(sheet: Sheet, cells: Cells, heading: str, request: Request) -> Times:
-    standard = "%V" in (request.time_format or "") or all(
-        forms.ISO_WEEK.fullmatch(forms.text_of(cell)) for _, cell in cells
-    )
-    name = request.weeks or _system_in(heading) or ("iso" if standard else None)
-    if name is None:
-        row, cell = cells[0]
-        months = all(forms.dates(cell) for _, cell in cells) and re.fullmatch(r"\d+-\d+", str(cell))
-        raise sheet.error(
-            row,
-            f"{shown(cell)!r} is a week, and weeks are numbered in two ways. Give {WHICH_WEEKS}."
-            + (' If these are months, give time_format="%Y-%m".' if months else ""),
-            weeks="mmwr" if re.search("(?i:epi|semana)|WEEK|^$", heading) else "iso",
-        )
-    times = []
-    for row, cell in cells:
-        year, number = forms.week(cell, request.time_format) or (0, 0)
-        try:
-            first = Week(year, number, SYSTEMS[name]).startdate()
-        except ValueError:
-            other = next(each for each in SYSTEMS if each != name)
+def refuse_short_month(sheet: Sheet, row: int, texts: Sequence[str], least: int) -> None:
+    """Ask what the number is, if `least` of the texts are like `Jan-20` or `20-Jan`."""
+    for form in ("%b-%y", "%b %y", "%b/%y", "%y-%b", "%y %b", "%y/%b"):
+        daily = form.replace("%y", "%d")
+        found = [each for each in texts if any(forms.by_pattern(each, f) for f in (form, daily))]
+        if len(found) >= least:
             raise sheet.error(
                 row,
-                f"{year} has no {name.upper()} week {number}. If the weeks are {other.upper()} "
-                f'weeks, give weeks="{other}"; the year must be the one that the week belongs to.',
-                weeks=other,
-            ) from None
-        times.append(dt.datetime(first.year, first.month, first.day))
-    return Times(times, "week")
+                f'{found[0]!r} is ambiguous. Give time_format="{form}" for a month and a year; or '
+                f'time_format="{daily}" for a day, with its year, as in year=2020.',
+                time_format=form,
+            )
 
 
 def _read_by_pattern(sheet: Sheet, cells: Cells, pattern: str, year: int | None) -> Times:
@@ -139,6 +93,8 @@ def _read_by_pattern(sheet: Sheet, cells: Cells, pattern: str, year: int | None)
             if found is None and isinstance(cell, str):
                 raise sheet.error(row, f"{shown(cell)!r} is not a date in {own}. Check year.")
             times[i] = found or times[i]
+    if "%y" in pattern and all(isinstance(cell, str) for _, cell in cells):
+        times = in_century(sheet, cells, times, year)
     if re.search("%[djaAuwcxH]", pattern):
         return Times(times, "date")
     return Times(times, "month" if re.search("%[bBm]", pattern) else "year")
@@ -238,7 +194,14 @@ def _read_dates(sheet: Sheet, cells: Cells, others: Sequence[Cell], request: Req
                 "as true (day first) or false (month first), or a pattern as time_format.",
                 day_first=min(orders[:2], key=span) == forms.DAY_FIRST,
             )
-    return Times([reading[orders[0]] for reading in readings], _kind(sheet, cells))
+    times = [reading[orders[0]] for reading in readings]
+    if short := [i for i, (_, cell) in enumerate(cells) if has_short_year(cell)]:
+        moved = in_century(
+            sheet, [cells[i] for i in short], [times[i] for i in short], request.year
+        )
+        for i, time in zip(short, moved, strict=True):
+            times[i] = time
+    return Times(times, _kind(sheet, cells))
 
 
 def _kind(sheet: Sheet, cells: Cells) -> str:

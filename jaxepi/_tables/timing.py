@@ -7,6 +7,7 @@ from functools import cache
 from jaxepi._tables import dates as forms
 from jaxepi._tables.across import Source
 from jaxepi._tables.advice import warn
+from jaxepi._tables.centuries import has_short_year
 from jaxepi._tables.layout import Layout
 from jaxepi._tables.request import Request
 from jaxepi._tables.seasons import CYCLES, carried_years, season_years, turning_weeks, years_on
@@ -61,7 +62,7 @@ def _with_own_year(
     if len(layout.time) == 2 and request.duplicates != "count":
         years_at, parts_at = layout.time[at], layout.time[1 - at]
         written = [(row.number, row.at(years_at), within(row.at(parts_at))) for row in rows]
-        carried = carried_years(written)
+        carried = carried_years(written, CYCLES[part], request.ranges in ("start", "end"))
         carried |= turning_weeks(layout.columns.sheet, written) if part == "week" else {}
 
     def pair(row: Row, source: Source) -> tuple[Cell, Cell]:
@@ -85,9 +86,10 @@ def _with_own_year(
 
 def _with_given_year(layout: Layout, request: Request, cells: Sequence[Cell]) -> dict[Cell, Cell]:
     sheet, kind = layout.columns.sheet, "week" if request.weeks else unit(layout.heading)
+    kind = "month" if layout.units == ("month",) else kind
     parts = {cell: part for cell in cells if (part := _within(cell, kind))}
     if not parts:
-        if request.time_format is None:
+        if request.time_format is None and not any(map(has_short_year, cells)):
             raise sheet.error(
                 layout.columns.row.number,
                 "year is for weeks or months that have none, and these times are not such. For "

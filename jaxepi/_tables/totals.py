@@ -9,6 +9,7 @@ from jaxepi._tables.entries import Entry
 from jaxepi._tables.layout import Layout
 from jaxepi._tables.selection import matcher
 from jaxepi._tables.sheets import shown
+from jaxepi._tables.sums import Sums
 from jaxepi._tables.words import is_total
 
 _MOST_CELLS = 20_000_000
@@ -53,12 +54,23 @@ def _without(
         return groups
     place: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
     table = np.zeros((len(names), len(mixed)))
+    present = np.zeros(table.shape, bool)
     for j, group in enumerate(mixed):
         for i in group:
-            table[place[labels[i]], j] += 0.0 if np.isnan(values[i]) else values[i]
+            table[place[labels[i]], j] += values[i]
+            present[place[labels[i]], j] = True
     worded = [i for i, name in enumerate(names) if is_total(name)]
-    sure, likely = _totals(table, worded if len(worded) < len(names) else [])
+    sums = Sums(table, present)
+    sure, likely = sums.totals(worded if len(worded) < len(names) else [])
     asked = matcher(layout.filters.get(column, []))
+    if (over := sums.overcounted(sure)) and column not in layout.filters:
+        whole, name = names[over[0]], written(layout.columns.spelling(column))
+        raise layout.columns.sheet.error(
+            entries[first[whole]].row.number,
+            f"the other rows add up to {over[1]} times {whole!r}, so they count everything more "
+            f"than once. Give where={{{name}: {written(whole)}}}, or list there the rows to add.",
+            where={str(layout.columns.spelling(column)): whole},
+        )
     dropped = [names[i] for i in sure if not asked(names[i])]
     doubted = [names[i] for i in sure if asked(names[i])]
     doubted += [names[i] for i in likely if not asked(names[i])]
@@ -73,43 +85,3 @@ def _without(
             )
     kept = ([i for i in group if labels[i] not in dropped] for group in groups)
     return [rest or group for rest, group in zip(kept, groups, strict=True)]
-
-
-def _totals(table: np.ndarray, worded: list[int]) -> tuple[list[int], list[int]]:
-    """The rows of a table (label, time) that are surely totals, and those that may be."""
-    sure = set(worded) | _subtotals(table)
-    for whole in sorted(sure, key=lambda i: -abs(table[i]).sum())[:1]:
-        if np.allclose(2 * table[whole], table.sum(0), rtol=1e-9, atol=0):
-            return sorted({whole, *worded}), []  # It takes all the others to make it up.
-    rest = [i for i in range(len(table)) if i not in sure and table[i].any()]
-    if len(rest) < 3:
-        return sorted(sure), []
-    largest = max(rest, key=lambda i: abs(table[i]).sum())
-    own, others = table[largest], table[rest].sum(0) - table[largest]
-    if np.allclose(own, others, rtol=1e-9, atol=0):
-        return (sorted({*sure, largest}), []) if _telling(own, 2, 10) else (sorted(sure), [largest])
-    # Rounding, or cases of no known place, keep a total a little from the sum.
-    near = abs(own - others).sum() <= 0.05 * abs(own).sum() and _telling(own, 3, 0)
-    return sorted(sure), [largest] * bool(near)
-
-
-def _subtotals(table: np.ndarray) -> set[int]:
-    """The rows that equal the sum of two or more rows just above or just below them."""
-    running = np.vstack([np.zeros(table.shape[1]), table.cumsum(0)])
-    filled = np.r_[0, table.any(1).cumsum()]
-    sums = running.sum(1)
-    edges = {round(float(each), 6): i for i, each in enumerate(sums)}
-    found = set()
-    for i, row in enumerate(table):
-        for edge, sign in ((i, -1), (i + 1, 1)):
-            other = edges.get(round(float(sums[edge] + sign * row.sum()), 6))
-            if other is None or sign * (filled[other] - filled[edge]) < 2:
-                continue
-            if _telling(row, 3, 20) and np.allclose(sign * (running[other] - running[edge]), row):
-                found.add(i)
-    return found
-
-
-def _telling(row: np.ndarray, count: int, size: float) -> bool:
-    """Whether a row has enough different and large numbers that a match is no coincidence."""
-    return len(set(row.tolist()) - {0.0}) >= count and abs(row).max() >= size

@@ -17,6 +17,11 @@ def gap_marks(request: Request) -> frozenset[str]:
     return MISSING | {folded(shown(mark)) for mark in request.missing}
 
 
+def zero_marks(request: Request) -> frozenset[str]:
+    zeros = frozenset(folded(shown(mark)) for mark in request.zero)
+    return zeros | DASHES if zeros & DASHES else zeros
+
+
 def read_values(
     columns: Columns, cells: Sequence[tuple[int, Cell]], request: Request
 ) -> tuple[list[float], list[int]]:
@@ -60,8 +65,7 @@ def warn_of_censored(columns: Columns, cells: Sequence[tuple[int, Cell]]) -> Non
 def _readings(
     columns: Columns, cells: Sequence[tuple[int, Cell]], request: Request
 ) -> list[Reading]:
-    marks, zeros = gap_marks(request), frozenset(folded(shown(mark)) for mark in request.zero)
-    zeros |= DASHES if zeros & DASHES else frozenset()
+    marks, zeros = gap_marks(request), zero_marks(request)
 
     def cleaned(cell: Cell) -> Cell:
         return 0.0 if zeros and is_missing(cell, zeros) else "" if is_missing(cell, marks) else cell

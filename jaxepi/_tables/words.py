@@ -22,7 +22,7 @@ _NAMES = [(name, i) for each in _LANGUAGES for i, name in enumerate(each.split()
 _NAMES += [("mrz", 3), ("mrt", 3), ("maerz", 3), ("setiembre", 9)]
 WEEK = r"(?:epi ?)?(?:weeks?|wk|semana|semaine|sem|settimana|woche|неделя|kw|ew|se|w|s)"
 _UNITS = {
-    "week": r"\w*(week|woche)(no|num|number|iso)?|wk|kw|se|semana|semaine|settimana|неделя",
+    "week": r"\w*(week|woche)(no|num|number|iso)?|wk|kw|mw|se|semana|semaine|settimana|неделя",
     "day": r"day|dia|jour|tag|giorno|dag|день",
     "month": r"(year)?month|mon|mes|mois|\w*monat|mese|maand|месяц",
     "quarter": r"quarter|qtr|trimestre|quartal|квартал",

@@ -205,3 +205,64 @@ def test_data_prints_a_parameter_for_a_matrix(study, data, text):
     out = data(text)
     opened = study(AGED + out[out.index("\n[parameters") :], m_py=MODEL)
     assert opened.model.at(0.0).contacts.tolist() == [[1, 2], [3, 4]]
+
+
+def weekly(heading, first, lead=""):
+    return f"{heading},n\n" + "".join(f"{lead}{first + 7 * i} Mar 2020,{9 - i}\n" for i in range(3))
+
+
+@pytest.mark.parametrize(
+    ("text", "offset", "doubted"),
+    [
+        (weekly("Week", 1, "w/c "), 7, False),
+        (weekly("W/C", 1), 7, False),
+        (weekly("Week of", 1), 7, False),
+        (weekly("Week ending", 2), 0, False),
+        (weekly("Week", 2, "w/e "), 0, False),
+        (weekly("date", 2), 7, True),
+        (weekly("date", 7), 0, True),
+        ("date,n\n2020-01-01,5\n2020-02-01,3\n2020-03-01,4\n", 365.25 / 12, True),
+    ],
+)
+def test_data_says_which_end_of_its_period_a_date_is(data, text, offset, doubted):
+    block = json.loads(data(text, "--json"))["block"]
+    assert tomllib.loads(block)["observed"][0].get("offset", 0) == offset
+    assert ("# Check: the table does not say" in block) == doubted
+
+
+def test_a_week_commencing_is_not_counted_a_week_early_silently(study):
+    with pytest.warns(UserWarning, match="Give offset = 7"):
+        values(study(f"{DATED}{FLOW}window = 7", t_csv=weekly("W/C", 2)))
+
+
+@pytest.mark.parametrize("heading", ["MW", "Viikko"])
+def test_data_does_not_take_week_numbers_for_counts(data, heading):
+    text = f"Meldejahr,{heading},Fälle gesamt\n2020,51,500\n2020,52,410\n2020,53,390\n2021,1,450\n"
+    facts = json.loads(data(text, "--json"))
+    assert [row["value"] for row in facts["values"]] == [500, 410, 390, 450]
+    assert facts["time"]["first"] == "2020-12-14"
+
+
+@pytest.mark.parametrize(
+    ("keys", "table", "times", "expected"),
+    [
+        # Days are counted from 20 February 2020, and 1 March is day 10.
+        ("cumulative = true\nfrom = 2020-03-03", daily([2, 10, 13, 20]), [12, 13], [3, 7]),
+        (
+            'duplicates = "count"\nweeks = "iso"\nwindow = 7\noffset = 7',
+            "id,date\n1,2020-03-01\n2,2020-03-01\n3,2020-03-09\n",
+            [11, 18, 25],
+            [2, 0, 1],
+        ),
+        ("window = 30\noffset = 30", "Year,Mar,Apr\n2020,9,4\n", [40, 71], [9, 4]),
+    ],
+)
+def test_counts_reach_a_study_at_their_times(study, keys, table, times, expected):
+    (found,) = read_measurements(study(DATED + FLOW + keys, t_csv=table))
+    assert (found.times.tolist(), found.values.tolist()) == (times, expected)
+
+
+def test_a_header_of_two_rows_gives_two_axes(study):
+    table = "day,M,,F,\n,20+,0-19,20+,0-19\n1,4,2,3,1\n"
+    opened = study(SEXED + FLOW + 'by = ["sex", "age"]', m_py=MODEL, t_csv=table)
+    assert values(opened) == [[[1, 2], [3, 4]]]

@@ -34,6 +34,8 @@ def path(tmp_path_factory):
 def tables(draw):
     times = draw(years | days)
     form = draw(st.sampled_from(DATE_FORMS))
+    if "%y" in form and isinstance(times[0], dt.date):  # Further apart, their century is asked for.
+        times = [each for each in times if 0 <= each.year - times[0].year < 50]
     separator = draw(st.sampled_from(",;\t|"))
     decimal = draw(st.sampled_from(".,"))
     # A comma-separated file is taken to have decimal points unless it shows otherwise.
@@ -80,6 +82,7 @@ def tables(draw):
     return out.getvalue().encode(encoding), request, options, expected
 
 
+@pytest.mark.filterwarnings("ignore:.*years of two digits put the dates in the future")
 @seeded
 @given(tables())
 def test_a_table_reads_back_or_asks_for_the_option_that_settles_it(path, table):
