@@ -1,5 +1,6 @@
 """All the observed series of a fit, on one grid of times."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from jaxepi._calibration.observed import Observed
 from jaxepi._calibration.running_totals import look_cumulative
 from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel, Migration, Model, StepModel
-from jaxepi._declaration.alignment import arrange
+from jaxepi._declaration.alignment import arrange, axes_named
 from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.checks import check_indices
 from jaxepi._declaration.indexing import require_in_range
@@ -54,6 +55,7 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
         raise InputError("start must be one known, finite time or date.")
     model = model.dated(start)
     start = float(model.calendar.convert(start))
+    listed = [by_own_strata(model, each) for each in listed]
     spans = [_span(model, each, start) for each in listed]
 
     # Times that differ by rounding alone, such as 0.3 - 0.1 and 0.2, share a row.
@@ -88,6 +90,19 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
     check_indices(model, grid)
     check_law_indices(model, data)
     return model, data
+
+
+def by_own_strata(model: AbstractModel, each: Observed) -> Observed:
+    """A total whose values are labelled by some axes, as a sum over all strata of the others."""
+    free = {axis: own for axis, own in model.axes.items() if axis not in dict(each.stratum)}
+    kept = axes_named(each.labels, free) if each.total and each.values.ndim > 1 else []
+    if not kept:
+        return each
+    summed = tuple((axis, tuple(own)) for axis, own in free.items() if axis not in kept)
+    each = copy.copy(each)  # `eqx.tree_at` cannot replace static fields.
+    object.__setattr__(each, "stratum", each.stratum + summed)
+    object.__setattr__(each, "total", False)
+    return each
 
 
 def check_law_indices(model: AbstractModel, data: Data) -> None:

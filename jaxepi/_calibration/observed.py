@@ -27,7 +27,7 @@ class Observed(eqx.Module):
             over time, such as the number tested.
         window: For a flow, the length of the span, ending at each time, over which it is counted.
         stratum: The label, or labels to be summed, by axis.
-        total: Whether to sum over the axes that `stratum` does not name.
+        total: Whether to sum over the axes that neither `stratum` nor the values' labels name.
         label: The series' name in results; by default, `name`.
         cumulative: False says that a flow's series which never falls does count each window on its
             own, and silences the warning that it may hold running totals.

@@ -156,6 +156,13 @@ def as_movements(array: Any, labels: Labels, axis: str, axes: Axes, what: str) -
     return arrange(array, labels, axes, what)
 
 
+def axes_named(labels: Labels, axes: Axes) -> list[str]:
+    """The axes that some dimension of a labelled value lies along."""
+    whole = labels if isinstance(labels, tuple) else ()
+    found = [_candidates(level, axes) for each in whole for level in each.levels or (each,)]
+    return [axis for axis in axes if [axis] in found]
+
+
 def is_time(dimension: Dimension) -> bool:
     """Whether a dimension's name or its dates show that it runs over time."""
     first = dimension.labels[0] if dimension.labels else None

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 from jaxepi._base.errors import InputError
 from jaxepi._base.runtime import version
 from jaxepi._calibration import NUTS, Observed
+from jaxepi._calibration.data import by_own_strata
 from jaxepi._calibration.method import Draws, FitMethod, Options
 from jaxepi._calibration.posterior import Posterior, prior_positions
 from jaxepi._calibration.predictive import at_draws, at_prior_draws, predictive_keys
@@ -95,6 +96,7 @@ def fit(
         "model": describe_model(posterior.model, posterior.priors.targets),
     }
     listed = (observed,) if isinstance(observed, Observed) else tuple(observed)
+    listed = tuple(by_own_strata(posterior.model, each) for each in listed)
     if filtered_states.GROUP in groups:
         settings["filter"] = filtered_states.describe_filter(posterior.likelihood.engine, listed)
     targets = posterior.priors.targets

@@ -18,6 +18,7 @@ from jaxepi._tables.values import DASHES
 
 _DAYS = {"day": 1, "week": 7, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
 _ORDER = ("sheet", "header", "rows", "time", "weeks", "value", "where", "by")
+_RUNNING = r"(?i)\bcum|kumul|\bytd\b|to date"
 _LEVELS = r"(?i)preval|percent|%|rate|living|occup|in hospital|in icu|\bpop|coverage|_pct|100.?k"
 
 
@@ -39,6 +40,9 @@ def refined(path: Path, result: Survey) -> Survey:
     if "cumulative" not in options and look_cumulative(data.index, data.to_numpy()):
         more["cumulative"] = data.index.dtype.kind == "M" or "cum" in str(options).lower()
         doubts["cumulative"] = "The values hardly ever fall. Say whether they are running totals."
+    elif "cumulative" not in options and re.search(_RUNNING, str(getattr(data, "name", ""))):
+        more["cumulative"] = True
+        doubts["cumulative"] = "The heading suggests running totals. Say whether they are."
     elif "corrections" not in options and (data.to_numpy() < 0).any():
         more["corrections"] = "earlier"
         doubts["corrections"] = 'Some counts are negative. "missing" or "zero" would also do.'

@@ -81,7 +81,8 @@ def _left_aligned(upper: Row, lower: Row) -> Row:
     labels = {i: shown(cell) for i, cell in enumerate(lower.cells) if shown(cell)}
     counts, dated = Counter(labels.values()), any(map(year, upper.cells))
     starts: list[int] = []
-    seen, last = set(), 0
+    seen: set[str] = set()
+    last = 0
     for i, label in labels.items():
         number = _number(label) if dated else 0
         # Sub-headings begin again where one repeats, or where weeks or months pass New Year.
@@ -95,7 +96,8 @@ def _left_aligned(upper: Row, lower: Row) -> Row:
     ]
     while blocks and not blocks[0][1]:
         del blocks[0]
-    if not blocks or blocks[0][0] in blocks[0][1]:
+    # A year over its first month may name a season, which runs on past New Year.
+    if not blocks or (dated and _number(labels[blocks[0][0]]) and blocks[0][0] in blocks[0][1]):
         return upper
     if any(len(own) != 1 for _, own in blocks[:-1]) or not blocks[-1][1]:
         return upper

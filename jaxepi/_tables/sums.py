@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_MOST_SEARCHED = 200  # Totals are among the largest rows.
+_MOST_PAIRS = 60_000  # In a long table only the largest rows are tried as totals.
 _MOST_SUBSET, _MOST_SOLVED = 20, 100
 
 
@@ -22,8 +22,8 @@ class Sums:
         for whole in sorted(sure, key=lambda i: -self.sizes[i])[:1]:
             if _equal(*self._compared(whole, self._rest({whole}))):
                 return sorted({whole, *worded}), []  # It takes all the others to make it up.
-        likely = []
-        for row in np.argsort(self.sizes)[-_MOST_SEARCHED:].tolist():
+        likely, searched = [], max(20, _MOST_PAIRS // len(self.table))
+        for row in np.argsort(self.sizes)[-searched:].tolist():
             odds = 0.0 if row in sure else self._odds(row, self._rest({*sure, row}))
             sure |= {row} if odds > 10 else set()
             likely += [row] * (4 < odds <= 10)
@@ -69,7 +69,7 @@ class Sums:
         own = self.table[row, times]
         # Rows that are multiples of one another match at every time if they do at one.
         scaled = np.outer(self.table[parts].sum(1, where=times), own)
-        if np.allclose(scaled, self.table[np.ix_(parts, times)] * own.sum()):
+        if np.allclose(scaled, self.table[parts][:, times] * own.sum()):
             return 0.0
         return float(np.log2(1 + abs(np.unique(own))).sum() / 2)
 
@@ -77,7 +77,7 @@ class Sums:
         """The log2 of the odds that a row is the total of some of the others, wherever they are."""
         times = np.flatnonzero(self._times(row, others))
         times = times[np.argsort(-abs(self.table[row, times]))[: 2 * _MOST_SOLVED]]
-        own, table = self.table[row, times], self.table[np.ix_(others, times)]
+        own, table = self.table[row, times], self.table[:, times][others]
         fit = (table <= own + 1e-9 * abs(own)).mean(1) >= 0.9 if times.size else []
         fitting = np.array(others, int)[np.flatnonzero(fit)]
         if len(fitting) < 2:

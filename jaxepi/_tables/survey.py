@@ -23,7 +23,7 @@ from jaxepi._tables.words import is_total, unit, words
 _MOST_TRIES = 30
 _PREFERRED = (
     r"(obs|fact)? ?val(ue)?( numeric)?$",
-    r"\b(new|weekly|daily) (cases|count)|^nuovi|^cases?$|ilitotal|\binc\b.*num",
+    r"\b(new|weekly|daily) (cases|count)|^nuovi|current week$|^cases?$|ilitotal|\binc\b.*num",
     r"\b(cases?|casos|falle|fallzahl|confirm\w*|counts?|admissions|deaths?|incidence|prevalence|positivi?e?)\b",
     r"\b(total|estimated?|rate|number|percent\w*)\b",
 )
@@ -173,6 +173,7 @@ def value_columns(columns: Columns) -> list[int]:
         coded = re.search(_NO_VALUE, " ".join(words(name))) and len(words(name)) < 3
         coded = coded and not re.search(r"\d", name) and not is_total(name)
         timed = unit(name) is not None and len(words(name)) < 3 and not re.search("(?i)case", name)
+        timed = timed and words(name) != ["current", "week"]  # The NNDSS's count.
         numeric = columns.holds(column) in ("numbers", "years") and (bool(name) or column > 0)
         return numeric and not (coded or timed or bound_of(name)[0])
 

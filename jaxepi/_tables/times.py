@@ -195,6 +195,7 @@ def _read_dates(sheet: Sheet, cells: Cells, others: Sequence[Cell], request: Req
                 day_first=min(orders[:2], key=span) == forms.DAY_FIRST,
             )
     times = [reading[orders[0]] for reading in readings]
+    _check_swapped(sheet, cells, times)
     if short := [i for i, (_, cell) in enumerate(cells) if has_short_year(cell)]:
         moved = in_century(
             sheet, [cells[i] for i in short], [times[i] for i in short], request.year
@@ -202,6 +203,22 @@ def _read_dates(sheet: Sheet, cells: Cells, others: Sequence[Cell], request: Req
         for i, time in zip(short, moved, strict=True):
             times[i] = time
     return Times(times, _kind(sheet, cells))
+
+
+def _check_swapped(sheet: Sheet, cells: Cells, times: Sequence[dt.datetime]) -> None:
+    """A spreadsheet that expects the other order converts only the days up to the 12th."""
+    stored = [isinstance(cell, dt.date) for _, cell in cells]
+    if len(set(stored)) < 2 or any(
+        own != (t.day <= 12) for own, t in zip(stored, times, strict=True)
+    ):
+        return
+    swapped = [t.replace(month=t.day, day=t.month) if t.day <= 12 else t for t in times]
+    if max(swapped) - min(swapped) < max(times) - min(times):
+        warn(
+            f"{sheet.place}, row {cells[stored.index(True)][0]}: only the dates up to the 12th are "
+            "date cells, so the spreadsheet may have swapped their days and months. Read the text "
+            "file that it was made from, or correct them."
+        )
 
 
 def _kind(sheet: Sheet, cells: Cells) -> str:

@@ -55,10 +55,12 @@ def _without(
     place: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
     table = np.zeros((len(names), len(mixed)))
     present = np.zeros(table.shape, bool)
-    for j, group in enumerate(mixed):
-        for i in group:
-            table[place[labels[i]], j] += values[i]
-            present[place[labels[i]], j] = True
+    at = (
+        np.array([place[labels[i]] for group in mixed for i in group]),
+        np.repeat(np.arange(len(mixed)), list(map(len, mixed))),
+    )
+    np.add.at(table, at, [values[i] for group in mixed for i in group])
+    present[at] = True
     worded = [i for i, name in enumerate(names) if is_total(name)]
     sums = Sums(table, present)
     sure, likely = sums.totals(worded if len(worded) < len(names) else [])

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy.stats import poisson
 
 import jaxepi as je
 from jaxepi._calibration.data import align
@@ -266,3 +267,22 @@ def test_a_header_of_two_rows_gives_two_axes(study):
     table = "day,M,,F,\n,20+,0-19,20+,0-19\n1,4,2,3,1\n"
     opened = study(SEXED + FLOW + 'by = ["sex", "age"]', m_py=MODEL, t_csv=table)
     assert values(opened) == [[[1, 2], [3, 4]]]
+
+
+def test_a_total_in_python_sums_only_the_axes_that_the_table_lacks(tmp_path):
+    rates = np.array([[3.0, 5.0], [11.0, 17.0]])
+    flows = {"new": je.Inflow("C", lambda t, x, p: p.r)}
+    axes = {"age": ["0-19", "20+"], "sex": ["F", "M"]}
+    model = je.Model(["C"], {"r": rates}, {"C": 0.0}, flows, axes=axes)
+    (tmp_path / "t.csv").write_text(BOTH)
+    cases = je.read_series(tmp_path / "t.csv", value="n", by="age", duplicates="sum")
+    seen = je.Observed("new", cases.index, cases, lambda mean, p: dist.Poisson(mean), total=True)
+    assert je.log_likelihood(model, seen) == pytest.approx(poisson.logpmf([3, 7], [8, 28]).sum())
+
+
+def test_data_does_not_offer_a_year_to_date_as_weekly_counts(data):
+    rows = ["2022,51,4,100", "2022,52,2,102", "2023,1,7,7", "2023,2,3,10"]
+    text = "\n".join(["Current MMWR Year,MMWR WEEK,Current week,Cumulative YTD", *rows])
+    for arguments, expected in (([], [4, 2, 7, 3]), (["--value", "4"], [2, 3])):
+        facts = json.loads(data(text, *arguments, "--json"))
+        assert [row["value"] for row in facts["values"]] == expected

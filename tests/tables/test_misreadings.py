@@ -1,10 +1,12 @@
 """Layouts that invite a wrong reading: each is read rightly, or its message leads to that."""
 
+import datetime as dt
 import json
 import math
 import re
 
 import numpy as np
+import openpyxl
 import pytest
 
 import jaxepi as je
@@ -34,6 +36,15 @@ def test_a_heading_may_stand_anywhere_over_its_columns(read, top):
     assert read(f"{top}\nArea,M,F,X,M,F,X\nA,1,2,3,4,5,6\n", value="M").tolist() == [1, 4]
     months = read(f"{top}\nArea,Oct,Nov,Dec,Jan,Feb,Mar\nA,1,2,3,4,5,6\n")
     assert (len(months), months["2019-10-01"], months["2020-01-01"]) == (6, 1, 4)
+
+
+def test_headings_need_not_be_placed_alike(read):
+    assert read(",2019,,,,2020,\nArea,M,F,X,M,F,X\nA,1,2,3,4,5,6\n", value="M").tolist() == [1, 4]
+
+
+def test_a_season_over_its_first_month_keeps_the_rest(read):
+    found = read(",2018,,2019\nArea,Dec,Jan,Dec\nA,1,2,3\n", ranges="start")
+    assert by_time(found) == {"2018-12-01": 1, "2019-01-01": 2, "2019-12-01": 3}
 
 
 def test_centred_groups_of_a_long_table(read):
@@ -144,6 +155,16 @@ def test_the_century_is_asked_for(read, cells, options, expected):
     text = "date,n\n" + "".join(f"{cell},{i}\n" for i, cell in enumerate(cells))
     found = read(text, **options, **advised(complaint(read, text, **options), "year"))
     assert by_time(found) == {day: i for i, day in enumerate(expected)}
+
+
+def test_dates_that_a_spreadsheet_swapped_are_pointed_out(tmp_path):
+    for stored, name in ((dt.date(2020, 12, 3), "swapped"), (dt.date(2020, 3, 12), "sound")):
+        book = openpyxl.Workbook()
+        for row in (["date", "n"], [stored, 1], ["13/03/2020", 2]):
+            book.active.append(row)
+        book.save(tmp_path / f"{name}.xlsx")
+    assert "may have swapped" in complaint(je.read_series, tmp_path / "swapped.xlsx")
+    assert je.read_series(tmp_path / "sound.xlsx").tolist() == [1, 2]
 
 
 def test_the_turn_of_the_millennium_needs_no_century(read):
