@@ -30,16 +30,17 @@ from jaxepi._engines.timeline import Interval, apply_impulses, intervals_of, sto
 class ODE(Deterministic):
     """Solve the model's differential equations with diffrax, adapting the step to the error.
 
-    The solver stops exactly at every saved time, impulse and break point. Results can be
-    differentiated in forward and reverse mode.
+    The solver stops exactly at every impulse and break point. Results can be differentiated in
+    forward and reverse mode, and twice, with the error of the derivatives controlled too.
 
     Args:
         solver: "explicit" (Tsit5), "stiff" (Kvaerno5), or any adaptive diffrax solver.
-        rtol: The relative error allowed in a step.
-        atol: The absolute error allowed in a step, in people.
-        max_steps: The most steps that a run may take, beyond one for each stop.
-        max_step: The longest step. Set it when a rate has a brief feature in `t` that is not
-            declared by `Piecewise` or `Interpolated`, or the solver may step over it.
+        rtol: The relative error allowed in a step, however small a compartment is.
+        atol: The absolute error allowed in a step, in people, for counts of flows and for a
+            compartment that is filling from empty.
+        max_steps: The most steps that a run may take, beyond two for each stop.
+        max_step: The longest step. Set it when a rate has a smooth pulse in `t` that is brief
+            beside both the run and the gaps between saved times.
 
     Example:
         >>> out = je.simulate(je.models.sir(), range(15), method=je.ODE("stiff", rtol=1e-6))

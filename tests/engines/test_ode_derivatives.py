@@ -1,0 +1,136 @@
+"""Derivatives through the ODE engine where they are hardest, against closed forms."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxepi as je
+
+N, GAMMA = 1000.0, 0.1
+SIS = je.Model(
+    ["S", "I"],
+    {"beta": 0.3},
+    flows={
+        "infection": je.Infection("S", "I", lambda t, x, p: p.beta * x.I / N),
+        "recovery": je.Flow("I", "S", GAMMA),
+    },
+)
+
+
+def logistic(point, times):
+    beta, first = point
+    rate = beta - GAMMA
+    return first / (jnp.exp(-rate * times) - first * beta / (N * rate) * jnp.expm1(-rate * times))
+
+
+def infected(point, times, method=None):
+    initial = {"S": N - point[1], "I": point[1]}
+    return je.simulate(SIS, times, method, params={"beta": point[0]}, initial=initial)["I"]
+
+
+def decay(hazard, **parameters):
+    return je.Model(["X"], parameters, {"X": 100}, {"loss": je.Flow("X", None, hazard)})
+
+
+@pytest.mark.parametrize("solver", ["explicit", "stiff", diffrax.Dopri5()])
+def test_the_gradient_at_rest_after_a_burn_in_and_with_nobody_infected(solver):
+    gradient = jax.jit(jax.grad(lambda point, times: infected(point, times, je.ODE(solver))[1]))
+    for first, end in [(2000 / 3, 100), (2000 / 3, 5000), (1, 5000), (0, 100)]:
+        point, times = jnp.array([0.3, first]), jnp.array([0.0, end, end + 1])
+        expected = jax.grad(logistic)(point, times[1])
+        np.testing.assert_allclose(gradient(point, times), expected, rtol=2e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_at_rest(outer):
+    point, times = jnp.array([0.3, 2000 / 3]), jnp.array([0.0, 10, 100])
+    found = jax.jit(outer(jax.grad(lambda point: infected(point, times).sum())))(point)
+    expected = jax.hessian(lambda point: logistic(point, times).sum())(point)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_a_power_of_an_empty_compartment_and_a_guard_against_0_over_0():
+    def force(t, x, p):
+        people = x.S + x.E + x.I + x.R
+        return p.beta * jnp.where(people > 0, x.I**0.95 / people, 0)
+
+    model = je.Model(
+        ["S", "E", "I", "R"],
+        {"beta": 0.6},
+        {"S": [9990, 0]},
+        {
+            "infection": je.Infection("S", "E", force),
+            "onset": je.Flow("E", "I", 0.3),
+            "recovery": je.Flow("I", "R", 0.25),
+        },
+        axes={"place": ["town", "desert"]},
+        impulses=[je.Impulse(5, lambda t, x, p: {"E": jnp.array([10, 0])})],
+    )
+
+    def last(beta):
+        return je.simulate(model, [0, 35], params={"beta": beta})["I"][-1].sum()
+
+    # By SciPy's DOP853, and its central differences.
+    assert jax.value_and_grad(last)(0.6) == pytest.approx((122.505, 920.486), abs=1e-3)
+
+
+def test_a_jump_at_a_threshold_to_second_order():
+    model = decay(lambda t, x, p: jnp.where(x.X > p.level, p.fast, 0.5), level=50, fast=1)
+
+    def left(point):
+        return je.simulate(model, [0, 1, 2], params={"level": point[0], "fast": point[1]})["X"][-1]
+
+    def exact(point):
+        return point[0] * jnp.exp(-0.5 * (2 - jnp.log(100 / point[0]) / point[1]))
+
+    def both(function):
+        return jax.jacfwd(lambda point: (jax.grad(function)(point),) * 2, has_aux=True)
+
+    point = jnp.array([50.0, 1])
+    for found, expected in zip(jax.jit(both(left))(point), both(exact)(point), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_strata_that_run_out_at_one_time_each_keep_their_own_derivative():
+    doses = je.Reaction({"S": -1, "V": 1}, lambda t, x, p: jnp.where(x.S > 0, p.doses, 0))
+    model = je.Model(["S", "V"], {"doses": [30, 30]}, {"S": 100}, {"given": doses}, axes={"age": 2})
+    found = jax.jacfwd(lambda d: je.simulate(model, range(6), params={"doses": d})["V"])(
+        jnp.array([30.0, 30.0])
+    )
+    expected = np.array([0, 1, 2, 3, 0, 0])[:, None, None] * np.eye(2)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_jumps_in_time_are_found_and_differentiated():
+    def hazard(t, x, p):
+        brief = jnp.where((t > 20) & (t < 20 + p.length), 5, 0)
+        weekdays = jnp.where(t % p.week < 5, 0.1, 0)
+        return brief + weekdays + jnp.array([0, 0.2])[jnp.searchsorted(p.start[None], t)]
+
+    point = {"length": 0.01, "week": 7.0, "start": 25.0}
+    model = decay(hazard, **point)
+    left = jax.value_and_grad(lambda p: jnp.log(je.simulate(model, [0, 30], params=p)["X"][-1]))
+    value, gradient = left(point)
+    assert value == pytest.approx(np.log(100) - 0.05 - 2.2 - 1)
+    assert gradient == pytest.approx({"length": -5, "week": 0.4, "start": 0.2})
+
+
+def test_a_long_run_is_swept_back_from_checkpoints_under_vmap():
+    model = decay(lambda t, x, p: p.k * (1 + jnp.cos(t)), k=1)
+    times, rates = np.linspace(0, 600, 7), jnp.array([1e-3, 0.1, 0.5])
+
+    def total(k):
+        return jnp.log(je.simulate(model, times, params={"k": k})["X"]).sum()
+
+    found = jax.jit(jax.vmap(jax.grad(total)))(rates)
+    np.testing.assert_allclose(found, -(times + np.sin(times)).sum(), rtol=1e-6)
+
+
+def test_the_derivative_in_a_saved_time_is_the_slope_there():
+    model = decay(0.5)
+    found = jax.jacfwd(lambda times: je.simulate(model, times)["X"])(jnp.array([1.0, 2, 4]))
+    slopes = -50 * np.exp([-0.5, -1.5])
+    expected = [[0, 0, 0], [-slopes[0], slopes[0], 0], [-slopes[1], 0, slopes[1]]]
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
