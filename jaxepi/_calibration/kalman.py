@@ -43,9 +43,7 @@ class KalmanFilter(Likelihood):
     def check(self, model: AbstractModel, data: Data) -> None:
         self.engine.check(model, data.grid)  # type: ignore[arg-type]
 
-    def evaluate(
-        self, model: AbstractModel, data: Data, key: PRNGKeyArray, reverse: bool
-    ) -> Evaluation:
+    def evaluate(self, model: AbstractModel, data: Data, key: PRNGKeyArray) -> Evaluation:
         model = require_flows(self.engine, model)
         gauges, (times, kind, number, moved, places) = gauges_of(model, data), Stops.of(data)
         size = gauges[-1].end
@@ -54,7 +52,7 @@ class KalmanFilter(Likelihood):
         def count(rates: Mapping[str, Array]) -> Array:
             return jnp.concatenate([gauge.count(rates) for gauge in gauges])
 
-        steering = Steering(model, self.engine.ode.integrator(model, times, reverse))
+        steering = Steering(model, self.engine.ode.integrator(model, times))
         moments = Moments(steering, count)
         blank = tuple((jnp.zeros(g.series.values.shape[1:]), jnp.zeros(g.shape)) for g in gauges)
 

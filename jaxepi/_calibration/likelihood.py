@@ -61,10 +61,8 @@ class Likelihood(eqx.Module):
         """Refuse, before any work, a model or data that cannot be scored this way."""
 
     @abc.abstractmethod
-    def evaluate(
-        self, model: AbstractModel, data: Data, key: PRNGKeyArray, reverse: bool
-    ) -> Evaluation:
-        """Score the data, with loops that suit reverse-mode derivatives or forward-mode ones."""
+    def evaluate(self, model: AbstractModel, data: Data, key: PRNGKeyArray) -> Evaluation:
+        """Score the data."""
 
 
 class PathLikelihood(Likelihood):
@@ -76,11 +74,9 @@ class PathLikelihood(Likelihood):
     def check(self, model: AbstractModel, data: Data) -> None:
         self.engine.check(model, data.grid)  # type: ignore[arg-type]
 
-    def evaluate(
-        self, model: AbstractModel, data: Data, key: PRNGKeyArray, reverse: bool
-    ) -> Evaluation:
+    def evaluate(self, model: AbstractModel, data: Data, key: PRNGKeyArray) -> Evaluation:
         timing = check_times(model, data.grid)
-        solution = self.engine.solve(model, data.grid, data.record, reverse)
+        solution = self.engine.solve(model, data.grid, data.record)
         expected = tuple(series.expected(solution.values) for series in data.series)
         terms = tuple(s.log_density(model, m) for s, m in zip(data.series, expected, strict=True))
         # A failed run is NaN to the end in everything that it records.

@@ -6,6 +6,7 @@ row often has one, because its number tested is NaN or 0.
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.extend.core import Literal
 from jaxtyping import Array
+
+from jaxepi._engines.jaxprs import Operation, Program, Traced, is_real
 
 # Elementwise operations whose derivative can be infinite or NaN.
 _SINGULAR = frozenset(
@@ -69,8 +71,10 @@ def with_finite_derivatives(build: Callable[[], Any], missing: Array) -> Any:
 
     Finite ones stay, since the distribution of one observation may read the rows of others.
     """
-    traced, shapes = jax.make_jaxpr(build, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced, [], missing))
+    traced = Traced.of(build)
+    program = Program(traced)
+    results = program.run(traced.consts, partial(_apply, program, missing))
+    return jax.tree.unflatten(traced.structure, results)
 
 
 def has_marginals(distribution: dist.Distribution) -> bool:
@@ -91,54 +95,27 @@ def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(own in (1, size) for own, size in pairs)
 
 
-def _is_real(value: Any) -> bool:
-    return bool(jnp.issubdtype(jnp.result_type(value), jnp.floating))
-
-
 def _detach(value: Any, where: Array) -> Any:
-    return jnp.where(where, jax.lax.stop_gradient(value), value) if _is_real(value) else value
+    return jnp.where(where, jax.lax.stop_gradient(value), value) if is_real(value) else value
 
 
-def _evaluate(closed: Any, arguments: list[Any], missing: Array) -> list[Any]:
-    program = closed.jaxpr
-    known = dict(zip(program.constvars, closed.consts, strict=True))
-    known |= dict(zip(program.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in program.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars], missing)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in program.outvars]
-
-
-def _apply(equation: Any, operands: list[Any], missing: Array) -> list[Any]:
-    primitive = equation.primitive
-    if primitive.name in ("jit", "pjit"):
-        return _evaluate(equation.params["jaxpr"], operands, missing)
-
-    def bind(*values: Any) -> list[Any]:
-        found = primitive.get_bind_params(equation.params)
-        functions, given = found if isinstance(found, tuple) else ((), found)
-        results = primitive.bind(*functions, *values, **given)
-        return list(results) if primitive.multiple_results else [results]
-
-    shapes = [atom.aval.shape for atom in equation.outvars]
+def _apply(program: Program, missing: Array, operation: Operation, operands: list[Any]) -> Any:
+    shapes = [program.avals[each].shape for each in operation.results]
     # Such as logit and xlogy, which bring their own derivatives.
-    custom = primitive.name == "custom_jvp_call" and len(shapes) == 1
+    custom = operation.name == "custom_jvp_call" and len(shapes) == 1
     custom = custom and all(jnp.shape(each) == shapes[0] for each in operands)
-    if not (primitive.name in _SINGULAR or custom) or shapes[0][:1] != missing.shape[:1]:
-        return bind(*operands)
-    real = [index for index, each in enumerate(operands) if _is_real(each)]
-    if not real or not _is_real(equation.outvars[0].aval.dtype):
-        return bind(*operands)
+    if not (operation.name in _SINGULAR or custom) or shapes[0][:1] != missing.shape[:1]:
+        return operation.apply(*operands)
+    real = [index for index, each in enumerate(operands) if is_real(each)]
+    if not real or not program.is_real(operation.results[0]):
+        return operation.apply(*operands)
     if shapes[0] != missing.shape:  # An array over the times alone, or over other strata.
         missing = missing.reshape(len(missing), -1).all(1).reshape(-1, *[1] * (len(shapes[0]) - 1))
 
     def of_reals(*values: Array) -> Array:
         given = dict(zip(real, values, strict=True))
-        return bind(*(given.get(index, each) for index, each in enumerate(operands)))[0]
+        found = operation.apply(*(given.get(index, each) for index, each in enumerate(operands)))
+        return found[0] if custom else found
 
     fixed = [jax.lax.stop_gradient(jnp.asarray(operands[index])) for index in real]
     value, slope = jax.jvp(of_reals, fixed, [jnp.ones_like(each) for each in fixed])

@@ -95,9 +95,7 @@ class ParticleFilter(Likelihood):
         what = f"A filter of {self.particles:,} particles"
         require_memory(32 * self.particles * numbers, what, "Use fewer particles.")
 
-    def evaluate(
-        self, model: AbstractModel, data: Data, key: PRNGKeyArray, reverse: bool
-    ) -> Evaluation:
+    def evaluate(self, model: AbstractModel, data: Data, key: PRNGKeyArray) -> Evaluation:
         return sweep(no_gradient(model, _NO_GRADIENT), data, self.engine, self.particles, key)[0]
 
     def run(

@@ -52,20 +52,20 @@ class Posterior(eqx.Module):
         """The model with the values of a position."""
         return place(self.model, self.priors.targets, self.priors.constrain(position)[0])
 
-    def evaluate(self, position: Position, key: Any = None, reverse: bool = False) -> Evaluation:
+    def evaluate(self, position: Position, key: Any = None) -> Evaluation:
         """The likelihood at a position. Only a noisy likelihood needs a key."""
         key = jax.random.key(0) if key is None else key
-        return self.likelihood.evaluate(self.model_at(position), self.data, key, reverse)
+        return self.likelihood.evaluate(self.model_at(position), self.data, key)
 
     def log_density(
-        self, position: Position, key: Any = None, jacobian: ArrayLike = 1.0, reverse: bool = False
+        self, position: Position, key: Any = None, jacobian: ArrayLike = 1.0
     ) -> tuple[Array, Array]:
         """The log posterior of a position, never NaN, and whether the model failed there.
 
         With `jacobian=0` it is the density of the values, whose peak is the usual MAP estimate.
         """
         _, log_prior, log_jacobian = self.priors.constrain(position)
-        evaluation = self.evaluate(position, key, reverse)
+        evaluation = self.evaluate(position, key)
         total = log_prior + jacobian * log_jacobian + evaluation.total
         return jnp.where(jnp.isfinite(total), total, -jnp.inf), evaluation.failed
 
@@ -160,7 +160,7 @@ def _potential(description: Any, leaves: list[Any], position: Position, jacobian
     reverse = sum(each.size for each in state.values()) - model.size < _LONG_HISTORY
 
     def energy(position: Position) -> tuple[Array, tuple[Array, Array]]:
-        density, failed = posterior.log_density(position, None, jacobian, reverse)
+        density, failed = posterior.log_density(position, None, jacobian)
         return -density, (-density, failed)
 
     gradient, (value, failed) = (jax.grad if reverse else jax.jacfwd)(energy, has_aux=True)(

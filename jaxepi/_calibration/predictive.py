@@ -112,7 +112,7 @@ def _each_draw(paths: Callable[..., dict[str, Any]]) -> Callable[..., Any]:
 
 @_each_draw
 def _deterministic(posterior: Posterior, model: Any, key: PRNGKeyArray, _: None) -> dict[str, Any]:
-    evaluation = posterior.likelihood.evaluate(model, posterior.data, key, False)
+    evaluation = posterior.likelihood.evaluate(model, posterior.data, key)
     return {"terms": evaluation.terms, "expected": evaluation.expected}
 
 

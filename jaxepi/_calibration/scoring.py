@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -17,7 +16,6 @@ from jaxepi._declaration.values import is_traced
 from jaxepi._engines.failure import Failure, raise_failure
 from jaxepi._engines.linear_noise import LinearNoise
 from jaxepi._engines.mean_field import MeanField
-from jaxepi._engines.modes import either_mode
 from jaxepi._engines.ode import ODE
 from jaxepi._engines.request import as_key, as_model
 
@@ -87,13 +85,5 @@ def score(
     """The log-likelihood and any failure, differentiable in both modes."""
     if extras:
         require_read(model, data, extras, "params")
-    inputs, static = eqx.partition((model, data, likelihood), eqx.is_array)
-
-    def total(inputs: Any, reverse: bool, key: PRNGKeyArray) -> tuple[Array, Failure]:
-        model, data, likelihood = eqx.combine(inputs, static)
-        evaluation = likelihood.evaluate(model, data, key, reverse)
-        return evaluation.total, evaluation.failure
-
-    if likelihood.noisy:
-        return total(inputs, False, key)
-    return either_mode(lambda inputs, reverse: total(inputs, reverse, jax.random.key(0)), inputs)
+    evaluation = likelihood.evaluate(model, data, key)
+    return evaluation.total, evaluation.failure

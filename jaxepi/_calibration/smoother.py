@@ -73,7 +73,7 @@ class Smoother:
     def _walk(self, model: Model, carry: Any, visit: Callable[..., Any]) -> tuple[Any, Failure]:
         """`visit(carry, slot, mean, noise, matrix)` gives a carry, a state to go on from, a row."""
         times, moved = self.stops.times, self.stops.moved
-        steering = Steering(model, self.engine.ode.integrator(model, times, False))
+        steering = Steering(model, self.engine.ode.integrator(model, times))
         moves = Transition(steering, self._count, slopes=True)
 
         def advance(carried: Any, interval: Interval) -> Any:

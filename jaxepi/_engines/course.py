@@ -13,13 +13,13 @@ from jaxtyping import Array
 
 from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
-from jaxepi._engines.adaptive_steps import Problem, Progress, Saves
 from jaxepi._engines.error_control import Tolerance
 from jaxepi._engines.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, check_state
 from jaxepi._engines.integrator import integrate
 from jaxepi._engines.jaxprs import Program, Traced
 from jaxepi._engines.loops import choose
 from jaxepi._engines.ode_checks import Watch, floor
+from jaxepi._engines.segments import Problem, Progress, Saves
 from jaxepi._engines.singularities import with_finite_slopes
 from jaxepi._engines.solvers import Solver
 from jaxepi._engines.timeline import Interval
@@ -87,7 +87,8 @@ class Steering(eqx.Module):
         """The course before its first interval."""
         t, zero = jax.lax.stop_gradient(times[0]), jnp.zeros((), int)
         pieces = {name: each.piece(zero) for name, each in self.model.schedules().items()}
-        interval = Interval(t, t, zero, *jnp.array([True, False]), jax.lax.stop_gradient(pieces))
+        live = jnp.asarray(True)
+        interval = Interval(t, t, zero, live, ~live, jax.lax.stop_gradient(pieces))
         failure = check_state(self.model, t, self.model.unpack(y[0]), BAD_INITIAL)
         tolerance = Tolerance.start(self.integrator.rtol, self.integrator.atol, self.model.size)
         return Course(y, Progress(jnp.zeros(()), zero, zero, tolerance), failure, interval)

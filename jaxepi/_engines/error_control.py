@@ -29,7 +29,7 @@ class Underflow(eqx.Module):
     """The compartments that have decayed too far to be followed.
 
     They are kept from reaching 0, so that they are seen to grow again. One that reaches `atol` is
-    cut back once: if it is being filled from elsewhere, it recovers in a step and is followed again.
+    cut back once: if it is filled from elsewhere, it recovers in a step and is followed again.
 
     Attributes:
         size: The size of each of them, and 0 for the others.
@@ -164,7 +164,9 @@ class Probe(eqx.Module):
             rtol: The relative tolerance.
         """
         floor = jnp.where(y == 0, 1e-30 * self.unit + smallest(), allowed / 10)
-        allowed = floor + 10 * rtol * jnp.maximum(jnp.abs(self.tangent), jnp.abs(step.y))
+        # Elsewhere the value's own control shortens the steps too.
+        relative = jnp.where(y == 0, rtol, 10 * rtol)
+        allowed = floor + relative * jnp.maximum(jnp.abs(self.tangent), jnp.abs(step.y))
         # A little is added at each step, or a decayed mode would not show that it is unstable.
         tangent = step.y + 0.05 * uneven(y.size, 500) * allowed
         largest = float(jnp.finfo(float).max) ** 0.5

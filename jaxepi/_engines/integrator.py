@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi._engines.adaptive_steps import Control, Plan, Problem, Progress, Segment, Steps
+from jaxepi._engines.adaptive_steps import Control, Steps
 from jaxepi._engines.loops import choose, put, sweep_back, take, while_writing
 from jaxepi._engines.modes import part_like, with_derivatives
+from jaxepi._engines.segments import Plan, Problem, Progress, Segment
 
 _TAPE = 2**17  # How many numbers reverse mode keeps of the steps, at most.
 
@@ -33,7 +34,7 @@ class Outcome(eqx.Module):
 
 
 def integrate(problem: Problem) -> tuple[Array, Array | None, Outcome]:
-    """The value at the end, the table with the interval's saved times filled in, and the outcome."""
+    """The value at the end, the table with the interval's rows filled in, and the outcome."""
     (y, table), outcome = with_derivatives(_values, _tangents, _cotangents, problem, _without_table)
     return y, table, outcome
 

@@ -65,9 +65,7 @@ class LinearNoise(Deterministic):
             "Save fewer times, record fewer flows, use the explicit solver, or use je.ensemble.",
         )
 
-    def solve(
-        self, model: AbstractModel, times: Array, record: tuple[str, ...], reverse: bool
-    ) -> Solution:
+    def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
         model, n = require_flows(self, model), model.size
         zeros, unravel = ravel_pytree(zero_counts(model, record))
         self.require_room(n + zeros.size, 1)
@@ -75,7 +73,7 @@ class LinearNoise(Deterministic):
         def count(rates: Mapping[str, Array]) -> Array:
             return ravel_pytree({name: rates[name] for name in record if name in rates})[0]
 
-        moments = Moments(Steering(model, self.ode.integrator(model, times, reverse)), count)
+        moments = Moments(Steering(model, self.ode.integrator(model, times)), count)
         kept = jnp.arange(n + zeros.size) < n
 
         def save(course: Course, _: Array, interval: Interval) -> tuple[Course, Any]:

@@ -39,9 +39,7 @@ class MeanField(Deterministic):
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
         check_span(times, require_step(self, model).dt)
 
-    def solve(
-        self, model: AbstractModel, times: Array, record: tuple[str, ...], reverse: bool
-    ) -> Solution:
+    def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
         model, start = require_step(self, model), times[0]
         state = model.initial_state(model.at(start))
 

@@ -48,9 +48,8 @@ class Deterministic(Method):
         model: AbstractModel,
         times: Float[Array, " time"],
         record: tuple[str, ...],
-        reverse: bool,
     ) -> Solution:
-        """One path, from loops that suit reverse-mode derivatives, or else forward-mode ones."""
+        """One path, which can be differentiated in either mode."""
 
 
 class Stochastic(Method):

@@ -177,9 +177,8 @@ def with_derivatives(
 
         def backward(at: Arrays, w: Arrays, wanted: list[int] = moving) -> Arrays:
             chosen = part(wanted, [at[i] for i in wanted])
-            found = jax.tree.leaves(
-                pull(*jax.tree.unflatten(whole, at), chosen, shape.unflatten(w))
-            )
+            inputs, notes = jax.tree.unflatten(whole, at)
+            found = jax.tree.leaves(pull(inputs, notes, chosen, shape.unflatten(w)))
             return found + [jnp.zeros_like(at[i]) for i in wanted[len(found) :]]
 
         def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
@@ -219,8 +218,3 @@ def no_gradient(tree: Any, message: str) -> Any:
         raise InputError(message)
 
     return guard(tree)
-
-
-def either_mode(solve: Callable[[Any, bool], Any], inputs: Any) -> Any:
-    """`solve(inputs, reverse)`."""
-    return solve(inputs, False)

@@ -10,7 +10,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxepi._declaration import AbstractModel, Model
-from jaxepi._engines.adaptive_steps import Saves
 from jaxepi._engines.course import Course, Integrator, Steering
 from jaxepi._engines.jaxprs import Traced
 from jaxepi._engines.method import (
@@ -23,6 +22,7 @@ from jaxepi._engines.method import (
     zero_counts,
 )
 from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.segments import Saves
 from jaxepi._engines.solvers import Solver, check_solver
 from jaxepi._engines.timeline import Interval, apply_impulses, intervals_of, stops
 
@@ -70,7 +70,7 @@ class ODE(Deterministic):
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
         require_flows(self, model)
 
-    def integrator(self, model: Model, times: Array, reverse: bool = False) -> Integrator:
+    def integrator(self, model: Model, times: Array) -> Integrator:
         """The integrator for a walk through `times`."""
         rtol = max(self.rtol, 30 * float(jnp.finfo(float).eps))
         return Integrator(
@@ -82,9 +82,7 @@ class ODE(Deterministic):
             span=jax.lax.stop_gradient(times[-1] - times[0]),
         )
 
-    def solve(
-        self, model: AbstractModel, times: Array, record: tuple[str, ...], reverse: bool
-    ) -> Solution:
+    def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
         model, times = require_flows(self, model), jnp.asarray(times)
         state, counts = model.initial_state(p := model.at(times[0])), zero_counts(model, record)
         steering = Steering(model, self.integrator(model, times))

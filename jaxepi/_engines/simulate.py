@@ -104,7 +104,7 @@ def solve(
         return _finish(model, times, timing, solution)
 
     if isinstance(method, Deterministic):
-        return finish(method.solve(model, times, record, False))
+        return finish(method.solve(model, times, record))
 
     assert isinstance(method, Stochastic) and draws is not None
     message = (

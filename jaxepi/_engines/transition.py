@@ -158,7 +158,7 @@ class LinearNoisePaths(Stochastic):
         def count(rates: Mapping[str, Array]) -> Array:
             return ravel_pytree({name: rates[name] for name in record if name in rates})[0]
 
-        steering = Steering(model, self.engine.ode.integrator(model, times, False))
+        steering = Steering(model, self.engine.ode.integrator(model, times))
         moves = Transition(steering, count, slopes=False)
 
         def one_run(run: Array) -> Solution:

@@ -47,7 +47,7 @@ def information(chart: Chart, data: Data, likelihood: Likelihood) -> tuple[Array
     on_path = isinstance(likelihood, PathLikelihood)
 
     def evaluate(step: Array) -> tuple[Any, Any]:
-        found = likelihood.evaluate(chart(step), data, key, False)
+        found = likelihood.evaluate(chart(step), data, key)
         return found.expected if on_path else found.terms, (found.expected, found.failure)
 
     slopes, (means, failure) = jax.jacfwd(evaluate, has_aux=True)(origin)

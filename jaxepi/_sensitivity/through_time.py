@@ -137,7 +137,7 @@ def _differentiate(
     timing = check_times(model, times)
 
     def path(values: Mapping[str, Array]) -> Any:
-        found = method.solve(moved(model, at, values), jnp.where(timing.ok, times, 0), names, False)
+        found = method.solve(moved(model, at, values), jnp.where(timing.ok, times, 0), names)
         return found.values, (found.values, timing.then(found.failure))
 
     return jax.jacfwd(path, has_aux=True)(at)

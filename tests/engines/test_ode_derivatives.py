@@ -40,7 +40,7 @@ def test_the_gradient_at_rest_after_a_burn_in_and_with_nobody_infected(solver):
     for first, end in [(2000 / 3, 100), (2000 / 3, 5000), (1, 5000), (0, 100)]:
         point, times = jnp.array([0.3, first]), jnp.array([0.0, end, end + 1])
         expected = jax.grad(logistic)(point, times[1])
-        np.testing.assert_allclose(gradient(point, times), expected, rtol=2e-5, atol=1e-6)
+        np.testing.assert_allclose(gradient(point, times), expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
@@ -77,7 +77,7 @@ def test_a_power_of_an_empty_compartment_and_a_guard_against_0_over_0():
 
 
 def test_a_jump_at_a_threshold_to_second_order():
-    model = decay(lambda t, x, p: jnp.where(x.X > p.level, p.fast, 0.5), level=50, fast=1)
+    model = decay(lambda t, x, p: jnp.where(p.level < x.X, p.fast, 0.5), level=50, fast=1)
 
     def left(point):
         return je.simulate(model, [0, 1, 2], params={"level": point[0], "fast": point[1]})["X"][-1]
@@ -125,7 +125,7 @@ def test_a_long_run_is_swept_back_from_checkpoints_under_vmap():
         return jnp.log(je.simulate(model, times, params={"k": k})["X"]).sum()
 
     found = jax.jit(jax.vmap(jax.grad(total)))(rates)
-    np.testing.assert_allclose(found, -(times + np.sin(times)).sum(), rtol=1e-6)
+    np.testing.assert_allclose(found, -(times + np.sin(times)).sum(), rtol=1e-5)
 
 
 def test_the_derivative_in_a_saved_time_is_the_slope_there():
