@@ -40,13 +40,14 @@ UNDERFLOW = cause(
 
 
 class Integrator(eqx.Module):
-    """A solver with its tolerances and limits, for a run that lasts `span`."""
+    """A solver with its tolerances and limits, for a run that has so many stops and lasts `span`."""
 
     solver: Solver = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
     atol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     max_step: float = eqx.field(static=True)
+    stops: int = eqx.field(static=True)
     span: Array
 
 
@@ -134,6 +135,7 @@ class Steering(eqx.Module):
             saves=saves,
             solver=settings.solver,
             max_steps=settings.max_steps,
+            intervals=settings.stops - (0 if saves is None else len(saves.times) - 2),
             forced=forced,
         )
         y, table, outcome = integrate(problem)

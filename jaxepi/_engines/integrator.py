@@ -21,7 +21,7 @@ from jaxepi._engines.loops import choose, put, sweep_back, take, while_writing
 from jaxepi._engines.modes import part_like, with_derivatives
 from jaxepi._engines.segments import Plan, Problem, Progress, Segment
 
-_TAPE = 2**17  # How many numbers reverse mode keeps of the steps, at most.
+_TAPE = 2**20  # How many numbers reverse mode keeps of the steps, unless the model is very large.
 
 
 class Outcome(eqx.Module):
@@ -143,7 +143,9 @@ def _cotangents(problem: Problem, outcome: Outcome, wanted: Problem, cotangents:
     point = part_like(_varied(wanted), _varied(problem))
 
     def advance(before: Control) -> tuple[Control, Any, Array]:
-        control, plan, _, keep = steps.attempt(before)
+        control, plan, segment, keep = steps.attempt(before)
+        if problem.solver.own_stages:
+            plan = dataclasses.replace(plan, stages=segment.step.dense["k"])
         return control, (before.at, plan), keep
 
     def add(a: Any, b: Any) -> Any:
@@ -178,7 +180,8 @@ def _cotangents(problem: Problem, outcome: Outcome, wanted: Problem, cotangents:
         )
 
     totals = (jax.tree.map(jnp.zeros_like, point), (jnp.zeros(()) if steps.timed else None, by_y))
-    length = min(max(_TAPE // problem.y.size, 16), 256 if steps.saving else 32)
+    # The record is cleared for each interval, so it is short where there are many.
+    length = max(min(_TAPE // (8 * problem.y.size), 256, 512 // problem.intervals), 32)
     totals, end = sweep_back(
         steps.more, advance, undo, steps.start(), totals, length=length, most=problem.max_steps
     )

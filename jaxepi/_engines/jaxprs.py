@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
-# These are known by name, so they are not taken apart.
-_WHOLE = ("searchsorted", "_floor_at_zero")
+# Calls that are not taken apart: a switch as a whole, and two guards that hold no jump.
+_WHOLE = ("searchsorted", "_floor_at_zero", "_share_of_group")
 
 
 def is_real(value: Any) -> bool:
@@ -55,6 +56,8 @@ class Operation(NamedTuple):
 class Program:
     """A traced function as one list of operations, with its calls and branches written out.
 
+    An operation that is repeated, as when several flows share a force of infection, is listed once.
+
     Attributes:
         consts: The numbers of the values that the function closed over.
         inputs: Those of its arguments.
@@ -68,6 +71,7 @@ class Program:
         self.operations: list[Operation] = []
         self.avals: list[Any] = []
         self.known: dict[int, Any] = {}
+        self._seen: dict[Any, list[int]] = {}
         self.consts, self.inputs = self._new(jaxpr.constvars), self._new(jaxpr.invars)
         self.outputs = self._inline(jaxpr, [*self.consts, *self.inputs])
 
@@ -86,9 +90,11 @@ class Program:
         def number(atom: Any) -> int:
             if not isinstance(atom, Literal):
                 return numbers[atom]
-            [new] = self._new([atom])
-            self.known[new] = atom.val
-            return new
+            key = (atom.aval, np.asarray(atom.val).tobytes())
+            if key not in self._seen:
+                self._seen[key] = self._new([atom])
+                self.known[self._seen[key][0]] = atom.val
+            return self._seen[key][0]
 
         for equation in jaxpr.eqns:
             name, params = equation.primitive.name, equation.params
@@ -104,15 +110,19 @@ class Program:
                     )
                     self.operations.append(chosen)
             else:
-                results, name = (
-                    self._new(equation.outvars),
-                    params["name"] if name == "jit" else name,
-                )
-                self.operations.append(
-                    Operation(name, partial(_bind, equation), given, results, params)
-                )
+                results = self._add(equation, given)
             numbers.update(zip(equation.outvars, results, strict=True))
         return [number(each) for each in jaxpr.outvars]
+
+    def _add(self, equation: Any, operands: list[int]) -> list[int]:
+        name, params = equation.primitive.name, equation.params
+        key = object() if equation.effects else (name, *operands, *params.items())
+        if key not in self._seen:
+            self._seen[key] = results = self._new(equation.outvars)
+            name = params["name"] if name == "jit" else name
+            operation = Operation(name, partial(_bind, equation), operands, results, params)
+            self.operations.append(operation)
+        return self._seen[key]
 
     def is_real(self, value: int) -> bool:
         """Whether a value is a floating-point array."""

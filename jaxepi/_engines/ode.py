@@ -79,6 +79,7 @@ class ODE(Deterministic):
             atol=self.atol,
             max_steps=self.max_steps + 2 * stops(model, times),
             max_step=self.max_step or np.inf,
+            stops=stops(model, times),
             span=jax.lax.stop_gradient(times[-1] - times[0]),
         )
 

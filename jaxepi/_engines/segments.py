@@ -55,6 +55,7 @@ class Problem(eqx.Module):
 
     Attributes:
         longest: The longest step.
+        intervals: How many intervals the whole run has.
         forced: Whether the field reads `t` by a function that may have brief features.
     """
 
@@ -69,11 +70,12 @@ class Problem(eqx.Module):
     saves: Saves | None
     solver: Solver = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    intervals: int = eqx.field(static=True)
     forced: bool = eqx.field(static=True)
 
 
 class Plan(eqx.Module):
-    """A step as the controller chose it. Nothing in it has a derivative.
+    """A step as the controller chose it.
 
     Attributes:
         target: Where it ends.
@@ -81,6 +83,7 @@ class Plan(eqx.Module):
         first: The first saved time that it passes.
         stop: One more than the last.
         least: The size below which an entry's error is absolute.
+        stages: Its slopes, once it has been taken, if the solver can use them again.
     """
 
     target: Array
@@ -89,6 +92,7 @@ class Plan(eqx.Module):
     stop: Array
     least: Array
     chord: Chord | None
+    stages: Array | None = None
 
 
 class Segment(eqx.Module):
@@ -124,7 +128,10 @@ class Pass:
 
     def varying(self, segment: Segment) -> Segment:
         """The part of a segment that has derivatives in this pass."""
-        step = dataclasses.replace(segment.step, error=None, slope=None)
+        step: Any = segment.step
+        step = dataclasses.replace(
+            step, error=None, slope=None, dense=step.dense if self.dense else None
+        )
         if self.timed:
             return dataclasses.replace(segment, step=step)
         return Segment((None, segment.before[1]), (None, segment.after[1]), step)
@@ -150,8 +157,7 @@ class Pass:
         def field(t: Array, y: Array) -> Array:
             return self.switches.field(problem.field, t, y, held)
 
-        step = problem.solver.step(field, t, end, self._from(y), plan.least)
-        step = step if self.dense else dataclasses.replace(step, dense=None)
+        step = problem.solver.step(field, t, end, self._from(y), plan.least, plan.stages)
         segment = Segment(at, (end, step.y), step)
         if not self.saving or y.size == n:
             return segment
@@ -159,6 +165,8 @@ class Pass:
         return Segment(at, (end, after), step)
 
     def _interpolate(self, problem: Problem, segment: Segment, t: Array) -> Array:
+        if not self.dense:
+            return segment.step.y
         start, length = segment.before[0], segment.after[0] - segment.before[0]
         return problem.solver.interpolate(
             segment.step, (t - start) / jnp.where(length > 0, length, 1)

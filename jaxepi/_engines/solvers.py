@@ -27,7 +27,7 @@ class Step(eqx.Module):
         y: The value at its end.
         error: The estimate of that value's error.
         slope: The slope at its start, times its length.
-        dense: What the solver's interpolant needs, if that is used.
+        dense: From an explicit solver, what its interpolant needs.
     """
 
     y: Array
@@ -77,18 +77,29 @@ class Solver:
             return diffrax.MultiTerm(diffrax.ODETerm(lambda u, z, args: jnp.zeros_like(z)), term)
         return term
 
-    def step(self, field: Field, t0: Array, t1: Array, y: Array, least: Array) -> Step:
-        """Step from `t0` to `t1`, which may be equal. Entries below `least` count as that size."""
+    def step(
+        self,
+        field: Field,
+        t0: Array,
+        t1: Array,
+        y: Array,
+        least: Array,
+        stages: Array | None = None,
+    ) -> Step:
+        """Step from `t0` to `t1`, which may be equal. Entries below `least` count as that size.
+
+        `stages` are this step's slopes, if it has been taken before.
+        """
         h = t1 - t0
 
         def scaled(u: Array, y: Array) -> Array:
             return h * field(jnp.where(u == 1, t1, t0 + u * h), y)
 
         if self.own_stages:
-            return _explicit_step(self.solver.tableau, scaled, y)
+            return _explicit_step(self.solver.tableau, scaled, y, stages)
         if isinstance(self.solver, diffrax.AbstractERK):
             after, error, dense = self._step(lambda u, y, args: scaled(u, y), y)
-            return Step(after, error, dense["k"][0], dense if self.dense else None)
+            return Step(after, error, dense["k"][0], dense)
         # In units of each entry's size, one tolerance suits the whole Newton solve.
         slope = scaled(jnp.zeros(()), y)
         size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(y), 1e-6 * jnp.abs(slope)) + least)
@@ -101,9 +112,7 @@ class Solver:
         return after, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), dense
 
     def interpolate(self, step: Step, fraction: Array) -> Array:
-        """The value part of the way through a step; without dense output, that at its end."""
-        if step.dense is None:
-            return step.y
+        """The value part of the way through a step."""
         return self.solver.interpolation_cls(t0=0.0, t1=1.0, **step.dense).evaluate(fraction)
 
 
@@ -122,7 +131,7 @@ def _prepared(solver: Any, rtol: float) -> Any:
     return solver
 
 
-def _explicit_step(tableau: Any, field: Field, y: Array) -> Step:
+def _explicit_step(tableau: Any, field: Field, y: Array, slopes: Array | None) -> Step:
     """A step from the tableau of a method whose last stage is at its result, as a plain scan."""
     stages = len(tableau.b_sol)
     weights = np.zeros((stages, stages))
@@ -132,8 +141,9 @@ def _explicit_step(tableau: Any, field: Field, y: Array) -> Step:
 
     # Each stage's input is carried, or the compiler would sum it again for every compartment.
     def stage(carry: tuple[Array, Array], column: Any) -> tuple[tuple[Array, Array], Array]:
-        (at, sums), (index, weights, node) = carry, column
+        (at, sums), (index, weights, node, known) = carry, column
         k = jax.checkpoint(field, prevent_cse=False)(node, at)
+        k = k if known is None else _recalled(known, k)
         sums += weights[:, None] * k
         return (
             y
@@ -143,7 +153,16 @@ def _explicit_step(tableau: Any, field: Field, y: Array) -> Step:
             sums,
         ), k
 
-    columns = (np.arange(stages), weights.T, np.concatenate([[tableau.c1], tableau.c]))
+    columns = (np.arange(stages), weights.T, np.concatenate([[tableau.c1], tableau.c]), slopes)
     (after, _), k = jax.lax.scan(stage, (y, jnp.zeros((stages, y.size))), columns)
     error = (jnp.asarray(tableau.b_error, y.dtype)[:, None] * k).sum(0)
     return Step(after, error, k[0], {"y0": y, "y1": after, "k": k})
+
+
+@jax.custom_jvp
+def _recalled(known: Array, computed: Array) -> Array:
+    """A value that is known already, with the derivative of a computation that is then not run."""
+    return known
+
+
+_recalled.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
