@@ -80,6 +80,9 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
                 first=first,
                 last=last,
                 width=int((last - first).max()) + 1,
+                consecutive=len(last) > 50
+                and np.array_equal(first, last)
+                and bool((np.diff(last) == 1).all()),
                 picks=_picks(model, each),
                 total=each.total,
                 law=each.distribution.with_stamp(each.distribution.current()),

@@ -30,6 +30,7 @@ class Series(eqx.Module):
         last: The row of the grid at each time.
         first: The first row that counts: after the window opens for a flow, or else `last`.
         width: The most rows that one observation spans.
+        consecutive: Whether the observations are one row each, of a long unbroken run of rows.
         picks: For each of the model's axes, the strata to sum, or None to keep the axis.
         total: Whether the axes left are summed too.
     """
@@ -41,6 +42,7 @@ class Series(eqx.Module):
     first: Int[Array, " time"]
     last: Int[Array, " time"]
     width: int = eqx.field(static=True)
+    consecutive: bool = eqx.field(static=True)
     picks: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
     total: bool = eqx.field(static=True)
     law: Function
@@ -56,6 +58,8 @@ class Series(eqx.Module):
     def expected(self, path: Mapping[str, Array]) -> Float[Array, "time ..."]:
         """The model's value for each observation, from a path recorded on the grid."""
         reduced = jax.vmap(self.reduce)({name: path[name] for name in self.names})
+        if self.consecutive:
+            return jax.lax.dynamic_slice_in_dim(reduced, self.last[0], len(self.last))
         if len(self.last) * reduced.size <= _SMALL:
             rows = jnp.arange(len(reduced))
             counts = (self.first[:, None] <= rows) & (rows <= self.last[:, None])

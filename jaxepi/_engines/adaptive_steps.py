@@ -30,6 +30,7 @@ class Control(eqx.Module):
     progress: Progress
     finished: Array
     stalled: Array
+    jumped: Array
     bracket: Bracket
     crossing: Crossing | None
     probe: Probe | None
@@ -51,6 +52,7 @@ class Steps(Pass):
             progress=fixed.progress,
             finished=~(fixed.go & needed),
             stalled=jnp.asarray(False),
+            jumped=jnp.asarray(False),
             bracket=bracket,
             crossing=Crossing.none(bracket.modes) if derived and self.switches.size else None,
             probe=Probe.start(self._from(fixed.y), self.size) if derived else None,
@@ -108,6 +110,16 @@ class Steps(Pass):
         _, tangent, segment = jax.jvp(move, point, direction, has_aux=True)
         return segment, stop_gradient(tangent)
 
+    def _jumps_with_state(self, bracket: Bracket, modes: Array, step: Step) -> Array:
+        """Whether a linearised field jumps, at a switch on the state that a step straddles."""
+        if not self.problem.linearised or self.moving is not None:
+            return jnp.asarray(False)
+        on_state = bracket.switched(jnp.where(self.switches.on_state, modes, bracket.modes))
+        on_time = bracket.switched(jnp.where(self.switches.on_state, bracket.modes, modes))
+        # So short a step has an error only where the slope jumps.
+        error, slope = (jnp.abs(each[: self.size]).max() for each in (step.error, step.slope))
+        return on_state & ~on_time & (error > 1e-8 * slope)
+
     def attempt(self, control: Control) -> tuple[Control, Plan, Segment, Array]:
         """Try a step. The last result says whether it was accepted."""
         problem, fixed, at = self.fixed, stop_gradient(control), control.at
@@ -162,12 +174,14 @@ class Steps(Pass):
         finished = keep & plan.arrives
         if self.saving and not self.dense:
             finished &= plan.stop == plan.first
-        stalled = jnp.where(keep, halted | tolerance.underflow.regrown.any(), ~event & shortest)
+        jumped = keep & self._jumps_with_state(fixed.bracket, modes, step)
+        broken = halted | jumped | tolerance.underflow.regrown.any()
         after = Control(
             at=choose(keep, (segment.after[0], segment.after[1] + (raised - step.y)), at),
             progress=progress,
             finished=finished,
-            stalled=stalled,
+            stalled=jnp.where(keep, broken, ~event & shortest),
+            jumped=jumped,
             bracket=choose(moved, fixed.bracket.passed(plan.target, functions, modes), bracket),
             crossing=crossing,
             probe=choose(keep, probe, fixed.probe),

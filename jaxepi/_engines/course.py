@@ -32,6 +32,11 @@ STALLED = cause(
     "The ODE solver's step shrank to nothing at t = {time}. The solution may grow without bound "
     "there, or the model may need ODE('stiff')."
 )
+JUMP = cause(
+    "A rate jumps as the state passes a threshold at t = {time}, and the linear noise "
+    "approximation needs rates without jumps. Smooth the jump, for example with a sigmoid, or use "
+    "a stochastic engine."
+)
 UNDERFLOW = cause(
     "{compartment}{stratum} fell too low for floating point to follow, and had grown back by "
     "t = {time}. The time of that wave would be set by rounding. Add a small inflow of imported "
@@ -40,7 +45,7 @@ UNDERFLOW = cause(
 
 
 class Integrator(eqx.Module):
-    """A solver with its tolerances and limits, for a run that has so many stops and lasts `span`."""
+    """A solver with its tolerances and limits, for a run with these stops and this span."""
 
     solver: Solver = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
@@ -112,13 +117,13 @@ class Steering(eqx.Module):
         return program.inputs[0] in program.upstream(program.outputs)
 
     def advance(self, course: Course, interval: Interval, field: Callable[..., Any]) -> Course:
-        """Integrate `field(t, y)` across the interval."""
+        """Integrate `field(t, y)`, of the state and of what is linearised about it."""
         return self.advance_saving(course, interval, field, None)[0]
 
     def advance_saving(
         self, course: Course, interval: Interval, field: Callable[..., Any], saves: Saves | None
     ) -> tuple[Course, Array | None]:
-        """The same, and the table with the rows of the saved times that are passed."""
+        """The course at the interval's end, and the table with its saved times filled in."""
         watch, ok, settings = self._watch(interval), course.failure.ok, self.integrator
         (y, unravel), n = ravel_pytree(course.y), self.model.size
         forced = self._reads_time(course.y[0], interval)
@@ -137,9 +142,10 @@ class Steering(eqx.Module):
             max_steps=settings.max_steps,
             intervals=settings.stops - (0 if saves is None else len(saves.times) - 2),
             forced=forced,
+            linearised=saves is None,
         )
         y, table, outcome = integrate(problem)
-        code = jnp.where(outcome.exhausted, STEP_LIMIT, STALLED)
+        code = jnp.where(outcome.exhausted, STEP_LIMIT, jnp.where(outcome.jumped, JUMP, STALLED))
         stopped = Failure.when(outcome.stalled | outcome.exhausted, code, time=outcome.time)
         entered = choose(ok, watch.interval, course.interval)
         return Course(unravel(y), outcome.progress, course.failure.then(stopped), entered), table

@@ -30,6 +30,7 @@ class Outcome(eqx.Module):
     time: Array
     progress: Progress
     stalled: Array
+    jumped: Array
     exhausted: Array
 
 
@@ -67,7 +68,7 @@ def _values(problem: Problem) -> tuple[tuple[Array, Array | None], Outcome]:
     table = problem.saves and problem.saves.table
     end, table = while_writing(steps.more, attempt, steps.start(), table)
     exhausted = ~end.finished & ~end.stalled
-    return (end.at[1], table), Outcome(end.at[0], end.progress, end.stalled, exhausted)
+    return (end.at[1], table), Outcome(end.at[0], end.progress, end.stalled, end.jumped, exhausted)
 
 
 def _again(problem: Problem, outcome: Outcome) -> Problem:

@@ -77,7 +77,7 @@ def while_writing(
 
 def sweep_back(
     more: Callable[[Carry], Array],
-    advance: Callable[[Carry], tuple[Carry, Any, Array]],
+    advance: Callable[[Carry], tuple[Carry, Any, Array | bool]],
     undo: Callable[[Totals, Any], Totals],
     carry: Carry,
     totals: Totals,

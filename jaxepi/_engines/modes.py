@@ -77,7 +77,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, jacobian: _Jacobian)
     mapped = [None if axis is None else 0 for axis in own]
 
     def stacked(avals: Arrays) -> Arrays:
-        return [jax.core.ShapedArray((size, *each.shape), each.dtype) for each in avals]
+        return [each.update(shape=(size, *each.shape)) for each in avals]
 
     def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
         found = jax.vmap(lambda *given: jacobian.curve(*given, wanted), (mapped, 0, 0))(at, v, w)
@@ -125,6 +125,10 @@ def _avals(arrays: Any) -> Arrays:
     return [jax.core.ShapedArray(np.shape(each), jnp.result_type(each)) for each in arrays]
 
 
+def _no_change(tree: Any) -> Any:
+    return zero_from_primal(tree, symbolic_zeros=True)
+
+
 def _jvp(function: Callable[[Arrays], Any], at: Arrays, moving: list[int], vectors: Arrays) -> Any:
     def restricted(values: Arrays) -> Any:
         changed = dict(zip(moving, values, strict=True))
@@ -163,9 +167,9 @@ def with_derivatives(
             i for i, t in enumerate(given) if type(t) is not SymbolicZero and is_real(leaves[i])
         ]
         outputs, shape = jax.tree.flatten(results)
-        still = zero_from_primal(notes, symbolic_zeros=True)
+        still = _no_change(notes)
         if not moving:
-            return (results, notes), (zero_from_primal(results, symbolic_zeros=True), still)
+            return (results, notes), (_no_change(results), still)
         size = len(leaves)
 
         def part(indices: list[int], values: Arrays) -> Any:
@@ -178,7 +182,7 @@ def with_derivatives(
         def backward(at: Arrays, w: Arrays, wanted: list[int] = moving) -> Arrays:
             chosen = part(wanted, [at[i] for i in wanted])
             inputs, notes = jax.tree.unflatten(whole, at)
-            found = jax.tree.leaves(pull(inputs, notes, chosen, shape.unflatten(w)))
+            found = jax.tree.leaves(pull(inputs, notes, chosen, jax.tree.unflatten(shape, w)))
             return found + [jnp.zeros_like(at[i]) for i in wanted[len(found) :]]
 
         def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
@@ -188,7 +192,7 @@ def with_derivatives(
         columns = _avals(leaves[i] for i in moving)
         jacobian = _Jacobian(forward, backward, curve, columns, _avals(outputs))
         pushed = _product.bind(*leaves, *(given[i] for i in moving), jacobian=jacobian)
-        return (results, notes), (shape.unflatten(pushed), still)
+        return (results, notes), (jax.tree.unflatten(shape, pushed), still)
 
     joined.defjvp(rule, symbolic_zeros=True)
     return joined(jax.tree.map(jnp.asarray, inputs))

@@ -57,6 +57,7 @@ class Problem(eqx.Module):
         longest: The longest step.
         intervals: How many intervals the whole run has.
         forced: Whether the field reads `t` by a function that may have brief features.
+        linearised: Whether the field holds its own slope in the state, which a jump would spoil.
     """
 
     field: Traced
@@ -72,6 +73,7 @@ class Problem(eqx.Module):
     max_steps: int = eqx.field(static=True)
     intervals: int = eqx.field(static=True)
     forced: bool = eqx.field(static=True)
+    linearised: bool = eqx.field(static=True)
 
 
 class Plan(eqx.Module):
@@ -98,8 +100,8 @@ class Plan(eqx.Module):
 class Segment(eqx.Module):
     """A step that has been taken, from `before` to `after`. Both are pairs of `t` and `y`."""
 
-    before: tuple[Array, Array]
-    after: tuple[Array, Array]
+    before: tuple[Any, Array]
+    after: tuple[Any, Array]
     step: Step
 
 
@@ -115,11 +117,12 @@ class Pass:
         self.problem, self.fixed = problem, stop_gradient(problem)
         self.size, self.saving = problem.progress.tolerance.size, problem.saves is not None
         self.on_time = Switches(problem.field, with_state=False)
-        self.switches, self.dense = self.on_time, self.saving and problem.solver.dense
+        with_state = moving is not None or problem.linearised
+        self.switches = Switches(problem.field, with_state=True) if with_state else self.on_time
+        self.dense = self.saving and problem.solver.dense
         self.moving: Any = None
         self.timed = False
         if moving is not None:
-            self.switches = Switches(problem.field, with_state=True)
             self.moving = part_like(moving.field, self.fixed.field)
             # An interpolant's slope in time is less accurate than its value.
             times = [moving.start, moving.end, moving.saves and moving.saves.times]

@@ -106,3 +106,14 @@ def test_the_solver_that_is_given_takes_the_steps():
 def test_an_unsuitable_solver_is_refused(solver, words):
     with pytest.raises(je.InputError, match=words):
         je.ODE(solver)
+
+
+def test_linear_noise_refuses_a_jump_with_the_state_but_not_a_corner():
+    def hazard(t, x, p):
+        return jnp.where(p.level < x.X, 1, 0.1) + jnp.minimum(x.X, 6000) / 1e9
+
+    model = je.Model(["X"], {"level": 5000}, {"X": 1e4}, {"loss": je.Flow("X", None, hazard)})
+    with pytest.raises(je.SimulationError, match=r"jumps as the state .* t = 0\.693"):
+        je.simulate(model, [0, 1], je.LinearNoise())
+    sd = je.simulate(model, [0, 1], je.LinearNoise(), params={"level": 0}).sd["X"][-1]
+    assert sd == pytest.approx(stats.binom(10_000, np.exp(-1)).std(), rel=1e-4)
