@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi._analysis.slopes import has_corners, jacobian_from_above
 from jaxepi._declaration import Infection, Model
 from jaxepi._engines.failure import Failure, check_rates
 from jaxepi._engines.fluctuations import columns
+from jaxepi._engines.singularities import with_finite_slopes
 
 Vector = Float[Array, " state"]
 
@@ -93,6 +95,21 @@ class Dynamics(eqx.Module):
         """The Jacobian of a function of the model."""
         return columns(self.model, lambda v: jax.jvp(function, (x,), (v,))[1], jnp.eye(x.size))
 
+    def vacant(self, x: Vector) -> Array:
+        """The states whose stratum has nobody in any compartment."""
+        count = len(self.model.compartments)
+        return jnp.tile((x.reshape(count, -1) == 0).all(0), count)
+
+    def jacobian_from_above(self, function: Callable[..., Array], x: Array, vacant: Array) -> Array:
+        """The Jacobian where some counts are 0, as they begin to grow; NaN where it is infinite."""
+        if self.is_smooth():
+            return self.jacobian(function, x)
+        return jacobian_from_above(self.model, function, x, vacant)
+
+    def is_smooth(self) -> bool:
+        """Whether the model is known to have the same slopes on both sides of every state."""
+        return False
+
 
 class FlowDynamics(Dynamics):
     """The dynamics of a `Model`."""
@@ -107,11 +124,16 @@ class FlowDynamics(Dynamics):
 
     def intensities(self, x: Vector) -> dict[str, Array]:
         """Each flow's hazard or total rate."""
-        return self.model.intensities(self.time, self.model.unpack(x), self.model.at(self.time))
+        model, t = self.model, self.time
+        return with_finite_slopes(lambda: model.intensities(t, model.unpack(x), model.at(t)))
+
+    def is_smooth(self) -> bool:
+        return not has_corners(self.intensities, jnp.zeros(self.model.size))
 
     def rates(self, x: Vector) -> dict[str, Array]:
         """Each flow's events per unit of time."""
-        return self.model.rates(self.time, self.model.unpack(x), self.model.at(self.time))
+        state, hazards = self.model.unpack(x), self.intensities(x)
+        return {name: flow.rate(hazards[name], state) for name, flow in self.model.flows.items()}
 
     def drift(self, x: Vector) -> Vector:
         return self.model.pack(self.model.change(self.rates(x)))

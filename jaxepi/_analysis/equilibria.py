@@ -19,6 +19,7 @@ from jaxepi._base.errors import unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.values import is_traced
 from jaxepi._engines.failure import Failure, cause, describe, raise_failure
+from jaxepi._engines.singularities import with_finite_slopes
 
 NO_ENDEMIC = cause(
     "There is no endemic equilibrium: the infection cannot stay at a steady level. That is so when "
@@ -186,13 +187,16 @@ def assess(
     """A steady state with its outputs and stability."""
     model, t, blank = dynamics.model, dynamics.time, jnp.where(failure.ok, 1, jnp.nan)
     state = model.unpack(jnp.where(growing, jnp.inf, x))
-    outputs = {name: blank * model.output(name, t, state, model.at(t)) for name in model.outputs}
+    outputs = with_finite_slopes(
+        lambda: {name: model.output(name, t, state, model.at(t)) for name in model.outputs}
+    )
+    outputs = {name: blank * outputs[name] for name in model.outputs}
     state = {name: blank * each for name, each in state.items()}
     names = jax.tree.map(lambda leaf: None, model)
     if dynamics.memory:
         return Equilibrium(names, failure, state, outputs, None, None)
 
-    matrix = dynamics.jacobian(dynamics.drift, x)
+    matrix = dynamics.jacobian_from_above(dynamics.drift, x, dynamics.vacant(x))
     sound = failure.ok & jnp.isfinite(matrix).all()
     matrix, alike = jnp.where(sound, matrix, 0.0), balance.unit / balance.unit[:, None]
     # Conserved totals and tallies are sent further left than any true eigenvalue, and dropped.

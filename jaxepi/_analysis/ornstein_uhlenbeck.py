@@ -17,6 +17,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.failure import Failure, cause, raise_failure
 from jaxepi._engines.fluctuations import noise, root, spread_of
+from jaxepi._engines.singularities import with_finite_slopes
 
 UNSTABLE = cause(
     "There is no stationary law: the equilibrium is not stable, so fluctuations about it grow. See "
@@ -111,7 +112,7 @@ def _stationary(dynamics: FlowDynamics) -> Stationary:
     for name in model.outputs:
 
         def output(x: Array, name: str = name) -> Array:
-            return model.output(name, t, model.unpack(x), model.at(t))
+            return with_finite_slopes(lambda: model.output(name, t, model.unpack(x), model.at(t)))
 
         mean[name] = output(jnp.where(rest.growing, jnp.inf, x))
         unbounded = (

@@ -19,8 +19,9 @@ MULTIPLIES = cause(
     "a rate of transmission is negative. Mark every flow that makes new cases as an infection."
 )
 NO_SLOPE = cause(
-    "R0 is not defined: the rates have no finite derivative where nobody is infected. Guard any "
-    "division by an empty group, and any power of the infected below 1."
+    "R0 is not defined: the rates have no finite derivative where nobody is infected. A power of "
+    "the infected below 1 makes R0 infinite. Guard any division by an empty group, as in "
+    "jnp.where(N > 0, I / N, 0)."
 )
 
 
@@ -44,7 +45,8 @@ class Linearised(eqx.Module):
             drift, new = dynamics.opened(x, nudge, v[n:], growth, crowd)
             return jnp.concatenate([drift[rows], new])
 
-        whole = dynamics.jacobian(response, jnp.zeros(n + entries))
+        vacant = dynamics.vacant(x)[np.concatenate([rows, dynamics.rows(dynamics.targets)])]
+        whole = dynamics.jacobian_from_above(response, jnp.zeros(n + entries), vacant)
         return Linearised(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:])
 
     def stays(self, discount: Any) -> Array:

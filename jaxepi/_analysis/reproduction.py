@@ -14,6 +14,7 @@ from jaxepi._analysis.dynamics import Dynamics, Vector
 from jaxepi._analysis.homes import Homes
 from jaxepi._analysis.renewal import Generation, Linearised, growth_rate
 from jaxepi._analysis.request import dynamics_of, require_infection
+from jaxepi._analysis.slopes import trace_amount
 from jaxepi._analysis.spectrum import projector
 from jaxepi._analysis.steady import precision, size
 from jaxepi._base.errors import InputError, listing
@@ -182,7 +183,8 @@ def _along(dynamics: Dynamics, times: Array, states: dict[str, Array]) -> tuple[
         linear = Linearised.at(now, home).infects @ seeded[now.rows(model.infected)]
         actual = now.without_infection(seeded)[1] - now.without_infection(x * ~infected)[1]
         scale = jnp.where(linear > 0, actual / jnp.where(linear > 0, linear, 1), 1.0)
-        value, failure = Generation.at(now, home, x).number(scale)
+        crowd = jnp.where(infected, jnp.maximum(x, trace_amount()), x)
+        value, failure = Generation.at(now, home, crowd).number(scale)
         # A run that failed is NaN already, and has said why.
         lost = jnp.isnan(x).any()
         failure = jax.tree.map(lambda a, b: jnp.where(lost, a, b), Failure.none(), failure)

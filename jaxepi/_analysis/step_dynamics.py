@@ -14,11 +14,13 @@ from jax.extend.core import Var
 from jaxtyping import Array
 
 from jaxepi._analysis.dynamics import Dynamics, Vector
+from jaxepi._analysis.slopes import with_whole_slopes
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import StepModel
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.system import State
 from jaxepi._engines.failure import BAD_STATE, Failure, cause, check_state
+from jaxepi._engines.singularities import with_finite_slopes
 
 RESTLESS = cause(
     "The model's history does not come to rest when its compartments are held fixed, so it has no "
@@ -58,8 +60,11 @@ class StepDynamics(Dynamics):
         """The next state and the new infections. `arrivals` take the place of those, if given."""
         model, p = self.model, self.model.at(self.time)
 
+        def advance(state: State) -> tuple[State, State]:
+            return with_finite_slopes(lambda: model.advance(t, state, p, Expectation()))
+
         def step(state: State) -> tuple[State, State]:
-            after, counts = model.advance(t, state, p, Expectation())
+            after, counts = with_whole_slopes(advance, state)
             return after, {name: counts[name] for name in model.infections}
 
         if arrivals is None:

@@ -209,3 +209,50 @@ def test_mistakes():
     ):
         with pytest.raises(je.InputError, match=message):
             call()
+
+
+def test_rates_with_corners_where_nobody_is_infected():
+    def force(t, x, p):
+        everyone = x.S + x.I
+        share = jnp.where(everyone > 0, jnp.maximum(x.I, 0) ** p.power / everyone, 0)
+        return p.beta * share.sum()
+
+    def treated(t, x, p):
+        guarded = jnp.where(x.I > 0, jnp.minimum(x.I, p.beds) / x.I, 0)
+        return 0.1 + 0.1 * jnp.minimum(1, 50 / x.I) + 0.05 * guarded
+
+    model = je.Model(
+        ["S", "I"],
+        {"beta": 0.5, "power": 1.0, "beds": 30.0},
+        {"S": [990, 0], "I": [10, 0]},
+        {"infection": je.Infection("S", "I", force), "recovery": je.Flow("I", "S", treated)},
+        infected=["I"],
+        axes={"group": ["full", "empty"]},
+    )
+
+    def r0(**params):
+        return je.r0(model, params, state={})
+
+    assert r0() == pytest.approx(0.5 / 0.25, rel=1e-12)
+    assert r0(beds=0.0) == pytest.approx(0.5 / 0.2, rel=1e-12)
+    assert r0(power=1.01) == 0
+    with pytest.raises(je.SimulationError, match="makes R0 infinite"):
+        r0(power=0.95)
+
+
+def test_a_step_whose_probability_is_clipped():
+    def step(t, x, p, draw):
+        new = draw.binomial(x.S, jnp.clip(1 - jnp.exp(-0.5 * x.I / 1000), 0, 1))
+        well = draw.binomial(x.I, 0.2)
+        return {"S": x.S - new + well, "I": x.I + new - well, "new": new}
+
+    model = je.StepModel(
+        ["S", "I"],
+        {},
+        {"S": 990, "I": 10},
+        step,
+        flows=["new"],
+        infected=["I"],
+        infections={"new": "I"},
+    )
+    assert je.r0(model, state={}) == pytest.approx(0.5 / 0.2, rel=1e-12)

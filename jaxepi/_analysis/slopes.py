@@ -1,0 +1,78 @@
+"""Derivatives at an empty compartment, taken from the side on which there are people.
+
+JAX gives `maximum(I, 0)` half its slope at I = 0, and `where(I > 0, f(I), 0)` none of it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._engines.fluctuations import columns
+from jaxepi._engines.jaxprs import Operation, Program, Traced
+
+_CORNERS = {"max", "min", "clamp", "abs", "sign", "lt", "le", "gt", "ge", "eq", "ne"}
+_CORNERS |= {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "searchsorted"}
+
+
+def has_corners(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether a function's slope may jump, or be infinite. Loops and calls are assumed to."""
+    program = Program(Traced.of(function, x))
+    moving = program.downstream(program.inputs)
+    return any(
+        (each.name in _CORNERS or any("jaxpr" in key or "branches" in key for key in each.params))
+        and not moving.isdisjoint(each.operands)
+        for each in program.operations
+    )
+
+
+def trace_amount(power: float = 0.25) -> float:
+    """A count too small to change any other: a power of 2, so that it scales without rounding."""
+    return float(2.0 ** np.round(power * jnp.finfo(float).minexp))
+
+
+def jacobian_from_above(
+    model: Any, function: Callable[[Array], Array], x: Array, vacant: Array
+) -> Array:
+    """Each column's limit as its own entry of `x` is approached from above; NaN if it has none.
+
+    `vacant` marks the entries that lie in a stratum with nobody in it.
+    """
+    steps = jnp.array([0.0, trace_amount(), trace_amount(0.4)])
+
+    def slopes(step: Array) -> Array:
+        return columns(
+            model, lambda v: jax.jvp(function, (x + step * v,), (v,))[1], jnp.eye(x.size)
+        )
+
+    at, near, nearer = jax.lax.map(slopes, steps)
+    tolerance = jnp.finfo(float).eps ** 0.5
+    settled = jnp.abs(nearer - near) <= tolerance * jnp.fmax(jnp.abs(nearer), jnp.abs(at))
+    # The slope of I**1.05 nears its value at 0 slowly, and that of I**0.95 leaves it.
+    nearing = jnp.abs(nearer - at) < jnp.abs(near - at)
+    # In a vacant stratum I / N jumps to 1, so its slope goes as 1 / step, if only by rounding.
+    jumps = vacant & (jnp.abs(nearer) * (steps[2] / steps[1]) ** 0.5 > jnp.abs(near))
+    return jnp.where(settled, nearer, jnp.where(nearing | jumps, at, jnp.nan))
+
+
+def with_whole_slopes(function: Callable[[Any], Any], state: Any) -> Any:
+    """`function(state)`, in which `maximum(v, 0)` has the whole slope of v at v = 0.
+
+    A probability `1 - exp(-hazard)` is rounded to 0 even where there is a trace of infection.
+    """
+    traced = Traced.of(function, state)
+    program = Program(traced)
+    moving = program.downstream(program.inputs)
+
+    def apply(operation: Operation, operands: list[Any]) -> Any:
+        found, which = operation.apply(*operands), [a in moving for a in operation.operands]
+        if operation.name != "max" or sum(which) != 1:
+            return found
+        value, bound = operands if which[0] else operands[::-1]
+        return jnp.where((value == 0) & (bound == 0), value, found)
+
+    results = program.run([*traced.consts, *jax.tree.leaves(state)], apply)
+    return jax.tree.unflatten(traced.structure, [jnp.asarray(each) for each in results])
