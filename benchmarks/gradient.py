@@ -83,7 +83,6 @@ def main():
     programs = {
         "diffeqsolve": lambda p: by_hand(p, cases),
         "ODE()": by_jaxepi(je.ODE(), cases),
-        "ODE(diffrax.Tsit5())": by_jaxepi(je.ODE(diffrax.Tsit5()), cases),
     }
     compiled, facts = {}, {}
     for name, program in programs.items():

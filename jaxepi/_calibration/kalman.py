@@ -21,7 +21,7 @@ from jaxepi._engines.course import Course, Steering
 from jaxepi._engines.failure import Failure, cause
 from jaxepi._engines.linear_noise import LinearNoise, Moments
 from jaxepi._engines.method import require_flows
-from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.timeline import Interval, check_times, walk
 
 NO_MOMENTS = cause(

@@ -19,8 +19,8 @@ from jaxepi._calibration.smoother import Smoother
 from jaxepi._calibration.sweep import sweep
 from jaxepi._engines.linear_noise import LinearNoise
 from jaxepi._engines.method import require_flows
-from jaxepi._engines.ode_checks import floor
 from jaxepi._engines.simulate import solve
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.transition import LinearNoisePaths
 
 _BATCH = 100

@@ -21,7 +21,7 @@ from jaxepi._engines.course import Course, Steering
 from jaxepi._engines.failure import Failure
 from jaxepi._engines.linear_noise import LinearNoise
 from jaxepi._engines.method import observe, zero_counts
-from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.timeline import Interval, walk
 from jaxepi._engines.transition import Transition, not_negative, square_root
 

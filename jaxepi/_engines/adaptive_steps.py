@@ -110,15 +110,12 @@ class Steps(Pass):
         _, tangent, segment = jax.jvp(move, point, direction, has_aux=True)
         return segment, stop_gradient(tangent)
 
-    def _jumps_with_state(self, bracket: Bracket, modes: Array, step: Step) -> Array:
-        """Whether a linearised field jumps, at a switch on the state that a step straddles."""
-        if not self.problem.linearised or self.moving is not None:
-            return jnp.asarray(False)
-        on_state = bracket.switched(jnp.where(self.switches.on_state, modes, bracket.modes))
-        on_time = bracket.switched(jnp.where(self.switches.on_state, bracket.modes, modes))
+    def _jumps(self, switched: Array, step: Step) -> Array:
+        """The switches on the state at which the field jumps, in a step that straddles them."""
         # So short a step has an error only where the slope jumps.
         error, slope = (jnp.abs(each[: self.size]).max() for each in (step.error, step.slope))
-        return on_state & ~on_time & (error > 1e-8 * slope)
+        on_time = (switched & ~self.switches.on_state).any()
+        return switched & ~on_time & (error > 1e-8 * slope)
 
     def attempt(self, control: Control) -> tuple[Control, Plan, Segment, Array]:
         """Try a step. The last result says whether it was accepted."""
@@ -148,8 +145,9 @@ class Steps(Pass):
         accurate |= shortest & finite & (jnp.abs(step.error).max() <= rtol * jnp.abs(y).max())
 
         functions, modes = self.switches.read(problem.field, plan.target, raised)
-        switched, halted = finite & bracket.switched(modes), jnp.asarray(False)
-        if fixed.probe is None:
+        passed = finite & bracket.switched(modes)
+        switched, halted = passed.any(), jnp.asarray(False)
+        if self.checks:
             halted = (accurate | switched) & problem.halt(plan.target, raised)
         event, located = switched | halted, length <= resolution
         keep, ordinary = jnp.where(event, located, accurate), jnp.asarray(True)
@@ -174,7 +172,12 @@ class Steps(Pass):
         finished = keep & plan.arrives
         if self.saving and not self.dense:
             finished &= plan.stop == plan.first
-        jumped = keep & self._jumps_with_state(fixed.bracket, modes, step)
+        jumps, soon = self._jumps(passed, step), 1e-4 * (problem.end - problem.start)
+        onward = fixed.bracket.passed(plan.target, functions, modes, jumps, soon)
+        bracket = choose(moved, onward, bracket)
+        # A linearised field cannot be carried across a jump, nor a derivative along a chatter.
+        jumped = problem.linearised & moved & jumps.any()
+        jumped |= (probe is not None) & bracket.chattering.any()
         broken = halted | jumped | tolerance.underflow.regrown.any()
         after = Control(
             at=choose(keep, (segment.after[0], segment.after[1] + (raised - step.y)), at),
@@ -182,7 +185,7 @@ class Steps(Pass):
             finished=finished,
             stalled=jnp.where(keep, broken, ~event & shortest),
             jumped=jumped,
-            bracket=choose(moved, fixed.bracket.passed(plan.target, functions, modes), bracket),
+            bracket=bracket,
             crossing=crossing,
             probe=choose(keep, probe, fixed.probe),
         )

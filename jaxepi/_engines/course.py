@@ -18,24 +18,31 @@ from jaxepi._engines.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, ch
 from jaxepi._engines.integrator import integrate
 from jaxepi._engines.jaxprs import Program, Traced
 from jaxepi._engines.loops import choose
-from jaxepi._engines.ode_checks import Watch, floor
+from jaxepi._engines.ode_checks import Watch
 from jaxepi._engines.segments import Problem, Progress, Saves
-from jaxepi._engines.singularities import with_finite_slopes
+from jaxepi._engines.singularities import floor, with_finite_slopes
 from jaxepi._engines.solvers import Solver
 from jaxepi._engines.timeline import Interval
 
 STEP_LIMIT = cause(
     "The ODE solver reached its limit of steps at t = {time}. If the model has very fast and very "
-    "slow flows, use ODE('stiff'); otherwise raise max_steps."
+    "slow flows, use ODE('stiff'). If a rate jumps back and forth at a threshold, smooth the jump. "
+    "Otherwise raise max_steps."
 )
 STALLED = cause(
     "The ODE solver's step shrank to nothing at t = {time}. The solution may grow without bound "
-    "there, or the model may need ODE('stiff')."
+    "there, a rate may jump back and forth at a threshold and need smoothing, or the model may "
+    "need ODE('stiff')."
 )
 JUMP = cause(
     "A rate jumps as the state passes a threshold at t = {time}, and the linear noise "
     "approximation needs rates without jumps. Smooth the jump, for example with a sigmoid, or use "
     "a stochastic engine."
+)
+CHATTER = cause(
+    "A rate jumps again and again with the state near t = {time}, as when it holds the state at a "
+    "threshold, and derivatives cannot be followed there. Smooth the jump, for example with a "
+    "sigmoid."
 )
 UNDERFLOW = cause(
     "{compartment}{stratum} fell too low for floating point to follow, and had grown back by "
@@ -145,7 +152,8 @@ class Steering(eqx.Module):
             linearised=saves is None,
         )
         y, table, outcome = integrate(problem)
-        code = jnp.where(outcome.exhausted, STEP_LIMIT, jnp.where(outcome.jumped, JUMP, STALLED))
+        code = jnp.where(outcome.exhausted, STEP_LIMIT, STALLED)
+        code = jnp.where(outcome.jumped, JUMP if problem.linearised else CHATTER, code)
         stopped = Failure.when(outcome.stalled | outcome.exhausted, code, time=outcome.time)
         entered = choose(ok, watch.interval, course.interval)
         return Course(unravel(y), outcome.progress, course.failure.then(stopped), entered), table

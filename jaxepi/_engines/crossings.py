@@ -30,36 +30,55 @@ class Bracket(eqx.Module):
         modes: The switches' modes now.
         resting: Switches on the state that have stood exactly at their level from the start. They
             guard against 0/0 in an empty group, and are not crossed as it fills.
+        jumped: When the field last jumped at each switch on the state.
+        chatter: How often it has lately done so again at once.
     """
 
     limit: Array
     halve: Array
     modes: Array
     resting: Array
+    jumped: Array
+    chatter: Array
 
     @staticmethod
     def start(switches: Switches, field: Traced, t: Array, y: Array) -> "Bracket":
         """At the start of an interval."""
         functions, modes = switches.read(field, t, y)
-        resting = (functions == 0) & switches.on_state
-        return Bracket(jnp.full_like(t, jnp.inf), jnp.asarray(False), modes, resting)
+        resting, never = (functions == 0) & switches.on_state, jnp.full_like(modes, -jnp.inf)
+        limit, halve = jnp.full_like(t, jnp.inf), jnp.asarray(False)
+        return Bracket(limit, halve, modes, resting, never, jnp.zeros_like(modes))
+
+    @property
+    def chattering(self) -> Array:
+        """Which switches jump back and forth too fast to be located, as in a sliding mode."""
+        return self.chatter >= 16
 
     def aim(self, t: Array, target: Array) -> Array:
         """The end of the next step, which is `target` unless an event comes first."""
         return jnp.minimum(target, jnp.where(self.halve, t + (self.limit - t) / 2, self.limit))
 
     def switched(self, modes: Array) -> Array:
-        """Whether these modes are past a switch."""
-        return ((modes != self.modes) & ~self.resting).any()
+        """Which switches have been passed, if these are the modes."""
+        return (modes != self.modes) & ~self.resting & ~self.chattering
 
-    def passed(self, t: Array, functions: Array, modes: Array) -> "Bracket":
-        """After a step to `t` is accepted."""
-        limit = jnp.where(t >= self.limit, jnp.inf, self.limit)
-        return Bracket(limit, jnp.asarray(False), modes, self.resting & (functions == 0))
+    def passed(
+        self, t: Array, functions: Array, modes: Array, jumps: Array, soon: Array
+    ) -> "Bracket":
+        """After a step to `t` is accepted, in which the field `jumps` at some switches."""
+        chatter = jnp.where(t - self.jumped < soon, self.chatter + 1, self.chatter * 0.9)
+        return Bracket(
+            limit=jnp.where(t >= self.limit, jnp.inf, self.limit),
+            halve=jnp.asarray(False),
+            modes=modes,
+            resting=self.resting & (functions == 0),
+            jumped=jnp.where(jumps, t, self.jumped),
+            chatter=jnp.where(jumps, chatter, self.chatter),
+        )
 
     def overshot(self, t: Array) -> "Bracket":
         """After a step to `t` is taken back, because it passed an event."""
-        return Bracket(t, jnp.asarray(True), self.modes, self.resting)
+        return dataclasses.replace(self, limit=t, halve=jnp.asarray(True))
 
 
 def before_switch(

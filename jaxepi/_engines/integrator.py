@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._engines.adaptive_steps import Control, Steps
-from jaxepi._engines.loops import choose, put, sweep_back, take, while_writing
-from jaxepi._engines.modes import part_like, with_derivatives
+from jaxepi._engines.jaxprs import Traced
+from jaxepi._engines.loops import blank_tape, choose, put, sweep_back, take, while_writing
+from jaxepi._engines.modes import is_differentiated, part_like, with_derivatives
 from jaxepi._engines.segments import Plan, Problem, Progress, Segment
 
 _TAPE = 2**20  # How many numbers reverse mode keeps of the steps, unless the model is very large.
@@ -57,18 +58,43 @@ def _fill(table: Array | None, plan: Plan, wanted: Array, row: Any) -> Array | N
     return while_writing(lambda index: wanted & (index < plan.stop), write, plan.first, table)[1]
 
 
-def _values(problem: Problem) -> tuple[tuple[Array, Array | None], Outcome]:
-    steps = Steps(problem)
+def _length(problem: Problem) -> int:
+    """How many steps a tape holds. Each interval clears its own, so many intervals get short ones."""
+    return max(min(_TAPE // (8 * problem.y.size), 256, 512 // problem.intervals), 32)
 
-    def attempt(control: Control, table: Any, active: Array) -> tuple[Control, Any]:
-        control, plan, segment, keep = steps.attempt(control)
+
+def _record(problem: Problem, plan: Plan, segment: Segment) -> Any:
+    stages = segment.step.dense["k"] if problem.solver.dense else None
+    return segment.before, dataclasses.replace(plan, stages=stages)
+
+
+def _values(problem: Problem, moving: Problem | None) -> tuple[Any, Outcome, Any]:
+    """The values. If derivatives are to follow, and there is room, their steps are recorded too."""
+    length = _length(problem)
+    recording = moving is not None and problem.intervals <= 4 and length > 32
+    steps = Steps(problem, moving if recording else None, checks=True)
+    try_step: Any = steps.attempt
+    first, tape = steps.start(), None
+    if recording:
+        try_step = Traced.of(try_step, first)
+        tape = blank_tape(_record(problem, *jax.eval_shape(try_step, first)[1:3]), length)
+
+    def attempt(carry: tuple[Control, Array], tables: Any, active: Array) -> Any:
+        (control, plan, segment, keep), (table, tape) = try_step(carry[0]), tables
         table = _fill(table, plan, active & keep, lambda i: steps.row(problem, segment, plan, i))
-        return control, table
+        if recording:
+            tape = put(tape, jnp.minimum(carry[1], length), _record(problem, plan, segment))
+        return (control, carry[1] + keep), (table, tape)
 
-    table = problem.saves and problem.saves.table
-    end, table = while_writing(steps.more, attempt, steps.start(), table)
-    exhausted = ~end.finished & ~end.stalled
-    return (end.at[1], table), Outcome(end.at[0], end.progress, end.stalled, end.jumped, exhausted)
+    tables = (problem.saves and problem.saves.table, tape)
+    carry = (first, jnp.zeros((), int))
+    (end, count), (table, tape) = while_writing(lambda c: steps.more(c[0]), attempt, carry, tables)
+    jumped = end.jumped | ((moving is not None) & end.bracket.chattering.any())
+    time = jnp.where(jumped & ~end.jumped, jnp.max(end.bracket.jumped, initial=-jnp.inf), end.at[0])
+    outcome = Outcome(
+        time, end.progress, end.stalled | jumped, jumped, ~end.finished & ~end.stalled
+    )
+    return (end.at[1], table), outcome, (tape, count) if recording else None
 
 
 def _again(problem: Problem, outcome: Outcome) -> Problem:
@@ -138,16 +164,20 @@ def _tangents(problem: Problem, outcome: Outcome, tangents: Problem) -> tuple[Ar
     return y * factor, table
 
 
-def _cotangents(problem: Problem, outcome: Outcome, wanted: Problem, cotangents: Any) -> Any:
+def _cotangents(
+    problem: Problem, outcome: Outcome, record: Any, wanted: Problem, cotangents: Any
+) -> Any:
+    length, whole = _length(problem), jnp.asarray(False)
+    if record is not None:
+        # A tape holds no derivatives of its own, so a second derivative takes the steps again.
+        whole = (record[1] <= length) & ~is_differentiated(problem)
     problem = _again(problem, outcome)
     steps, (by_y, by_table) = Steps(problem, wanted), cotangents
     point = part_like(_varied(wanted), _varied(problem))
 
     def advance(before: Control) -> tuple[Control, Any, Array]:
         control, plan, segment, keep = steps.attempt(before)
-        if problem.solver.own_stages:
-            plan = dataclasses.replace(plan, stages=segment.step.dense["k"])
-        return control, (before.at, plan), keep
+        return control, _record(problem, plan, segment), keep
 
     def add(a: Any, b: Any) -> Any:
         return jax.tree.map(jnp.add, a, b)
@@ -181,12 +211,13 @@ def _cotangents(problem: Problem, outcome: Outcome, wanted: Problem, cotangents:
         )
 
     totals = (jax.tree.map(jnp.zeros_like, point), (jnp.zeros(()) if steps.timed else None, by_y))
-    # The record is cleared for each interval, so it is short where there are many.
-    length = max(min(_TAPE // (8 * problem.y.size), 256, 512 // problem.intervals), 32)
-    totals, end = sweep_back(
-        steps.more, advance, undo, steps.start(), totals, length=length, most=problem.max_steps
-    )
-    factor = _spoiled(end, outcome)
+    options: Any = {
+        "length": length,
+        "most": problem.max_steps,
+        "recorded": record and (*record, whole),
+    }
+    totals, end = sweep_back(steps.more, advance, undo, steps.start(), totals, **options)
+    factor = jnp.where(whole, 1.0, _spoiled(end, outcome))
     (field, by_end, saving), (start, y) = jax.tree.map(lambda each: each * factor, totals)
     found = jax.tree.map(jnp.zeros_like, wanted)
     saves = found.saves and dataclasses.replace(

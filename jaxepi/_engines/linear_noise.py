@@ -16,7 +16,7 @@ from jaxepi._engines.course import Course, Steering
 from jaxepi._engines.fluctuations import columns, initial_covariance, noise, root, spread_of
 from jaxepi._engines.method import Deterministic, Solution, observe, require_flows, zero_counts
 from jaxepi._engines.ode import ODE
-from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.timeline import Interval, walk
 
 _COPIES = 24  # Of the covariance, among the solver's stages and errors.

@@ -11,6 +11,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
@@ -75,6 +76,11 @@ def while_writing(
     return jax.lax.while_loop(lambda both: eqxi.unvmap_any(more(both[0])), turn, (carry, table))
 
 
+def blank_tape(record: Any, length: int) -> Any:
+    """Room for so many records like this one, and a spare row."""
+    return jax.tree.map(lambda v: jnp.zeros((length + 1, *v.shape), v.dtype), record)
+
+
 def sweep_back(
     more: Callable[[Carry], Array],
     advance: Callable[[Carry], tuple[Carry, Any, Array | bool]],
@@ -84,6 +90,7 @@ def sweep_back(
     *,
     length: int,
     most: int,
+    recorded: tuple[Any, Array, Array] | None = None,
 ) -> tuple[Totals, Carry]:
     """Run a loop, and visit its steps from last to first. Returns the totals and the last carry.
 
@@ -98,10 +105,15 @@ def sweep_back(
         totals: At the end of the loop.
         length: How many records are kept.
         most: A bound on the number of steps.
+        recorded: A tape from an earlier run, how many steps that took, and whether to use it.
     """
     advance = Traced.of(advance, carry)
-    blank = jax.eval_shape(advance, carry)[1]
     zero = jnp.zeros((), int)
+    tape, steps, whole = recorded or (
+        blank_tape(jax.eval_shape(advance, carry)[1], length),
+        zero,
+        np.False_,
+    )
 
     def record(state: Any, tape: Any, _: Array) -> Any:
         carry, entry, counts = advance(state[0])
@@ -120,9 +132,14 @@ def sweep_back(
         index, wanted, totals, last = state
 
         def short(s: Any) -> Array:
-            return active & (s[1] < s[2]) & more(s[0])
+            return active & ~whole & (s[1] < s[2]) & more(s[0])
 
-        start = (take(tables[0], jax.lax.population_count(index)), index - 1, wanted, zero)
+        start = (
+            take(tables[0], jax.lax.population_count(index)),
+            index - 1,
+            wanted,
+            jnp.where(active & whole, steps, 0),
+        )
         (end, index, _, count), (stack, tape) = while_writing(short, stretch, start, tables)
         totals = jax.lax.while_loop(
             lambda s: s[0] > 0,
@@ -133,7 +150,6 @@ def sweep_back(
 
     depth = (most // length + 1).bit_length() + 1
     stack = jax.tree.map(lambda v: jnp.broadcast_to(v, (depth + 1, *jnp.shape(v))), carry)
-    tape = jax.tree.map(lambda v: jnp.zeros((length + 1, *v.shape), v.dtype), blank)
     state = (zero, zero + most // length + 1, totals, carry)
     return while_writing(lambda s: s[1] >= 0, unwind, state, (stack, tape))[0][2:]
 
@@ -145,9 +161,10 @@ def loop(more: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Ca
     return eqx.combine(*with_derivatives(_run, _push, _pull, inputs))
 
 
-def _run(inputs: Any) -> Any:
+def _run(inputs: Any, _: Any = None) -> Any:
     carry, body, more = inputs
-    return eqx.partition(jax.lax.while_loop(lambda c: more(c), lambda c: body(c), carry), is_real)
+    end = jax.lax.while_loop(lambda c: more(c), lambda c: body(c), carry)
+    return *eqx.partition(end, is_real), None
 
 
 def _push(inputs: Any, _: Any, tangents: Any) -> Any:
@@ -157,7 +174,7 @@ def _push(inputs: Any, _: Any, tangents: Any) -> Any:
     return jax.jvp(run, (part_like(tangents, inputs),), (tangents,))[1]
 
 
-def _pull(inputs: Any, _: Any, wanted: Any, cotangents: Any) -> Any:
+def _pull(inputs: Any, _: Any, __: None, wanted: Any, cotangents: Any) -> Any:
     carry, body, more = inputs
 
     def undo(totals: Any, before: Any) -> Any:

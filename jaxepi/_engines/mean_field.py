@@ -14,8 +14,7 @@ from jaxepi._declaration.system import State
 from jaxepi._engines.failure import BAD_IMPULSE, BAD_INITIAL, BAD_STATE, Failure, check_state
 from jaxepi._engines.loops import loop
 from jaxepi._engines.method import Deterministic, Solution, observe, require_step, zero_counts
-from jaxepi._engines.ode_checks import floor
-from jaxepi._engines.singularities import with_finite_slopes
+from jaxepi._engines.singularities import floor, with_finite_slopes
 from jaxepi._engines.stepping import check_span, parameters_of_step, steps_by
 from jaxepi._engines.timeline import Interval, walk
 

@@ -80,7 +80,9 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, jacobian: _Jacobian)
         return [each.update(shape=(size, *each.shape)) for each in avals]
 
     def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
-        found = jax.vmap(lambda *given: jacobian.curve(*given, wanted), (mapped, 0, 0))(at, v, w)
+        found = jax.vmap(lambda at, v, w: jacobian.curve(at, v, w, wanted), (mapped, 0, 0))(
+            at, v, w
+        )
         return [g.sum(0) if mapped[i] is None else g for i, g in zip(wanted, found, strict=True)]
 
     push, pull = (jax.vmap(each, (mapped, 0)) for each in (jacobian.push, jacobian.pull))
@@ -138,38 +140,52 @@ def _jvp(function: Callable[[Arrays], Any], at: Arrays, moving: list[int], vecto
 
 
 def with_derivatives(
-    run: Callable[[Any], tuple[Any, Any]],
+    run: Callable[[Any, Any], tuple[Any, Any, Any]],
     push: Callable[[Any, Any, Any], Any],
-    pull: Callable[[Any, Any, Any, Any], Any],
+    pull: Callable[[Any, Any, Any, Any, Any], Any],
     inputs: Any,
     forget: Callable[[Any], Any] = lambda inputs: inputs,
 ) -> tuple[Any, Any]:
-    """`run(inputs)`, with derivatives of one's own. None of the functions may close over tracers.
+    """The results and notes of `run`, with derivatives of one's own.
 
-    Below, a part of a pytree is that pytree with None in place of the other leaves.
+    None of the functions may close over tracers. Below, a part of a pytree is that pytree with None
+    in place of the other leaves.
 
     Args:
-        run: Gives a pytree of real results, and one of notes, which have no derivative.
+        run: Takes the inputs, and the part of them in which derivatives will be taken, or None.
+            Gives a pytree of real results; notes, which have no derivative; and a record or None.
         push: Gives the results' tangents from the inputs, the notes, and the tangents of a part of
             the inputs.
-        pull: Gives the cotangents of a part of the inputs from the inputs, the notes, that part,
-            and the results' cotangents.
+        pull: Gives the cotangents of a part of the inputs from the inputs, the notes, the record
+            or None, that part, and the results' cotangents.
         inputs: A pytree of arrays.
         forget: Puts zeros in place of inputs that the derivatives never read, to spare memory.
     """
-    joined = jax.custom_jvp(run)
+    joined = jax.custom_jvp(lambda inputs: run(inputs, None)[:2])
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> Any:
-        results, notes = joined(*primals)
-        leaves, whole = jax.tree.flatten((forget(*primals), notes))
+        moving = jax.tree.map(
+            lambda p, t: type(t) is not SymbolicZero and is_real(p), primals, tangents
+        )[0]
+        recording = jax.custom_jvp(lambda inputs: run(inputs, eqx.filter(inputs, moving)))
+
+        def again(primals: tuple[Any], tangents: tuple[Any]) -> Any:
+            found = recording(*primals)
+            return found, (linearise(primals, tangents, *found[:2], None), *_no_change(found[1:]))
+
+        recording.defjvp(again, symbolic_zeros=True)
+        found = recording(*primals)
+        return found[:2], (linearise(primals, tangents, *found), _no_change(found[1]))
+
+    def linearise(primals: Any, tangents: Any, results: Any, notes: Any, record: Any) -> Any:
+        leaves, whole = jax.tree.flatten((forget(*primals), notes, record))
         given = jax.tree.leaves(tangents)
         moving = [
             i for i, t in enumerate(given) if type(t) is not SymbolicZero and is_real(leaves[i])
         ]
         outputs, shape = jax.tree.flatten(results)
-        still = _no_change(notes)
         if not moving:
-            return (results, notes), (_no_change(results), still)
+            return _no_change(results)
         size = len(leaves)
 
         def part(indices: list[int], values: Arrays) -> Any:
@@ -177,12 +193,15 @@ def with_derivatives(
             return jax.tree.unflatten(whole, [placed.get(i) for i in range(size)])[0]
 
         def forward(at: Arrays, v: Arrays) -> Arrays:
-            return jax.tree.leaves(push(*jax.tree.unflatten(whole, at), part(moving, v)))
+            inputs, notes, _ = jax.tree.unflatten(whole, at)
+            return jax.tree.leaves(push(inputs, notes, part(moving, v)))
 
         def backward(at: Arrays, w: Arrays, wanted: list[int] = moving) -> Arrays:
             chosen = part(wanted, [at[i] for i in wanted])
-            inputs, notes = jax.tree.unflatten(whole, at)
-            found = jax.tree.leaves(pull(inputs, notes, chosen, jax.tree.unflatten(shape, w)))
+            inputs, notes, record = jax.tree.unflatten(whole, at)
+            found = jax.tree.leaves(
+                pull(inputs, notes, record, chosen, jax.tree.unflatten(shape, w))
+            )
             return found + [jnp.zeros_like(at[i]) for i in wanted[len(found) :]]
 
         def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
@@ -192,10 +211,19 @@ def with_derivatives(
         columns = _avals(leaves[i] for i in moving)
         jacobian = _Jacobian(forward, backward, curve, columns, _avals(outputs))
         pushed = _product.bind(*leaves, *(given[i] for i in moving), jacobian=jacobian)
-        return (results, notes), (jax.tree.unflatten(shape, pushed), still)
+        return jax.tree.unflatten(shape, pushed)
 
     joined.defjvp(rule, symbolic_zeros=True)
     return joined(jax.tree.map(jnp.asarray, inputs))
+
+
+@jax.custom_jvp
+def is_differentiated(tree: Any) -> Any:
+    """Whether a derivative in any of these arrays is being taken."""
+    return jnp.asarray(False)
+
+
+is_differentiated.defjvp(lambda *_: (jnp.asarray(True), np.zeros((), jax.dtypes.float0)))
 
 
 def part_like(part: Any, whole: Any) -> Any:

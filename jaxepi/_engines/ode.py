@@ -21,8 +21,8 @@ from jaxepi._engines.method import (
     whole,
     zero_counts,
 )
-from jaxepi._engines.ode_checks import floor
 from jaxepi._engines.segments import Saves
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.solvers import Solver, check_solver
 from jaxepi._engines.timeline import Interval, apply_impulses, intervals_of, stops
 

@@ -13,16 +13,8 @@ from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
 from jaxepi._engines.error_control import uneven
 from jaxepi._engines.failure import BAD_STATE, DRAINED, Failure, check_rates, check_state
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.timeline import Interval
-
-
-def _floor_at_zero(values: Array) -> Array:
-    """Negative values as 0. Unlike `maximum`, it keeps the whole derivative at exactly 0."""
-    return jnp.where(values < 0, 0.0, values)
-
-
-# As a call with this name, it is not taken for a switch in the model.
-floor = jax.jit(_floor_at_zero)
 
 
 class Watch(eqx.Module):

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxepi._declaration import Migration, Model
 from jaxepi._declaration.system import State
-from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.singularities import floor
 from jaxepi._random import Stream, uniform
 
 

@@ -14,7 +14,7 @@ from jaxepi._engines.jaxprs import Traced
 from jaxepi._engines.loops import take
 from jaxepi._engines.modes import part_like
 from jaxepi._engines.solvers import Solver, Step
-from jaxepi._engines.switches import Switches
+from jaxepi._engines.switches import BANDS, EVERY, Switches
 
 
 class Progress(eqx.Module):
@@ -111,14 +111,18 @@ class Pass:
     Args:
         problem: The problem.
         moving: In a pass for derivatives, the part of the problem in which they are taken.
+        checks: Whether it looks for faults in the model, which one pass through a problem does.
     """
 
-    def __init__(self, problem: Problem, moving: Problem | None = None) -> None:
+    def __init__(
+        self, problem: Problem, moving: Problem | None = None, checks: bool = False
+    ) -> None:
+        self.checks = checks
         self.problem, self.fixed = problem, stop_gradient(problem)
         self.size, self.saving = problem.progress.tolerance.size, problem.saves is not None
-        self.on_time = Switches(problem.field, with_state=False)
-        with_state = moving is not None or problem.linearised
-        self.switches = Switches(problem.field, with_state=True) if with_state else self.on_time
+        self.on_time = Switches(problem.field, on_state=())
+        every = moving is not None or problem.linearised
+        self.switches = Switches(problem.field, EVERY if every else BANDS)
         self.dense = self.saving and problem.solver.dense
         self.moving: Any = None
         self.timed = False

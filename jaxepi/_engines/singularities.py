@@ -10,8 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
 
+from jaxepi._declaration.values import is_traced
 from jaxepi._engines.jaxprs import Operation, Program, Traced
 
 # Finite themselves where their slopes are not.
@@ -22,6 +25,15 @@ _SOURCES = {"div", "rsqrt", "log", "log1p", "exp", "exp2", "expm1", "lgamma", *_
 _SINKS = {"select_n", "max", "min", "clamp", "lt", "le", "gt", "ge"}
 _SINKS |= {"exp", "exp2", "expm1", "logistic", "tanh", "atan", "erf", "pow", "rsqrt"}
 _NONLINEAR = _SOURCES | {"mul", "integer_pow", "square", "logistic", "tanh", "atan", "erf"}
+
+
+def _floor_at_zero(values: Array) -> Array:
+    """Negative values as 0. Unlike `maximum`, it keeps the whole derivative at exactly 0."""
+    return jnp.where(values < 0, 0.0, values)
+
+
+# As a call with this name, it is not taken for a switch in the model.
+floor = jax.jit(_floor_at_zero)
 
 
 def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -37,16 +49,29 @@ def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
             sinks += each.operands
         elif each.name == "div":
             sinks.append(each.operands[1])
+    zeros = {each for each, value in program.known.items() if _is_zero(value)}
+    for each in program.operations:
+        if each.name == "convert_element_type" and each.operands[0] in zeros:
+            zeros.update(each.results)
     between = program.downstream(sources) & program.upstream(sinks)
 
     def apply(operation: Operation, operands: list[Any]) -> Any:
         name, results = operation.name, operation.results
+        if name == "max" and program.is_real(results[0]) and zeros.intersection(operation.operands):
+            # A compartment can only rise from 0, where `maximum(x, 0)` would halve the slope.
+            tiny = jnp.finfo(program.avals[results[0]].dtype).tiny
+            pairs = zip(operation.operands, operands, strict=True)
+            return floor(jnp.maximum(*(v - tiny if each in zeros else v for each, v in pairs)))
         at_risk = name in _ROOTS or (name in _NONLINEAR and results[0] in between)
         guarded = at_risk and program.is_real(results[0])
         return (_guard(operation.apply) if guarded else operation.apply)(*operands)
 
     results = program.run([*traced.consts, *jax.tree.leaves(arguments)], apply)
     return jax.tree.unflatten(traced.structure, [jnp.asarray(each) for each in results])
+
+
+def _is_zero(value: Any) -> bool:
+    return not is_traced(value) and np.ndim(value) == 0 and np.asarray(value) == 0
 
 
 def _guard(elementwise: Callable[..., Any]) -> Callable[..., Any]:

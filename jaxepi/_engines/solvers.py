@@ -12,11 +12,12 @@ import optimistix
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, unknown
+from jaxepi._engines.loops import take
 
 Field = Callable[[Array, Array], Array]
 
 _NAMED = {"explicit": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
-# The others' interpolants are less accurate than their steps.
+# Explicit, with their last stage at the result. The others' interpolants are less accurate.
 _DENSE = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Bosh3)
 
 
@@ -65,7 +66,6 @@ class Solver:
     """A diffrax solver, set up for single steps."""
 
     def __init__(self, given: Any, rtol: float) -> None:
-        self.own_stages = isinstance(given, str) and given == "explicit"
         self.solver = _prepared(_NAMED[given]() if isinstance(given, str) else given, rtol)
         self.dense = type(self.solver) in _DENSE
         self.error_order = self.solver.error_order(self._terms(lambda u, z, args: z))
@@ -95,8 +95,8 @@ class Solver:
         def scaled(u: Array, y: Array) -> Array:
             return h * field(jnp.where(u == 1, t1, t0 + u * h), y)
 
-        if self.own_stages:
-            return _explicit_step(self.solver.tableau, scaled, y, stages)
+        if stages is not None:
+            return _replay(self.solver.tableau, scaled, y, stages)
         if isinstance(self.solver, diffrax.AbstractERK):
             after, error, dense = self._step(lambda u, y, args: scaled(u, y), y)
             return Step(after, error, dense["k"][0], dense)
@@ -116,9 +116,9 @@ class Solver:
         return self.solver.interpolation_cls(t0=0.0, t1=1.0, **step.dense).evaluate(fraction)
 
 
-def _prepared(solver: Any, rtol: float) -> Any:
+def _prepared(solver: Any, rtol: float, outermost: bool = True) -> Any:
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol))
+        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol, False))
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         solver = eqx.tree_at(
             lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
@@ -126,37 +126,29 @@ def _prepared(solver: Any, rtol: float) -> Any:
             (rtol, rtol, optimistix.max_norm),
         )
     if isinstance(solver, diffrax.AbstractRungeKutta):
-        # The default loop over stages allows no forward mode.
-        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda v: v is None)
+        # The default loop over stages allows no forward mode. A replayed one needs no other.
+        kind = "lax" if type(solver) in _DENSE and outermost else "bounded"
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda v: v is None)
     return solver
 
 
-def _explicit_step(tableau: Any, field: Field, y: Array, slopes: Array | None) -> Step:
-    """A step from the tableau of a method whose last stage is at its result, as a plain scan."""
-    stages = len(tableau.b_sol)
-    weights = np.zeros((stages, stages))
-    for row, values in enumerate(tableau.a_lower):
+def _replay(tableau: Any, field: Field, y: Array, slopes: Array) -> Step:
+    """A step whose slopes are known, for its adjoint: no stage has to be worked out again."""
+    stages = len(slopes)
+    weights = np.zeros((stages, stages), y.dtype)
+    for row, values in enumerate([*tableau.a_lower, tableau.b_sol]):
         weights[row, : len(values)] = values
-    weights[-1] = tableau.b_sol
 
     # Each stage's input is carried, or the compiler would sum it again for every compartment.
     def stage(carry: tuple[Array, Array], column: Any) -> tuple[tuple[Array, Array], Array]:
         (at, sums), (index, weights, node, known) = carry, column
-        k = jax.checkpoint(field, prevent_cse=False)(node, at)
-        k = k if known is None else _recalled(known, k)
+        k = _recalled(known, jax.checkpoint(field, prevent_cse=False)(node, at))
         sums += weights[:, None] * k
-        return (
-            y
-            + jax.lax.dynamic_index_in_dim(
-                sums, index, keepdims=False, allow_negative_indices=False
-            ),
-            sums,
-        ), k
+        return (y + take(sums, index), sums), k
 
     columns = (np.arange(stages), weights.T, np.concatenate([[tableau.c1], tableau.c]), slopes)
-    (after, _), k = jax.lax.scan(stage, (y, jnp.zeros((stages, y.size))), columns)
-    error = (jnp.asarray(tableau.b_error, y.dtype)[:, None] * k).sum(0)
-    return Step(after, error, k[0], {"y0": y, "y1": after, "k": k})
+    (after, _), k = jax.lax.scan(stage, (y, jnp.zeros_like(slopes)), columns)
+    return Step(after, jnp.zeros_like(y), k[0], {"y0": y, "y1": after, "k": k})
 
 
 @jax.custom_jvp

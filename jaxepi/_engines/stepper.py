@@ -17,7 +17,7 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.system import State
 from jaxepi._engines.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, check_state
 from jaxepi._engines.method import Solution, Stochastic, observe, zero_counts
-from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.step_draws import Draws
 from jaxepi._engines.step_layout import whole_vectors
 from jaxepi._engines.timeline import Interval, walk

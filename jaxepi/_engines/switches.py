@@ -18,6 +18,9 @@ from jaxepi._engines.jaxprs import Operation, Program, Traced
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _STAIRS = ("sign", "floor", "ceil", "round", "convert_element_type")
 _OTHERS = ("max", "min", "abs", "rem", "searchsorted", "argmax", "argmin")
+EVERY = (*_COMPARISONS, *_STAIRS, *_OTHERS)
+# These can mark a band of states, which a step could pass without any sign of error.
+BANDS = (*_COMPARISONS, "abs", "searchsorted")
 
 
 def _parts(operation: Operation, operands: list[Any]) -> tuple[Any, Any, Callable[[Any], Any]]:
@@ -47,12 +50,16 @@ def _parts(operation: Operation, operands: list[Any]) -> tuple[Any, Any, Callabl
 class Switches:
     """The switches of `field(t, y)`, in the order in which they are computed.
 
+    Args:
+        field: The field.
+        on_state: The operations that count where they read `y`. All count where they read `t` alone.
+
     Attributes:
         size: How many there are.
         on_state: Which of them read `y`. The others read `t` alone.
     """
 
-    def __init__(self, field: Traced, with_state: bool) -> None:
+    def __init__(self, field: Traced, on_state: tuple[str, ...]) -> None:
         self.program = program = Program(field)
         by_time, by_state = (program.downstream([each]) for each in program.inputs)
         varying = program.upstream(program.outputs) & (by_time | by_state)
@@ -60,7 +67,7 @@ class Switches:
         flags: list[bool] = []
         for operation in filter(self._is_switch, program.operations):
             [result] = operation.results
-            if result in varying and (with_state or result not in by_state):
+            if result in varying and (operation.name in on_state or result not in by_state):
                 size = math.prod(program.avals[result].shape)
                 self.slices[result] = slice(len(flags), len(flags) + size)
                 flags += [result in by_state] * size
@@ -68,7 +75,7 @@ class Switches:
 
     def _is_switch(self, operation: Operation) -> bool:
         name, program = operation.name, self.program
-        if name not in (*_COMPARISONS, *_STAIRS, *_OTHERS) or len(operation.results) != 1:
+        if name not in EVERY or len(operation.results) != 1:
             return False
         first, result = program.avals[operation.operands[0]], program.avals[operation.results[0]]
         if name == "convert_element_type" and not jnp.issubdtype(result.dtype, jnp.integer):

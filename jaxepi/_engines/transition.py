@@ -16,7 +16,7 @@ from jaxepi._engines.course import Course, Steering
 from jaxepi._engines.fluctuations import columns, initial_covariance, noise, root
 from jaxepi._engines.linear_noise import LinearNoise
 from jaxepi._engines.method import Solution, Stochastic, observe, require_flows, zero_counts
-from jaxepi._engines.ode_checks import floor
+from jaxepi._engines.singularities import floor
 from jaxepi._engines.timeline import Interval, walk
 
 

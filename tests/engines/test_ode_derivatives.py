@@ -134,3 +134,26 @@ def test_the_derivative_in_a_saved_time_is_the_slope_there():
     slopes = -50 * np.exp([-0.5, -1.5])
     expected = [[0, 0, 0], [-slopes[0], slopes[0], 0], [-slopes[1], 0, slopes[1]]]
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
+
+
+def test_a_band_of_states_is_not_stepped_over_and_a_sliding_mode_has_no_derivative():
+    flows = {
+        "arrivals": je.Inflow("A", 1),
+        "band": je.Inflow("B", lambda t, x, p: jnp.where((x.A > 500) & (x.A < 502), 10, 0)),
+        "control": je.Reaction({"A": -1}, lambda t, x, p: jnp.where(p.level < x.A, 2, 0)),
+    }
+    model = je.Model(["A", "B"], {"level": 0}, {"A": 1}, flows)
+
+    def last(level):
+        return je.simulate(model, [0, 1000], params={"level": level})
+
+    out = last(990.0)
+    assert (out["A"][-1], out["B"][-1]) == pytest.approx((990, 20), rel=1e-5)
+    with pytest.raises(je.SimulationError, match=r"again and again .* t = 989"):
+        jax.grad(lambda level: last(level)["A"][-1])(990.0)
+
+
+def test_a_compartment_clipped_at_zero_keeps_its_whole_slope():
+    model = je.Model(["I"], flows={"new": je.Inflow("I", lambda t, x, p: jnp.clip(x.I, 0, 5))})
+    slope = jax.grad(lambda first: je.simulate(model, [0, 2], initial={"I": first})["I"][-1])(0.0)
+    assert slope == pytest.approx(np.exp(2))
