@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions.discrete import ZeroInflatedProbs
@@ -18,6 +19,7 @@ from numpyro.distributions.util import validate_sample
 from jaxepi._calibration import censoring, saddle_point
 from jaxepi._calibration.censoring import with_logits
 from jaxepi._calibration.saddle_point import ratio
+from jaxepi._declaration.values import is_traced
 
 # JAX draws Poisson counts in single precision, which distorts them above this mean.
 _LARGE_MEAN = 1e4
@@ -166,6 +168,23 @@ def _sample_gamma_poisson(d: Any, key: PRNGKeyArray, sample_shape: tuple[int, ..
     return _poisson_counts(poisson_key, mean, mean.shape)
 
 
+def _with_integer_trials(family: Any) -> Any:
+    """A `sample` for numbers of trials that are floats, as in a column with gaps; NaN in those."""
+
+    def sample(d: Any, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        if not jnp.issubdtype(jnp.result_type(d.total_count), jnp.floating):
+            return family.sample(d, key, sample_shape)
+        whole = object.__new__(type(d))
+        xp = jnp if is_traced(d.total_count) else np  # A multinomial must know the largest.
+        missing = ~xp.isfinite(d.total_count)
+        trials = xp.round(xp.where(missing, 0, d.total_count)).astype(int)
+        vars(whole).update(vars(d), total_count=trials)
+        counts = family.sample(whole, key, sample_shape)
+        return jnp.where(missing[..., None] if d.event_shape else missing, jnp.nan, counts)
+
+    return sample
+
+
 def _as_method(density: Callable[[Any, Array], Array]) -> Any:
     return validate_sample(lambda d, value: density(d, jnp.asarray(value, float)))
 
@@ -189,8 +208,17 @@ _DENSITIES: dict[Any, Callable[[Any, Array], Array]] = {
     dist.RightCensoredDistribution: partial(censoring.one_sided, 1),
     dist.IntervalCensoredDistribution: censoring.interval,
 }
+_WITH_TRIALS = (
+    dist.BinomialProbs,
+    dist.BinomialLogits,
+    dist.BetaBinomial,
+    dist.MultinomialProbs,
+    dist.MultinomialLogits,
+    dist.DirichletMultinomial,
+)
 _REPLACEMENTS: dict[tuple[Any, str], Any] = {
     **{(family, "log_prob"): _as_method(density) for family, density in _DENSITIES.items()},
+    **{(family, "sample"): _with_integer_trials(family) for family in _WITH_TRIALS},
     (dist.GammaPoisson, "cdf"): _cdf,
     (dist.Beta, "variance"): property(_beta_variance),
     (dist.Poisson, "sample"): _sample_poisson,

@@ -157,3 +157,17 @@ def test_draws_and_variances_hold_at_the_limits():
         assert np.abs(z.mean(0)).max() < 4 / np.sqrt(count)
         assert np.abs(z.std(0) - 1).max() < 4 / np.sqrt(2 * count)
     assert accurate(dist.BetaBinomial(1e150, 3e150, 16)).variance == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda n: dist.Binomial(n, 1.0, validate_args=False),
+        lambda n: dist.BetaBinomial(1e12, 1e-3, n, validate_args=False),
+        lambda n: dist.Multinomial(n, np.array([1.0, 0.0]), validate_args=False),
+    ],
+)
+def test_draws_where_the_number_tested_is_a_float_or_missing(law):
+    tested = np.array([50, np.nan, 4])
+    drawn = jax.jit(lambda key: accurate(law(tested)).sample(key))(jax.random.key(0))
+    np.testing.assert_array_equal(drawn.reshape(3, -1)[:, 0], tested)
