@@ -13,7 +13,7 @@ def dimensions(model: AbstractModel, name: str, shape: tuple[int, ...]) -> dict[
     """Labels by dimension. Dimensions that are not the model's axes are numbered after `name`."""
     axes = dict(model.axes)
     flow = model.flows.get(name) if isinstance(model, Model) else None
-    if isinstance(flow, Migration):
+    if isinstance(flow, Migration) and flow.axis in axes:
         axes[f"to_{flow.axis}"] = axes[flow.axis]
     if shape != tuple(map(len, axes.values())):
         axes = {f"{name}_dim_{i}": tuple(range(n)) for i, n in enumerate(shape)}

@@ -25,7 +25,7 @@ from jaxepi._engines.request import as_key
 from jaxepi._results import filtered_states
 from jaxepi._results.fit import Fit
 from jaxepi._results.fit_storage import describe_model
-from jaxepi._results.labelled import labelled
+from jaxepi._results.labelled import labelled, labelled_series
 
 _PACKAGES = ("jaxepi", "jax", "diffrax", "numpyro", "optax", "arviz")
 
@@ -182,5 +182,5 @@ def _series(posterior: Posterior, values: Sequence[Any], leading: Any) -> xr.Dat
         rows = _rows(series)
         kept, times = np.take(each, rows, len(leading)), np.asarray(series.times)[rows]
         dims = {**leading, f"{series.label}_time": times}
-        arrays[series.label] = labelled(posterior.model, series.label, kept, dims)
+        arrays[series.label] = labelled_series(posterior.model, series, kept, dims)
     return xr.Dataset(arrays)

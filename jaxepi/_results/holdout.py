@@ -19,7 +19,7 @@ from jaxepi._engines.request import as_key
 from jaxepi._plots.tracks import Track, by_series, relative_error, split
 from jaxepi._results.agreement import scores
 from jaxepi._results.diagnostics import Diagnostics, diagnose
-from jaxepi._results.labelled import labelled
+from jaxepi._results.labelled import labelled_series
 from jaxepi._results.summary import summarise
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def refit(fit: "Fit", after: Any, options: Options) -> Holdout:
     listed: list[Track] = []
     for series, centre, copies in zip(whole.data.series, centres, found["replicated"], strict=True):
         dims = {f"{series.label}_time": np.asarray(series.times)}
-        observed = labelled(whole.model, series.label, series.values, dims)
+        observed = labelled_series(whole.model, series, series.values, dims)
         listed += split(observed, centre[:, kept], copies)
     values = {n: (a.dims, found["values"][n][:, kept]) for n, a in fit.posterior.data_vars.items()}
     labels = {n: a for n, a in fit.posterior.coords.items() if n not in ("chain", "draw")}

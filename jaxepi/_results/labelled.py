@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi._base.errors import InputError
+from jaxepi._calibration.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.dimensions import dimensions
 from jaxepi._engines.trajectory import Trajectory
@@ -22,6 +23,15 @@ def labelled(
     values = np.asarray(values)
     coords = {**leading, **dimensions(model, name, values.shape[len(leading) :])}
     return xr.DataArray(values, coords, list(coords), name)
+
+
+def labelled_series(
+    model: AbstractModel, series: Series, values: Any, leading: Mapping[str, Any]
+) -> xr.DataArray:
+    """`labelled`, for the values of a series, which may be totals over some of the axes."""
+    picks = dict(zip(model.axes, series.picks, strict=False))
+    kept = {a: own for a, own in model.axes.items() if len(picks.get(a) or ()) < len(own)}
+    return labelled(model._with(axes=kept), series.label, values, leading)
 
 
 def dataset(

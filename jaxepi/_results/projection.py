@@ -16,7 +16,7 @@ from jaxepi._plots.outlook import Projection
 from jaxepi._plots.tracks import quantiles, split, tracks
 from jaxepi._results.filtered_states import LACKING, lacks_states
 from jaxepi._results.fit import Fit
-from jaxepi._results.labelled import labelled
+from jaxepi._results.labelled import labelled_series
 
 _DRAWS = 1000
 _POINTS = 100  # of a compartment or an output; a flow has one for each window
@@ -53,7 +53,7 @@ def project(
     for index, (series, each) in enumerate(zip(data.series, wanted, strict=True)):
         window = each.window if each.names[0] in model.flows else None
         shape = runs[BASELINE][index].shape[1:]
-        frame = labelled(model, series.label, np.zeros(shape), {"time": series.times})
+        frame = labelled_series(model, series, np.zeros(shape), {"time": series.times})
         parts = {name: list(split(frame, v[index], v[index])) for name, v in runs.items()}
         for k, part in enumerate(parts[BASELINE]):
             draws = {name: strata[k].fitted for name, strata in parts.items()}

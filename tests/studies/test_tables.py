@@ -12,6 +12,7 @@ from scipy.stats import poisson
 import jaxepi as je
 from jaxepi._calibration.data import align
 from jaxepi._cli import main
+from jaxepi._results.labelled import labelled_series
 from jaxepi._studies.observations import read_measurements
 
 SHAPES = tomllib.loads((Path(__file__).parents[1] / "tables" / "shapes.toml").read_text("utf-8"))
@@ -278,6 +279,9 @@ def test_a_total_in_python_sums_only_the_axes_that_the_table_lacks(tmp_path):
     cases = je.read_series(tmp_path / "t.csv", value="n", by="age", duplicates="sum")
     seen = je.Observed("new", cases.index, cases, lambda mean, p: dist.Poisson(mean), total=True)
     assert je.log_likelihood(model, seen) == pytest.approx(poisson.logpmf([3, 7], [8, 28]).sum())
+    [series] = align(model, [seen], 0.0)[1].series
+    shown = labelled_series(model, series, series.values, {"time": series.times})
+    assert shown.sel(age="20+").item() == 7
 
 
 def test_data_does_not_offer_a_year_to_date_as_weekly_counts(data):
