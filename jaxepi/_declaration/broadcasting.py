@@ -21,6 +21,8 @@ from jaxepi._declaration.schedules import Schedule
 if TYPE_CHECKING:
     from jaxepi._declaration.system import AbstractModel
 
+_CONTRACTIONS = ("dot_general", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min")
+
 
 def rivals(shape: tuple[int, ...], axes: Axes) -> list[tuple[str, ...]]:
     """The choices of axes that an array fits, if broadcasting makes one of several. It is last."""
@@ -64,7 +66,10 @@ def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
     for where, part in parts(model).items():
         program, state, retrace = trace_part(model, part, names)
         people = downstream(program, state)
-        held = [each for each in program.constants if rivals(each.shape, model.axes)]
+        # A product or a sum, such as `p.contacts @ p.k`, has lost track of its axis.
+        sums = [a.outputs[0] for a in program.equations if a.name in _CONTRACTIONS]
+        arrays = [*program.constants, *(each for each in sums if each not in people)]
+        held = [each for each in arrays if rivals(each.shape, model.axes)]
         labels = [*names, *[f"An array in {where}"] * len(held)]
         for label, value in zip(labels, [*program.inputs[: len(names)], *held], strict=True):
             ends = {each for each in program.outputs if each.shape == model.shape}

@@ -40,10 +40,11 @@ def refuse_dropped_labels(model: "AbstractModel") -> None:
         except InputError:  # The run reports it.
             continue
         for value in program.constants:
-            if value.constant is None or any(_is_multiple(value, right) for *_, right in tables):
+            if value.constant is None:
                 continue
+            in_order = max(_likeness(value, right) for *_, right in tables)
             for axis, labels, given, _ in tables:
-                if _is_multiple(value, given) and _meets_strata(program, value, state):
+                if _likeness(value, given) > in_order and _meets_strata(program, value, state):
                     raise InputError(
                         f"In {where}: the numbers of a table are used without its labels, which "
                         f"are in the order {listing(labels)}, but axis {axis!r} has the order "
@@ -79,12 +80,18 @@ def _out_of_order(table: Any, axes: Axes) -> Iterator[tuple[str, Any, np.ndarray
             continue
 
 
-def _is_multiple(value: Value, array: np.ndarray) -> bool:
+def _likeness(value: Value, array: np.ndarray) -> int:
+    """How surely a constant was made from an array, or its reciprocal or complement; 0 if not."""
     if [n for n in value.shape if n > 1] != [n for n in array.shape if n > 1] or array.size < 2:
-        return False
+        return 0
     own, other = np.asarray(value.constant, float).ravel(), array.ravel()
     with np.errstate(all="ignore"):
-        return np.allclose(own / abs(own).max(), other / abs(other).max(), rtol=1e-6, atol=0)
+        forms = [other, 1 / other, 1 - other]
+        # Of two numbers, the reciprocals are a multiple of the pair reversed: so equality is first.
+        pairs = [(own, each) for each in forms]
+        pairs += [(own / abs(own).max(), each / abs(each).max()) for each in forms[:2]]
+        alike = [np.allclose(a, b, rtol=1e-6, atol=0) for a, b in pairs]
+    return len(alike) - alike.index(True) if any(alike) else 0
 
 
 def _meets_strata(program: Program, value: Value, state: list[Value]) -> bool:

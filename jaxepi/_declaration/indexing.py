@@ -15,7 +15,11 @@ _SAME = {"add": "add", "sub": "subtract", "mul": "multiply", "neg": "negative", 
 _SAME |= {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal"}
 _SAME |= {"ne": "not_equal", "and": "bitwise_and", "or": "bitwise_or", "not": "invert"}
 _SAME |= {"min": "minimum", "max": "maximum", "copy": "asarray", "stop_gradient": "asarray"}
-_SAME |= {name: name for name in ("floor", "ceil", "sign", "abs")}
+_SAME |= {name: name for name in ("floor", "ceil", "sign", "abs", "exp", "log", "sqrt", "sin")}
+_SAME |= {"cos": "cos", "pow": "power"}
+_COMPARISONS = ("lt", "le", "gt", "ge")
+# The first picks a schedule's piece, which is in range. `.at[i].get(mode="clip")` is a choice.
+_EXEMPT = ("Piecewise.piece", "Interpolated.piece", "_IndexUpdateRef.get")
 
 
 def _as_in_numpy(function: str, /, *operands: Any, **_: Any) -> Any:
@@ -35,6 +39,11 @@ def _slice(a: Any, *, start_indices: Any, limit_indices: Any, strides: Any, **_:
     return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
 
 
+def _dynamic_slice(a: Any, *starts: Any, slice_sizes: Any, **_: Any) -> Any:
+    firsts = np.clip(starts, 0, np.subtract(a.shape, slice_sizes))
+    return a[tuple(map(slice, firsts, firsts + slice_sizes))]
+
+
 def _round(a: Any, *, rounding_method: Any, **_: Any) -> Any:
     return np.rint(a) if rounding_method else np.trunc(a + np.copysign(0.5, a))
 
@@ -45,6 +54,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "div": _divide,
     "slice": _slice,
+    "dynamic_slice": _dynamic_slice,
+    "reduce_sum": lambda a, *, axes, **_: a.sum(tuple(axes)),
     "round": _round,
     "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
     "convert_element_type": lambda a, *, new_dtype, **_: a.astype(new_dtype),
@@ -80,16 +91,34 @@ class Lookups:
             if known and not (used := frozenset[Value]().union(*(roots[each] for each in known))):
                 _check(equation, {}, known)
             elif known and not _is_guarded(program, equation, used, roots):
-                self._varying.append((equation, known, used))
+                self._varying.append((equation, known, used, self._breaks(known, roots)))
+
+    def _breaks(self, indices: list[Value], roots: Any) -> list[Value]:
+        """What time is compared with on the way to these indices, as a schedule's times are."""
+        found, seen, pending = [], set(), list(indices)
+        while pending:
+            value = pending.pop()
+            if value not in seen and value.source and self._inputs[-1] in roots[value]:
+                seen.add(value)
+                pending += value.source.inputs
+                if value.source.name in _COMPARISONS:
+                    found += [a for a in value.source.inputs if self._inputs[-1] not in roots[a]]
+        return found
 
     def check(self, leaves: Sequence[Any], times: Sequence[float]) -> None:
-        """Check the indices that depend on the tree's numbers, and on time at each of `times`."""
-        for equation, known, used in self._varying:
-            for t in times if self._inputs[-1] in used else [0.0]:
-                given = dict(zip(self._inputs, [*leaves, t], strict=True))
-                if not any(isinstance(given[each], jax.core.Tracer) for each in used):
-                    when = f" at t = {t:g}" * (self._inputs[-1] in used)
-                    _check(equation, {a: np.asarray(given[a]) for a in used}, known, when)
+        """Check the indices that depend on the tree's numbers, or on time within `times`."""
+        given, time = dict(zip(self._inputs, [*leaves, 0.0], strict=True)), self._inputs[-1]
+        for equation, known, used, breaks in self._varying:
+            if any(isinstance(given[each], jax.core.Tracer) for each in used):
+                continue
+            numbers = {each: np.asarray(given[each]) for each in used}
+            if time not in used:
+                _check(equation, numbers, known)
+            elif times:
+                points = {float(t) for each in breaks for t in _value(each, numbers).ravel()}
+                inside = [t for t in points if times[0] <= t < times[-1]]
+                for t in sorted({*times, *inside, *np.nextafter(inside, np.inf)}):
+                    _check(equation, {**numbers, time: np.asarray(t)}, known, f" at t = {t:g}")
 
 
 def require_in_range(function: Callable[..., Any], tree: Any, times: Sequence[float] = ()) -> None:
@@ -115,9 +144,9 @@ def _remembered(function: Any, structure: Any, shapes: Any) -> Lookups | None:
 
 def _indices(equation: Equation) -> list[Value]:
     if equation.name == "dynamic_slice":
-        # `.at[i].get(mode="clip")` gives the same equation as `[i]`, so only the caller shows it.
+        # These give the same equation as any `[i]`, so only the caller shows them.
         frames = equation.traceback.frames if equation.traceback else ()
-        chosen = any(each.function_name.endswith("_IndexUpdateRef.get") for each in frames)
+        chosen = any(each.function_name.endswith(_EXEMPT) for each in frames)
         return [] if chosen else equation.inputs[1:]
     if equation.name != "gather" and not equation.name.startswith("scatter"):
         return []

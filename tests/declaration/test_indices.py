@@ -80,3 +80,19 @@ def test_an_observation_model():
     seen = je.Observed("I", [1], [5], lambda mean, p: dist.Normal(mean[:, 3], p.sd))
     with pytest.raises(je.InputError, match="series 'I': index 3"):
         je.fit(declare(), seen, {"sd": dist.HalfNormal()})
+
+
+@pytest.mark.parametrize("schedule", [je.Piecewise, je.Interpolated])
+def test_an_index_that_follows_a_schedule(schedule):
+    model = declare(rate=lambda t, x, p: p.v[p.j.astype(int)], j=schedule([0, 2, 3], [0, 3, 0]))
+    check_indices(model.dated(), [0, 1.9])
+    check_indices(model.dated(), [2.5 if schedule is je.Interpolated else 3, 9])
+    with pytest.raises(IndexError, match="at t = 2: index 3 is out of range"):
+        je.simulate(model, [0, 5])
+
+
+def test_an_index_that_a_scenario_changes_later():
+    model = declare(rate=lambda t, x, p: p.v[p.j.astype(int)])
+    later = {"a": {"params": {"j": 3}, "since": 0.5}}
+    with pytest.raises(IndexError, match="index 3 is out of range"):
+        je.ensemble(model, [0, 1], je.ODE(), grid={"I": [1, 2]}, scenarios=later)

@@ -249,3 +249,31 @@ def test_an_override_gets_the_warning_too():
 )
 def test_no_warning_where_the_axis_is_clear(k, rate, right):
     assert np.allclose(hazard(decay(rate, k, SQUARE)), right)
+
+
+def test_a_product_of_labelled_values_that_fits_two_axes():
+    ages = ["young", "old"]
+    parameters = {"k": pd.Series([1.0, 2], ages), "c": pd.DataFrame([[1.0, 2], [3, 4]], ages, ages)}
+
+    def declare(rate):
+        flows, axes = {"loss": je.Flow("I", None, rate)}, {"age": ages, "region": ["n", "s"]}
+        return je.Model(["I"], parameters, {"I": 1.0}, flows, axes=axes)
+
+    with pytest.warns(UserWarning, match="fits 'age' as well as 'region'"):
+        declare(lambda t, x, p: p.c @ p.k)
+    model = declare(lambda t, x, p: (p.c @ p.k)[:, None])
+    assert model.rates(0.0, model.initial, model.at(0.0))["loss"].tolist() == [[5, 5], [11, 11]]
+
+
+@pytest.mark.parametrize("form", [lambda v: 1 / v, lambda v: 1 - v])
+def test_reciprocals_and_complements_of_a_table_in_another_order(form):
+    table, ages = pd.Series({"old": 0.2, "young": 0.7}), ["young", "old"]
+
+    def declare(rate):
+        return je.Model(
+            ["I"], {}, {"I": 1.0}, {"loss": je.Flow("I", None, rate)}, axes={"age": ages}
+        )
+
+    declare(lambda t, x, p: form(table.loc[ages].values))
+    with pytest.raises(je.InputError, match="used without its labels"):
+        declare(lambda t, x, p: form(table.values))
