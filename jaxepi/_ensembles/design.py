@@ -120,6 +120,8 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
     if fit is not None and "filter" in fit.settings:
         method = fit._engine(method)
     model, times, method = prepare(model, times, method, params, initial)
+    if fit is not None:
+        fit._require_unchanged_in(model)
     record = as_record(given["record"], model)
 
     grid, targets = as_grid(given["grid"], model)

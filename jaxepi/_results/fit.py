@@ -34,6 +34,7 @@ from jaxepi._results.diagnostics import Diagnostics, diagnose
 from jaxepi._results.fit_storage import save_fit
 from jaxepi._results.holdout import Holdout, refit
 from jaxepi._results.labelled import dataset, labelled
+from jaxepi._results.model_check import model_results
 from jaxepi._results.summary import summarise
 
 
@@ -218,6 +219,15 @@ class Fit:
             found.attrs["warning"] = filtered_states.LACKING
         return found
 
+    def _require_unchanged_in(self, model: AbstractModel) -> None:
+        """Refuse a model that has functions of the fitted one, if that is no longer as it was."""
+        if self._model is not None and self._witness is not None:
+            own, other = (
+                map(id, a.stamped().watched.watch.functions) for a in (self._model, model)
+            )
+            if not set(own).isdisjoint(other):
+                self._witness.require_model()
+
     def _in_ensemble(self, *request: Any) -> Any:
         """For `ensemble`, which cannot import this layer."""
         return forecasting.ensemble_runs(self, *request)
@@ -267,7 +277,7 @@ class Fit:
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `fit.nc` into a folder, as netCDF. `je.load(folder)` opens it again."""
-        save_fit(self.groups, self.settings, folder, overwrite)
+        save_fit(self.groups, self.settings, model_results(self), folder, overwrite)
 
 
 def _as_array(leaf: Any) -> Any:

@@ -25,6 +25,7 @@ _SCHEDULES = {"Piecewise": Piecewise, "Interpolated": Interpolated}
 def save_fit(
     groups: Mapping[str, xr.Dataset],
     settings: Mapping[str, Any],
+    model_results: Mapping[str, Any],
     folder: str | PathLike[str],
     overwrite: bool,
 ) -> None:
@@ -32,6 +33,7 @@ def save_fit(
     attrs = {
         **stamp("fit", FORMAT if "filter" in settings else 1),
         "seed": json.dumps(settings["seed"]),
+        "model_results": json.dumps(model_results),
     }
     root = xr.Dataset(attrs={**attrs, "settings": json.dumps(dict(settings))})
     tree = xr.DataTree.from_dict({"/": root, **groups})

@@ -1,5 +1,6 @@
 """Opening saved results."""
 
+import json
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from jaxepi._results.ensemble_storage import load_ensemble
 from jaxepi._results.filtered_states import stored_series
 from jaxepi._results.fit import Fit
 from jaxepi._results.fit_storage import FILE, read_fit, reattach
+from jaxepi._results.model_check import require_same_results
 
 
 def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
@@ -32,7 +34,7 @@ def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
         raise InputError(f"There is no saved result at {file}.")
     try:
         with xr.open_dataset(file, engine="h5netcdf") as root:
-            kind = root.attrs.get("jaxepi_kind")
+            kind, results = root.attrs.get("jaxepi_kind"), root.attrs.get("model_results", "{}")
         if kind == "ensemble":
             return load_ensemble(file)
         groups, settings = read_fit(file)
@@ -40,4 +42,7 @@ def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
         raise InputError(f"{file} is damaged, or is not a jaxepi result: {error}") from error
     model, targets = (None, {}) if model is None else reattach(as_model(model), settings["model"])
     seen = stored_series(settings, groups["observed_data"]) if "filter" in settings else ()
-    return Fit(groups, settings, model, targets, _observed=tuple(seen))
+    fit = Fit(groups, settings, model, targets, _observed=tuple(seen))
+    if model is not None:
+        require_same_results(fit, json.loads(results))
+    return fit

@@ -213,13 +213,21 @@ def test_side_effects_are_no_change(compilations):
     assert compiled_rate(study.results[0].model.stamped()) == pytest.approx(0.3)
 
 
-def test_a_fit_refuses_only_what_a_change_has_made_wrong():
+def test_a_fit_refuses_only_what_a_change_has_made_wrong(tmp_path):
     held, noise = {"rate": 0.1, "note": ""}, [1.0]
     model = decay(lambda t, x, p: p.k * held["rate"])
     seen = je.Observed("I", [1, 2], [90, 82], lambda mean, p: dist.Normal(mean, noise[0]))
     fit = je.fit(model, seen, {"k": dist.LogNormal()}, method=je.MAP(starts=1), progress=False)
+    fit.save(tmp_path)
     held.update(rate=0.3, note="fitted")
-    for later in (lambda: fit.predict([10]), lambda: fit.holdout(1), fit.bind):
+    with pytest.raises(je.InputError, match="it computes other values for"):
+        je.load(tmp_path, model=model)
+    for later in (
+        lambda: fit.predict([10]),
+        lambda: fit.holdout(1),
+        fit.bind,
+        lambda: je.ensemble(model, [0, 10], draws=fit),
+    ):
         with pytest.raises(je.InputError, match="The model is no longer the one that was fitted"):
             later()
     held["rate"], noise[0] = 0.1, 2.0
@@ -227,4 +235,5 @@ def test_a_fit_refuses_only_what_a_change_has_made_wrong():
         with pytest.raises(je.InputError, match="The observation model is no longer"):
             later()
     right = 100 * np.exp(-fit.posterior["k"].item())
+    assert je.load(tmp_path, model=model).predict([10])["I"].item() == pytest.approx(right, 1e-4)
     assert fit.predict([10])["I"].item() == pytest.approx(right, rel=1e-4)
