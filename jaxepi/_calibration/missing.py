@@ -57,13 +57,22 @@ def detached(distribution: dist.Distribution, missing: Array) -> dist.Distributi
     """The same distribution, through which no derivative passes where the values are missing."""
     entrywise, rows = is_entrywise(distribution), missing.reshape(len(missing), -1).all(1)
 
+    def is_part(node: Any) -> bool:
+        """Whether this is a distribution of the same values inside it, as in a mixture."""
+        inner = node is not distribution and isinstance(node, dist.Distribution)
+        return inner and not node.event_shape and node.batch_shape == missing.shape
+
     def detach(leaf: Any) -> Any:
-        if entrywise:
+        if is_part(leaf):
+            return detached(leaf, missing)
+        # A beta-binomial also holds a Dirichlet, which has one more dimension.
+        beta = isinstance(distribution, dist.BetaBinomial | dist.BetaNegativeBinomial)
+        if entrywise or (beta and _fits(jnp.shape(leaf), missing.shape)):
             return _detach(leaf, missing)
         by_time = distribution.batch_shape and jnp.ndim(leaf) > 1 and len(leaf) == len(rows)
         return _detach(leaf, rows.reshape(-1, *[1] * (leaf.ndim - 1))) if by_time else leaf
 
-    return jax.tree.map(detach, distribution)
+    return jax.tree.map(detach, distribution, is_leaf=is_part)
 
 
 def with_finite_derivatives(build: Callable[[], Any], missing: Array) -> Any:

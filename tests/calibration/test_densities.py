@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import jaxepi as je
 from jaxepi._calibration.densities import accurate, log_prob
+from jaxepi._calibration.missing import detached
 
 COUNTS = np.array([0.0, 1, 7, 40])
 CONCENTRATIONS = np.array([1e-6, 0.6, 11, 1e5, 1e12, 1e18, 1e90])
@@ -171,3 +172,23 @@ def test_draws_where_the_number_tested_is_a_float_or_missing(law):
     tested = np.array([50, np.nan, 4])
     drawn = jax.jit(lambda key: accurate(law(tested)).sample(key))(jax.random.key(0))
     np.testing.assert_array_equal(drawn.reshape(3, -1)[:, 0], tested)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_the_gradient_of_a_beta_binomial_skips_a_missing_number_tested(mixed):
+    def slope(tested, positive):
+        def density(mean):
+            law = dist.BetaBinomial(30 * mean, 30 * (1 - mean), tested, validate_args=False)
+            if mixed:
+                law = dist.MixtureGeneral(dist.Categorical(np.array([0.5, 0.5])), [law, law])
+            missing = np.isnan(positive)
+            found = accurate(detached(law, missing)).log_prob(np.nan_to_num(positive))
+            return jnp.where(missing, 0, found).sum()
+
+        return jax.jit(jax.grad(density))(0.3)
+
+    def right(mean):
+        return stats.betabinom.logpmf([20, 11], [50, 40], 30 * mean, 30 * (1 - mean)).sum()
+
+    found = slope(np.array([50, np.nan, 40]), np.array([20, np.nan, 11]))
+    assert found == pytest.approx((right(0.3 + 1e-6) - right(0.3 - 1e-6)) / 2e-6, rel=1e-6)
