@@ -106,9 +106,9 @@ class Dynamics(eqx.Module):
             return self.jacobian(function, x)
         return jacobian_from_above(self.model, function, x, vacant)
 
+    @abc.abstractmethod
     def is_smooth(self) -> bool:
         """Whether the model is known to have the same slopes on both sides of every state."""
-        return False
 
 
 class FlowDynamics(Dynamics):
@@ -128,7 +128,8 @@ class FlowDynamics(Dynamics):
         return with_finite_slopes(lambda: model.intensities(t, model.unpack(x), model.at(t)))
 
     def is_smooth(self) -> bool:
-        return not has_corners(self.intensities, jnp.zeros(self.model.size))
+        model, state = self.model, self.model.unpack(jnp.zeros(self.model.size))
+        return not has_corners(lambda x: ({}, self.intensities(model.pack(x))), state, state)
 
     def rates(self, x: Vector) -> dict[str, Array]:
         """Each flow's events per unit of time."""

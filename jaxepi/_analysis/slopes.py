@@ -3,7 +3,7 @@
 JAX gives `maximum(I, 0)` half its slope at I = 0, and `where(I > 0, f(I), 0)` none of it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,16 +12,24 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi._engines.fluctuations import columns
-from jaxepi._engines.jaxprs import Operation, Program, Traced
+from jaxepi._engines.jaxprs import Program, Traced
 
 _CORNERS = {"max", "min", "clamp", "abs", "sign", "lt", "le", "gt", "ge", "eq", "ne"}
 _CORNERS |= {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "searchsorted"}
 
 
-def has_corners(function: Callable[[Array], Any], x: Array) -> bool:
-    """Whether a function's slope may jump, or be infinite. Loops and calls are assumed to."""
-    program = Program(Traced.of(function, x))
-    moving = program.downstream(program.inputs)
+def has_corners(function: Callable[[Any], Any], state: Any, compartments: Iterable[str]) -> bool:
+    """Whether a slope in the compartments may jump, or be infinite. Loops and calls may.
+
+    `function(state)` gives the next values of any history by name, and its other results.
+    """
+    traced = Traced.of(function, state)
+    program = Program(traced)
+    inputs = dict(zip(sorted(state), program.inputs, strict=True))
+    history = jax.tree.unflatten(traced.structure, program.outputs)[0]
+    moving = program.downstream(inputs[name] for name in compartments)
+    for _ in history:  # A counter of days, for one, is never reached.
+        moving |= program.downstream(inputs[name] for name in history if history[name] in moving)
     return any(
         (each.name in _CORNERS or any("jaxpr" in key or "branches" in key for key in each.params))
         and not moving.isdisjoint(each.operands)
@@ -56,23 +64,3 @@ def jacobian_from_above(
     # In a vacant stratum I / N jumps to 1, so its slope goes as 1 / step, if only by rounding.
     jumps = vacant & (jnp.abs(nearer) * (steps[2] / steps[1]) ** 0.5 > jnp.abs(near))
     return jnp.where(settled, nearer, jnp.where(nearing | jumps, at, jnp.nan))
-
-
-def with_whole_slopes(function: Callable[[Any], Any], state: Any) -> Any:
-    """`function(state)`, in which `maximum(v, 0)` has the whole slope of v at v = 0.
-
-    A probability `1 - exp(-hazard)` is rounded to 0 even where there is a trace of infection.
-    """
-    traced = Traced.of(function, state)
-    program = Program(traced)
-    moving = program.downstream(program.inputs)
-
-    def apply(operation: Operation, operands: list[Any]) -> Any:
-        found, which = operation.apply(*operands), [a in moving for a in operation.operands]
-        if operation.name != "max" or sum(which) != 1:
-            return found
-        value, bound = operands if which[0] else operands[::-1]
-        return jnp.where((value == 0) & (bound == 0), value, found)
-
-    results = program.run([*traced.consts, *jax.tree.leaves(state)], apply)
-    return jax.tree.unflatten(traced.structure, [jnp.asarray(each) for each in results])

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Var
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._analysis.dynamics import Dynamics, Vector
-from jaxepi._analysis.slopes import with_whole_slopes
+from jaxepi._analysis.slopes import has_corners
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import StepModel
 from jaxepi._declaration.expectation import Expectation
@@ -31,6 +31,19 @@ HIDDEN = cause(
     "not fix a steady state. Declare the stages as compartments, or simulate until it settles."
 )
 _FADING = 4096  # Steps allowed for a history that fades, beyond the length of those that shift.
+
+
+class _Unchecked(Expectation):
+    """Means without the checks of their arguments, which would be taken for corners."""
+
+    def binomial(self, n: ArrayLike, probability: ArrayLike) -> Array:
+        return jnp.asarray(n, float) * jnp.asarray(probability, float)
+
+    def multinomial(self, n: ArrayLike, probabilities: ArrayLike) -> Array:
+        return self.binomial(jnp.asarray(n, float)[..., None], probabilities)
+
+    def poisson(self, mean: ArrayLike) -> Array:
+        return jnp.asarray(mean, float)
 
 
 class StepDynamics(Dynamics):
@@ -56,15 +69,21 @@ class StepDynamics(Dynamics):
         state = self.model.initial_state(self.model.at(self.time))
         return {name: state[name] for name in self.model.history}
 
+    def is_smooth(self) -> bool:
+        model, t = self.model, self.time
+
+        def step(state: State) -> Any:
+            found = with_finite_slopes(lambda: model.advance(t, state, model.at(t), _Unchecked()))
+            return {name: found[0][name] for name in model.history}, found
+
+        return not has_corners(step, model.initial_state(model.at(t)), model.compartments)
+
     def _advance(self, t: Array, state: State, arrivals: Array | None) -> tuple[State, Array]:
         """The next state and the new infections. `arrivals` take the place of those, if given."""
         model, p = self.model, self.model.at(self.time)
 
-        def advance(state: State) -> tuple[State, State]:
-            return with_finite_slopes(lambda: model.advance(t, state, p, Expectation()))
-
         def step(state: State) -> tuple[State, State]:
-            after, counts = with_whole_slopes(advance, state)
+            after, counts = with_finite_slopes(lambda: model.advance(t, state, p, Expectation()))
             return after, {name: counts[name] for name in model.infections}
 
         if arrivals is None:
