@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxepi._analysis.dynamics import Dynamics
 from jaxepi._declaration import AbstractModel
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -17,7 +16,7 @@ _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusi
 
 
 def compiled(function: F) -> F:
-    """`eqx.filter_jit` for a function whose first argument is a `Dynamics`.
+    """`eqx.filter_jit` for a function whose first argument has a `model`.
 
     A direct call on a small model skips the CPU compiler's optimisation, which would take seconds
     to save microseconds. Inside a caller's `jit`, `vmap` or `grad` nothing is skipped.
@@ -29,8 +28,8 @@ def compiled(function: F) -> F:
         return eqx.filter_jit(function, compiler_options=_known_options())  # type: ignore[call-overload]
 
     @functools.wraps(function)
-    def call(dynamics: Dynamics, *arguments: Any) -> Any:
-        return (hasty() if _is_brief(dynamics.model) else usual)(dynamics, *arguments)
+    def call(first: Any, *arguments: Any) -> Any:
+        return (hasty() if _is_brief(first.model) else usual)(first, *arguments)
 
     return cast(F, call)
 

@@ -22,7 +22,9 @@ from jaxepi._engines.loops import blank_tape, choose, put, sweep_back, take, whi
 from jaxepi._engines.modes import is_differentiated, part_like, with_derivatives
 from jaxepi._engines.segments import Plan, Problem, Progress, Segment
 
-_TAPE = 2**20  # How many numbers reverse mode keeps of the steps, unless the model is very large.
+# How many numbers a tape may hold. A larger one would split a small model's sampler, which the CPU
+# compiler otherwise makes into one kernel.
+_SMALL_TAPE, _TAPE = 2**13, 2**20
 
 
 class Outcome(eqx.Module):
@@ -59,8 +61,10 @@ def _fill(table: Array | None, plan: Plan, wanted: Array, row: Any) -> Array | N
 
 
 def _length(problem: Problem) -> int:
-    """How many steps a tape holds. Each interval clears its own, so many intervals get short ones."""
-    return max(min(_TAPE // (8 * problem.y.size), 256, 512 // problem.intervals), 32)
+    """How many steps a tape holds. Each interval clears its own, so many get short ones."""
+    step = 8 * problem.y.size
+    room = _SMALL_TAPE if 32 * step <= _SMALL_TAPE else _TAPE
+    return max(min(room // step, 256, 512 // problem.intervals), 32)
 
 
 def _record(problem: Problem, plan: Plan, segment: Segment) -> Any:

@@ -209,7 +209,8 @@ def with_derivatives(
             return _jvp(lambda point: backward(point, w, wanted), at, moving, v)
 
         columns = _avals(leaves[i] for i in moving)
-        jacobian = _Jacobian(forward, backward, curve, columns, _avals(outputs))
+        # Jitted, so that all the programs that hold this product share one trace of it.
+        jacobian = _Jacobian(jax.jit(forward), jax.jit(backward), curve, columns, _avals(outputs))
         pushed = _product.bind(*leaves, *(given[i] for i in moving), jacobian=jacobian)
         return jax.tree.unflatten(shape, pushed)
 

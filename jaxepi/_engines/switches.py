@@ -52,7 +52,7 @@ class Switches:
 
     Args:
         field: The field.
-        on_state: The operations that count where they read `y`. All count where they read `t` alone.
+        on_state: The operations that count where they read `y`. On `t` alone, all do.
 
     Attributes:
         size: How many there are.

@@ -50,10 +50,11 @@ def render(fit: Fit, brief: Brief) -> tuple[str, list[str]]:
     """The page, and a sentence for each section that could not be worked out."""
     sections, faults = [], []
     with ThreadPoolExecutor(cores()) as pool:  # Several sections compile programs of their own.
-        built = {title: pool.submit(build, fit, brief) for title, build in _SECTIONS.items()}
-    for title, future in built.items():
+        order = sorted(_SECTIONS.items(), key=lambda each: each[1] is not identifiability_section)
+        built = {title: pool.submit(build, fit, brief) for title, build in order}  # slowest first
+    for title in _SECTIONS:
         try:
-            if (section := future.result()) is not None:
+            if (section := built[title].result()) is not None:
                 drawn = [b.picture() if isinstance(b, Drawing) else b for b in section.blocks]
                 section = replace(section, blocks=drawn)
         except (InputError, SimulationError) as error:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from jaxepi._analysis.compiling import compiled
 from jaxepi._calibration.data import Data
 from jaxepi._calibration.densities import accurate, log_prob
 from jaxepi._calibration.likelihood import Likelihood, PathLikelihood
@@ -36,7 +37,7 @@ class Chart(eqx.Module):
         return place(self.model, self.targets, self.layout.split(self.centre + self.units * step))
 
 
-@eqx.filter_jit
+@compiled
 def information(chart: Chart, data: Data, likelihood: Likelihood) -> tuple[Array, Failure]:
     """The information matrix in the chart's coordinates.
 
