@@ -7,6 +7,7 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jaxepi  # noqa: F401  (sets precision and compiler options before any test starts JAX)
+from jaxepi._base.runtime import use_compilation_cache
 
 # Tracing makes many objects, and at the default rate collecting them takes a tenth of the time.
 gc.set_threshold(100_000, 20, 20)
@@ -19,6 +20,8 @@ BRIEF = (
     *("tests/sensitivity", "tests/studies", "tests/test_cuda.py", "tests/test_manual.py"),
     *("tests/generated", "tests/calibration/test_forecasts.py"),
     *("tests/calibration/test_observation_model.py", "tests/engines/test_ode"),
+    *("tests/calibration/test_log_likelihood.py", "tests/calibration/test_densities.py"),
+    *("tests/calibration/test_comparison.py", "tests/declaration", "tests/test_pickling.py"),
 )
 
 
@@ -34,6 +37,7 @@ def compiler(request, tmp_path_factory):
     brief = request.node.nodeid.startswith(BRIEF)
     jax.config.update("jax_disable_most_optimizations", brief)
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp())
+    use_compilation_cache()  # Models that are built anew in several tests are compiled once.
 
 
 @pytest.fixture(scope="session")

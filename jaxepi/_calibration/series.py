@@ -236,11 +236,14 @@ def _settled(
     derived: bool = True,
 ) -> Array:
     """The density, also at a mean of exactly 0, where many are NaN or have a NaN gradient."""
-    empty = mean == 0
-    soft = density(model, jnp.where(empty, _tiny(), mean), derived)
-    if empty.shape != soft.shape:
-        return soft
     exact = density(*jax.lax.stop_gradient((model, mean)), False)
+    empty, slight = mean == 0, (mean > 0) & (mean < _tiny())
+    if empty.shape != exact.shape:
+        return density(model, jnp.where(empty, _tiny(), mean), derived)
+    # In a deep trough 1 / mean² overflows, so the slope in log(mean) is taken higher up.
+    ratio = mean / jax.lax.stop_gradient(jnp.where(slight, mean, 1))
+    soft = density(model, jnp.where(empty, _tiny(), jnp.where(slight, _tiny(), 1) * ratio), derived)
+    soft += jnp.where(slight & jnp.isfinite(soft), exact - jax.lax.stop_gradient(soft), 0)
     settled = jnp.where(jnp.isnan(exact) & (values != 0), -jnp.inf, exact)
     agree = jnp.isnan(settled) | (jnp.isfinite(settled) & jnp.isfinite(soft))
     return jnp.where(empty & ~agree, settled, soft)

@@ -113,3 +113,10 @@ def test_a_name_that_nothing_reads_is_an_error(mistake, message):
 def test_a_faulty_request_is_refused(mistake, message):
     with pytest.raises(je.InputError, match=message):
         mistake()
+
+
+def test_a_negative_binomial_has_a_gradient_in_a_deep_trough():
+    model = je.Model(["X"], {"k": 0}, {"X": 1}, {"loss": je.Flow("X", None, lambda t, x, p: p.k)})
+    seen = je.Observed("X", [1, 1], [0, 1], lambda mean, p: dist.NegativeBinomial2(mean, 5.0))
+    found = jax.value_and_grad(lambda k: je.log_likelihood(model, seen, {"k": k}))(450.0)
+    assert found == pytest.approx((-450, -1), rel=1e-5)
