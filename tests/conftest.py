@@ -22,6 +22,7 @@ BRIEF = (
     *("tests/calibration/test_observation_model.py", "tests/engines/test_ode"),
     *("tests/calibration/test_log_likelihood.py", "tests/calibration/test_densities.py"),
     *("tests/calibration/test_comparison.py", "tests/declaration", "tests/test_pickling.py"),
+    *("tests/engines/test_mean_field.py", "tests/plots"),
 )
 
 
@@ -38,6 +39,25 @@ def compiler(request, tmp_path_factory):
     jax.config.update("jax_disable_most_optimizations", brief)
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp())
     use_compilation_cache()  # Models that are built anew in several tests are compiled once.
+    with pytest.MonkeyPatch.context() as patch:
+        if brief:
+            use_quicker_options(patch)
+        yield
+
+
+def use_quicker_options(patch):
+    """Compile as a direct analysis of a small model does. JAX has no public default for these."""
+    from jax._src import compiler
+
+    from jaxepi._analysis.compiling import _known_options
+
+    usual, quicker = compiler.get_compile_options, _known_options()
+
+    def options(*given, env_options_overrides=None, **named):
+        overrides = quicker | dict(env_options_overrides or {})
+        return usual(*given, env_options_overrides=overrides, **named)
+
+    patch.setattr(compiler, "get_compile_options", options)
 
 
 @pytest.fixture(scope="session")

@@ -14,11 +14,6 @@ import jaxepi as je
 BUILT_IN = [name for name in je.models.__all__ if name != "partnership_beta"]
 
 
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiler():
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def poisson(mean, p):
     return dist.Poisson(mean)
 
