@@ -372,8 +372,8 @@ def far_xlsx(path):
 def far_ods(path):
     cell = '<table:table-cell office:value-type="float" office:value="1"/>'
     gap = '<table:table-cell table:number-columns-repeated="1023"/>'
-    gap = '<table:table-row table:number-rows-repeated="89998"/>'
-    rows = f"<table:table-row>{cell}</table:table-row>{gap}"
+    blank = '<table:table-row table:number-rows-repeated="89998"/>'
+    rows = f"<table:table-row>{cell}</table:table-row>{blank}"
     rows += f"<table:table-row>{gap}{cell}</table:table-row>"
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
