@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 
 import jaxepi as je
 from jaxepi._calibration.posterior import Posterior
-from jaxepi._engines.devices import choose
-from jaxepi._engines.method import Method, Stochastic
-from jaxepi._engines.stepper import in_blocks
+from jaxepi._engines.core.method import Method, Stochastic
+from jaxepi._engines.stochastic.stepper import in_blocks
 from jaxepi._ensembles import kernels
+from jaxepi._execution.devices import choose
 from tests.ensembles import jobs
 
 TIMES = np.arange(3.0)

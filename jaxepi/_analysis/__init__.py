@@ -1,8 +1,8 @@
 """What follows from a declaration by differentiation: thresholds, equilibria and fluctuations."""
 
+from jaxepi._analysis.bifurcation_diagram import bifurcation
 from jaxepi._analysis.equilibria import equilibrium
 from jaxepi._analysis.ornstein_uhlenbeck import stationary
 from jaxepi._analysis.reproduction import effective_r, next_generation, r0
-from jaxepi._analysis.sweep import bifurcation
 
 __all__ = ["bifurcation", "effective_r", "equilibrium", "next_generation", "r0", "stationary"]

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._analysis.dynamics import Dynamics, Vector
-from jaxepi._analysis.homes import Homes
 from jaxepi._analysis.steady import precision, settle, typical
-from jaxepi._engines.failure import BAD_INITIAL, Failure, cause, check_state
+from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
+from jaxepi._engines.core.failure import BAD_INITIAL, Failure, cause, check_state
 
 _OWN_STATE = " For R0 in a population of your choice, pass state=, such as state=model.initial."
 UNSETTLED = cause(
@@ -40,7 +40,7 @@ def disease_free(dynamics: Dynamics) -> tuple[Vector, Array, Failure]:
     size of a closed population. The uninfected then move, arrive and die until they are at rest.
     """
     initial, failure = initial_state(dynamics)
-    homes, well = Homes.of(dynamics, initial), ~dynamics.mask(dynamics.model.infected)
+    homes, well = SusceptibleOrigins.of(dynamics, initial), ~dynamics.mask(dynamics.model.infected)
     start = homes.restore(initial, recovered=True)
     rest = settle(dynamics, lambda x: well * dynamics.without_infection(well * x)[0], start)
     x, known = well * rest.x, jax.lax.stop_gradient(well * rest.x)
@@ -67,7 +67,7 @@ def imported(dynamics: Dynamics, x: Vector) -> Array:
     return dynamics.drift(x) * dynamics.mask(dynamics.model.infected)
 
 
-def _check_listed(dynamics: Dynamics, homes: Homes, x: Vector, rate: Array) -> Failure:
+def _check_listed(dynamics: Dynamics, homes: SusceptibleOrigins, x: Vector, rate: Array) -> Failure:
     """Whether a compartment that is taken for recovered leads to more infected."""
     arrivals, slopes = jax.value_and_grad(lambda x: imported(dynamics, x).sum())(x)
     slopes = slopes.reshape(-1, math.prod(dynamics.model.shape)).max(1) * homes.recovered

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxepi._analysis.slopes import has_corners, jacobian_from_above
 from jaxepi._declaration import Infection, Model
-from jaxepi._engines.failure import Failure, check_rates
-from jaxepi._engines.fluctuations import columns
-from jaxepi._engines.singularities import with_finite_slopes
+from jaxepi._engines.core.failure import Failure, check_rates
+from jaxepi._engines.core.fluctuations import columns
+from jaxepi._numerics.singularities import with_finite_slopes
 
 Vector = Float[Array, " state"]
 

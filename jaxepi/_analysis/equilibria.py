@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool
 from jaxepi._analysis.compiling import compiled
 from jaxepi._analysis.disease_free import disease_free, imported, initial_state
 from jaxepi._analysis.dynamics import Dynamics, Vector
-from jaxepi._analysis.homes import Homes
 from jaxepi._analysis.request import dynamics_of
-from jaxepi._analysis.steady import Balance, Rest, precision, settle, size, typical
+from jaxepi._analysis.steady import Balance, SteadyState, precision, settle, size, typical
+from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._base.errors import unknown
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.values import is_traced
-from jaxepi._engines.failure import Failure, cause, describe, raise_failure
-from jaxepi._engines.singularities import with_finite_slopes
+from jaxepi._engines.core.failure import Failure, cause, describe, raise_failure
+from jaxepi._numerics.singularities import with_finite_slopes
+from jaxepi._numerics.tracing import is_traced
 
 NO_ENDEMIC = cause(
     "There is no endemic equilibrium: the infection cannot stay at a steady level. That is so when "
@@ -135,10 +135,13 @@ def equilibrium(
     return raise_failure(dynamics.model, found._failure, found) if throw else found
 
 
-def endemic_rest(dynamics: Dynamics) -> tuple[Rest, Failure]:
+def endemic_rest(dynamics: Dynamics) -> tuple[SteadyState, Failure]:
     """The endemic steady state, and why there is none if so."""
     model, (start, failure) = dynamics.model, initial_state(dynamics)
-    homes, targets = Homes.of(dynamics, start), np.isin(model.compartments, dynamics.targets)
+    homes, targets = (
+        SusceptibleOrigins.of(dynamics, start),
+        np.isin(model.compartments, dynamics.targets),
+    )
     rest = settle(
         dynamics,
         dynamics.drift,

@@ -15,9 +15,9 @@ from jaxepi._analysis.request import dynamics_of
 from jaxepi._analysis.steady import precision
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
-from jaxepi._engines.failure import Failure, cause, raise_failure
-from jaxepi._engines.fluctuations import noise, root, spread_of
-from jaxepi._engines.singularities import with_finite_slopes
+from jaxepi._engines.core.failure import Failure, cause, raise_failure
+from jaxepi._engines.core.fluctuations import noise, root, spread_of
+from jaxepi._numerics.singularities import with_finite_slopes
 
 UNSTABLE = cause(
     "There is no stationary law: the equilibrium is not stable, so fluctuations about it grow. See "

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxepi._analysis.dynamics import Dynamics, Vector
 from jaxepi._analysis.spectrum import leading
 from jaxepi._analysis.steady import precision, size
-from jaxepi._engines.failure import Failure, cause
+from jaxepi._engines.core.failure import Failure, cause
 
 MULTIPLIES = cause(
     "R0 is not defined: the infected multiply by flows that are not marked as new infections, or "

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 from jaxepi._analysis.compiling import compiled
 from jaxepi._analysis.disease_free import disease_free, initial_state
 from jaxepi._analysis.dynamics import Dynamics, Vector
-from jaxepi._analysis.homes import Homes
 from jaxepi._analysis.renewal import Generation, Linearised, growth_rate
 from jaxepi._analysis.request import dynamics_of, require_infection
 from jaxepi._analysis.slopes import trace_amount
 from jaxepi._analysis.spectrum import projector
 from jaxepi._analysis.steady import precision, size
+from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel
-from jaxepi._engines.failure import Failure, raise_failure
+from jaxepi._engines.core.failure import Failure, raise_failure
 from jaxepi._engines.trajectory import Trajectory
 
 
@@ -135,7 +135,7 @@ def _population(dynamics: Dynamics, given: bool) -> tuple[Vector, Array, Failure
     if not given:
         return disease_free(dynamics)
     x, failure = initial_state(dynamics)
-    x = Homes.of(dynamics, x).restore(x, recovered=False)
+    x = SusceptibleOrigins.of(dynamics, x).restore(x, recovered=False)
     return x, jnp.zeros(x.size, bool), failure.then(dynamics.check(x))
 
 
@@ -172,7 +172,10 @@ def _next_generation(dynamics: Dynamics, given: bool) -> tuple[NextGeneration, F
 @eqx.filter_jit
 def _along(dynamics: Dynamics, times: Array, states: dict[str, Array]) -> tuple[Array, Failure]:
     model = dynamics.model
-    infected, homes = dynamics.mask(model.infected), Homes.of(dynamics, initial_state(dynamics)[0])
+    infected, homes = (
+        dynamics.mask(model.infected),
+        SusceptibleOrigins.of(dynamics, initial_state(dynamics)[0]),
+    )
 
     def one(inputs: tuple[Array, dict[str, Array]]) -> tuple[Array, Failure]:
         now, x = eqx.tree_at(lambda d: d.time, dynamics, inputs[0]), model.pack(inputs[1])

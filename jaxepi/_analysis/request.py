@@ -11,8 +11,8 @@ from jaxepi._base.limits import require_memory
 from jaxepi._declaration import Model, StepModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.checks import check_indices
-from jaxepi._declaration.values import is_traced
 from jaxepi._engines.request import as_model
+from jaxepi._numerics.tracing import is_traced
 
 _MATRICES = 16  # Dense matrices over the states that an analysis holds at once.
 

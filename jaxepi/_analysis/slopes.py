@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi._engines.fluctuations import columns
-from jaxepi._engines.jaxprs import Program, Traced
+from jaxepi._engines.core.fluctuations import columns
+from jaxepi._numerics.jaxpr import Program, Traced
 
 _CORNERS = {"max", "min", "clamp", "abs", "sign", "lt", "le", "gt", "ge", "eq", "ne"}
 _CORNERS |= {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "searchsorted"}

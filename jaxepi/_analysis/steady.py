@@ -92,7 +92,7 @@ def _unreached(matrix: Array, within: Array) -> Array:
     return projection - turn - turn.T
 
 
-class Rest(eqx.Module):
+class SteadyState(eqx.Module):
     """A steady state, unless not `found`. The tallies that are `growing` hold some finite value."""
 
     x: Vector
@@ -109,7 +109,7 @@ def settle(
     push: Field = jnp.zeros_like,
     strengths: Sequence[float] = (),
     guess: Vector | None = None,
-) -> Rest:
+) -> SteadyState:
     """A steady state with the totals of `start`, differentiable by the implicit function theorem.
 
     Args:
@@ -146,7 +146,7 @@ def settle(
     moving = jnp.abs(drift) > precision(0.65) * (rate * level + jnp.abs(jacobian) @ jnp.abs(x))
     found = (found > 0) & ~(moving & (read | (drift < 0))).any()
     x -= jax.lax.stop_gradient(x * (x < precision(1.25) * level))
-    return Rest(x, found, moving & ~read, balance)
+    return SteadyState(x, found, moving & ~read, balance)
 
 
 def _descend(

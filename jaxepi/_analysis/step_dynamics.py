@@ -19,8 +19,8 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration import StepModel
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.system import State
-from jaxepi._engines.failure import BAD_STATE, Failure, cause, check_state
-from jaxepi._engines.singularities import with_finite_slopes
+from jaxepi._engines.core.failure import BAD_STATE, Failure, cause, check_state
+from jaxepi._numerics.singularities import with_finite_slopes
 
 RESTLESS = cause(
     "The model's history does not come to rest when its compartments are held fixed, so it has no "

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxepi._calibration.data import Data
-from jaxepi._calibration.lineage import Lineage, Replay
-from jaxepi._calibration.smoother import Smoother
+from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
+from jaxepi._calibration.likelihoods.particle_smoother import Lineage, Replay
+from jaxepi._calibration.observation.data import Data
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.system import State
-from jaxepi._engines.failure import Failure, cause
-from jaxepi._engines.linear_noise import LinearNoise
-from jaxepi._engines.method import require_flows
-from jaxepi._engines.stepper import Stepper
+from jaxepi._engines.core.failure import Failure, cause
+from jaxepi._engines.core.method import require_flows
+from jaxepi._engines.deterministic.linear_noise import LinearNoise
+from jaxepi._engines.stochastic.stepper import Stepper
 
 NO_PATH = cause(
     "The particle filter found no path through the data at this draw. Fit with more particles, or "

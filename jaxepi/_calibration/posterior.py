@@ -12,13 +12,13 @@ import numpyro
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution
 
-from jaxepi._calibration.data import Data, align
-from jaxepi._calibration.likelihood import Evaluation, Likelihood, require_read
+from jaxepi._calibration.likelihoods.evaluate import choose_likelihood, score
+from jaxepi._calibration.likelihoods.likelihood import Evaluation, Likelihood, require_read
+from jaxepi._calibration.observation.data import Data, align
 from jaxepi._calibration.priors import Priors
-from jaxepi._calibration.scoring import choose_likelihood, score
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import place
-from jaxepi._engines.failure import describe
+from jaxepi._engines.core.failure import describe
 from jaxepi._engines.request import as_model
 
 Position = Float[Array, " free"]

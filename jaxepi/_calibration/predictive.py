@@ -10,18 +10,18 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.runtime import cores
-from jaxepi._calibration.kalman import KalmanFilter
-from jaxepi._calibration.likelihood import PathLikelihood
-from jaxepi._calibration.lineage import Lineage, Replay, trace_back
-from jaxepi._calibration.particle_filter import ParticleFilter
+from jaxepi._calibration.likelihoods.bootstrap_filter import sweep
+from jaxepi._calibration.likelihoods.kalman import KalmanFilter
+from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
+from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
+from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
+from jaxepi._calibration.likelihoods.particle_smoother import Lineage, Replay, trace_back
 from jaxepi._calibration.posterior import Posterior, compiled
-from jaxepi._calibration.smoother import Smoother
-from jaxepi._calibration.sweep import sweep
-from jaxepi._engines.linear_noise import LinearNoise
-from jaxepi._engines.method import require_flows
+from jaxepi._engines.core.method import require_flows
+from jaxepi._engines.deterministic.linear_noise import LinearNoise
+from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.simulate import solve
-from jaxepi._engines.singularities import floor
-from jaxepi._engines.transition import LinearNoisePaths
+from jaxepi._numerics.singularities import floor
 
 _BATCH = 100
 _SLOPES = 2**23  # Numbers that the linearised observations of a batch may take.

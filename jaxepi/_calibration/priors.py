@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, ImproperUniform, biject_to
 
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.labelled_laws import aligned_law, is_labelled_law
+from jaxepi._calibration.labelled_distributions import aligned_law, is_labelled_law
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.schedules import Schedule, Undrawn

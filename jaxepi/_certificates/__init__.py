@@ -1,6 +1,6 @@
 """Proofs that an infection dies out, for the models that a theorem covers."""
 
 from jaxepi._certificates.certificate import Certificate
-from jaxepi._certificates.issue import extinction_certificate
+from jaxepi._certificates.dispatch import extinction_certificate
 
 __all__ = ["Certificate", "extinction_certificate"]

@@ -11,7 +11,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.text import jsonable
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.calendar import as_times
-from jaxepi._declaration.values import is_traced
+from jaxepi._numerics.tracing import is_traced
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -12,7 +12,7 @@ from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.names import parameters_read
-from jaxepi._engines.stepping import parameters_of_step, steps_by
+from jaxepi._engines.core.time_grid import parameters_of_step, steps_by
 
 MOST_STEPS = 2_000_000  # of a majorant, each taken in Python
 

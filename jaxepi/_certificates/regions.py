@@ -13,8 +13,8 @@ from jaxepi._certificates import m_matrix, reading
 from jaxepi._certificates.certificate import Certificate
 from jaxepi._certificates.mass_action import MassAction, recognise
 from jaxepi._declaration import Model
-from jaxepi._engines.failure import BAD_IMPULSE
-from jaxepi._engines.ode import ODE
+from jaxepi._engines.core.failure import BAD_IMPULSE
+from jaxepi._engines.deterministic.ode import ODE
 from jaxepi._engines.simulate import simulate
 
 _THEOREM = (

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxepi._base.errors import InputError, SimulationError
 from jaxepi._cli.commands import app
-from jaxepi._studies.blame import line_of
+from jaxepi._studies.error_context import line_of
 from jaxepi._studies.outcome import say
 
 FAULT, MISTAKE, INTERRUPTED = 1, 2, 130

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 import typer
 
 from jaxepi._base.runtime import use_compilation_cache
-from jaxepi._studies.blame import within
 from jaxepi._studies.destination import leads
+from jaxepi._studies.error_context import within
 from jaxepi._studies.outcome import Outcome, say
 
 UNSOUND = 3
@@ -27,11 +27,11 @@ def session(
         # Whatever a user's model file prints must not end up among the results.
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         if distributed:
-            from jaxepi._engines import cluster
+            from jaxepi._execution import cluster
 
             cluster.start()
         if device is not None:
-            from jaxepi._engines.devices import on_device
+            from jaxepi._execution.devices import on_device
 
             stack.enter_context(on_device(device))
         stack.enter_context(within(place))

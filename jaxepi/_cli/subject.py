@@ -13,7 +13,7 @@ from jaxepi._studies.outcome import say
 from jaxepi._studies.schema import Document
 
 if TYPE_CHECKING:
-    from jaxepi._results.fit import Fit
+    from jaxepi._fitting.fit import Fit
     from jaxepi._studies.study import Study
 
 Settings = dict[str, dict[str, Any]]

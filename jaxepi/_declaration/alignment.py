@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration.labels import Dimension, Labels, Rows, key, labels_of, unstacked
-from jaxepi._declaration.values import as_floats, is_traced
+from jaxepi._declaration.values import as_floats
+from jaxepi._numerics.tracing import is_traced
 
 Axes = Mapping[str, tuple[Any, ...]]
 # "compact" has the value's own dimensions. "broadcast" adds one of length 1 for each later axis

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._declaration.values import as_floats, is_traced
+from jaxepi._declaration.values import as_floats
+from jaxepi._numerics.tracing import is_traced
 
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _EPOCH = np.datetime64("1970-01-01", "us")

@@ -10,7 +10,7 @@ from jaxepi._declaration.dropped_labels import refuse_dropped_labels
 from jaxepi._declaration.indexing import Lookups, require_in_range
 from jaxepi._declaration.parts import exercise
 from jaxepi._declaration.placement import asked_once
-from jaxepi._declaration.values import is_traced
+from jaxepi._numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     from jaxepi._declaration.system import AbstractModel

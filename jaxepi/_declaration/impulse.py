@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.calendar import as_times, numbers
-from jaxepi._declaration.values import Function, is_traced
+from jaxepi._declaration.values import Function
+from jaxepi._numerics.tracing import is_traced
 
 
 class Impulse(eqx.Module):

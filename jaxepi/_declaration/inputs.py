@@ -21,8 +21,8 @@ from jaxepi._declaration.values import (
     as_names,
     evaluate,
     floats_or_function,
-    is_traced,
 )
+from jaxepi._numerics.tracing import is_traced
 
 _RESERVED_AXES = ("time", "run", "chain", "draw")
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.flows import AbstractFlow, Infection
 from jaxepi._declaration.impulse import Impulse
-from jaxepi._declaration.names import Names, blame
+from jaxepi._declaration.names import Names, error_context
 from jaxepi._declaration.parts import Part
 from jaxepi._declaration.system import AbstractModel, State
 from jaxepi._declaration.values import Frozen, Function, as_mapping, as_names
@@ -94,7 +94,7 @@ class Model(AbstractModel):
         """Each flow's declared hazard (if it has a source) or total rate, one for each event."""
         found = {}
         for name, flow in self.flows.items():
-            with blame(f"flow {name!r}"):
+            with error_context(f"flow {name!r}"):
                 found[name] = flow.intensity(t, self.view(state), p, self.axes)
         return found
 
@@ -125,5 +125,5 @@ class Model(AbstractModel):
 
 
 def _rate(name: str, model: Model, t: Array, state: State, p: Names) -> Array:
-    with blame(f"flow {name!r}"):
+    with error_context(f"flow {name!r}"):
         return model.flows[name].intensity(t, model.view(state), p, model.axes)

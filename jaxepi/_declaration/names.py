@@ -75,7 +75,7 @@ def parameters_read() -> Iterator[set[str]]:
 
 
 @contextmanager
-def blame(what: str) -> Iterator[None]:
+def error_context(what: str) -> Iterator[None]:
     """Say which part of the declaration an error came from."""
     try:
         yield

@@ -13,7 +13,8 @@ from jaxepi._declaration.alignment import Axes, Form, arrange
 from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.labels import Labels
 from jaxepi._declaration.time_labels import by_time, require_over_time
-from jaxepi._declaration.values import Function, evaluate, is_traced
+from jaxepi._declaration.values import Function, evaluate
+from jaxepi._numerics.tracing import is_traced
 
 
 class Piece(eqx.Module):

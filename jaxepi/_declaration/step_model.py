@@ -14,7 +14,7 @@ from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration.alignment import Aligning, aligned, spread
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.impulse import Impulse
-from jaxepi._declaration.names import Names, blame
+from jaxepi._declaration.names import Names, error_context
 from jaxepi._declaration.parts import Part
 from jaxepi._declaration.system import AbstractModel, State
 from jaxepi._declaration.values import (
@@ -117,7 +117,7 @@ class StepModel(AbstractModel):
     def carried(self, p: Names) -> State:
         state = {}
         for name, value in self.history.items():
-            with blame(f"history {name!r}"):
+            with error_context(f"history {name!r}"):
                 state[name] = jnp.asarray(
                     aligned(evaluate(value, p), self.axes, "The initial value")
                 )
@@ -128,7 +128,7 @@ class StepModel(AbstractModel):
     ) -> tuple[State, State]:
         """One step from time `t`: the next compartments and history, and each flow's count."""
         expected = (*self.compartments, *self.history, *self.flows)
-        with blame("the step"):
+        with error_context("the step"):
             draw = Aligning(draw, self.axes)
             result = as_mapping(self.step(t, self.view(state), p, draw), "The result")
             for name in result:

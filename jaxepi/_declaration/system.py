@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
-from jaxepi._base.views import view
 from jaxepi._declaration.alignment import Axes, aligned, spread
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.checks import check
@@ -22,7 +21,7 @@ from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.flows import strata
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.inputs import as_axes, as_impulses, as_initial, as_outputs, as_parameters
-from jaxepi._declaration.names import Names, blame, overridden
+from jaxepi._declaration.names import Names, error_context, overridden
 from jaxepi._declaration.parts import Part, stamped_fields, static_functions
 from jaxepi._declaration.placement import arranged, note_use, warn_of_held_arrays
 from jaxepi._declaration.schedules import Schedule
@@ -139,7 +138,9 @@ class AbstractModel(eqx.Module):
 
     def plot(self) -> Any:
         """A matplotlib figure of the compartments and the flows between them."""
-        return view("_plots.diagram", "plot_model")(self)
+        from jaxepi._plots.diagram import plot_model
+
+        return plot_model(self)
 
     def bind(self, params: Any = None, initial: Any = None, *, extra: bool = False) -> Self:
         """The model with `params=` and `initial=` applied; `extra` allows new parameter names."""
@@ -216,7 +217,9 @@ class AbstractModel(eqx.Module):
         found = {}
         for name, value in sorted(self.parameters.items()):
             if isinstance(value, Schedule):
-                with blame(f"parameter {name!r}, whose functions see constant parameters only"):
+                with error_context(
+                    f"parameter {name!r}, whose functions see constant parameters only"
+                ):
                     resolved = value.resolve(self.constants()).aligned(self.axes, "The schedule")
                     found[name] = self.calendar.convert(resolved)
         return found
@@ -225,7 +228,7 @@ class AbstractModel(eqx.Module):
         """The times of each impulse."""
         found = []
         for index, impulse in enumerate(self.impulses):
-            with blame(f"the times of impulse {index}, which see constant parameters only"):
+            with error_context(f"the times of impulse {index}, which see constant parameters only"):
                 times = self.calendar.convert(evaluate(impulse.times, self.constants()))
                 found.append(jnp.ravel(as_floats(times, "The result")))
         return found
@@ -245,7 +248,7 @@ class AbstractModel(eqx.Module):
     def initial_state(self, p: Names, draw: Any = None) -> State:
         """The compartments at the start; random ones take their means unless `draw` is given."""
         state: dict[str, Any] = dict.fromkeys(self.compartments, 0.0)
-        with blame("the initial state"):
+        with error_context("the initial state"):
             for layer in self.initial_layers:
                 given = layer(p, draw or Expectation())
                 self.require_compartments(given, "the initial state")
@@ -254,13 +257,13 @@ class AbstractModel(eqx.Module):
 
     def output(self, name: str, t: ArrayLike, state: Mapping[str, Array], p: Names) -> Array:
         """The value of a declared output."""
-        with blame(f"output {name!r}"):
+        with error_context(f"output {name!r}"):
             value = self.outputs[name](t, self.view(state), p)
             return jnp.asarray(aligned(value, self.axes, "The value", "compact"))
 
     def jump(self, index: int, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """What an impulse adds to the compartments that it names."""
-        with blame(where := f"impulse {index}"):
+        with error_context(where := f"impulse {index}"):
             amounts = as_mapping(self.impulses[index].change(t, self.view(state), p), "The change")
             self.require_compartments(amounts, where)
             return {n: spread(v, self.axes, f"The change in {n!r}") for n, v in amounts.items()}

@@ -8,7 +8,8 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.alignment import is_time
 from jaxepi._declaration.calendar import Dates, as_times, numbers
 from jaxepi._declaration.labels import Dimension, Labels, Rows, labels_of, unstacked
-from jaxepi._declaration.values import as_floats, is_traced
+from jaxepi._declaration.values import as_floats
+from jaxepi._numerics.tracing import is_traced
 
 _UNEVEN = 0.15  # of a typical gap: months differ in length by less.
 

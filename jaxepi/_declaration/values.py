@@ -12,17 +12,13 @@ import numpy as np
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.labels import is_labelled
 from jaxepi._declaration.watch import Stamp, Watched
+from jaxepi._numerics.tracing import is_traced
 
 V = TypeVar("V")
 AS_PARAMETER = (
     "To compute with a pandas or xarray value, make it a parameter, which aligns it by label, and "
     "read it from p"
 )
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is known only inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_floats(value: Any, what: str) -> Any:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.checks import check_indices
-from jaxepi._declaration.values import is_traced
-from jaxepi._engines.mean_field import MeanField
-from jaxepi._engines.method import Method, whole
-from jaxepi._engines.ode import ODE
+from jaxepi._engines.core.method import Method
+from jaxepi._engines.deterministic.mean_field import MeanField
+from jaxepi._engines.deterministic.ode import ODE
+from jaxepi._numerics.tracing import is_traced
 
 
 def as_model(model: Any) -> AbstractModel:

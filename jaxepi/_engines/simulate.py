@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel
-from jaxepi._engines.failure import TOO_LARGE, Failure, first_bad, raise_failure
-from jaxepi._engines.method import Deterministic, Method, Solution, Stochastic, whole
-from jaxepi._engines.modes import no_gradient
+from jaxepi._engines.core.failure import TOO_LARGE, Failure, first_bad, raise_failure
+from jaxepi._engines.core.method import Deterministic, Method, Solution, Stochastic
+from jaxepi._engines.core.timeline import check_times
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
-from jaxepi._engines.timeline import check_times
 from jaxepi._engines.trajectory import Trajectory
+from jaxepi._numerics.autodiff import no_gradient
 
 
 def simulate(

@@ -1,7 +1,5 @@
 """The result of `simulate`."""
 
-import importlib
-import pkgutil
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,12 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxepi import _engines
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
-from jaxepi._engines.failure import Failure, describe
-from jaxepi._engines.method import Solution
+from jaxepi._engines.core.failure import Failure, describe
+from jaxepi._engines.core.method import Solution
 
 
 class NotRecorded(InputError, KeyError):
@@ -76,8 +72,9 @@ class Trajectory(eqx.Module):
     def message(self) -> str:
         """Why the first failed run failed, or "" if all are sound."""
         # Each engine defines its own messages, and a process that unpickled this may have run none.
-        for each in pkgutil.iter_modules(_engines.__path__):
-            importlib.import_module(f"{_engines.__name__}.{each.name}")
+        from jaxepi._engines.deterministic import linear_noise  # noqa: F401
+        from jaxepi._engines.stochastic import chain_binomial, diffusion, gillespie  # noqa: F401
+
         return describe(self.model, self._failure)
 
     @property
@@ -103,8 +100,12 @@ class Trajectory(eqx.Module):
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with labelled runs, times and strata."""
-        return view("_results.labelled", "trajectory_dataset")(self)
+        from jaxepi._results.labelled import trajectory_dataset
+
+        return trajectory_dataset(self)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
         """A matplotlib figure of these names, or of all: lines for a path, bands for many runs."""
-        return view("_plots.paths", "plot_trajectory")(self, names)
+        from jaxepi._plots.paths import plot_trajectory
+
+        return plot_trajectory(self, names)

@@ -12,12 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxepi._base.errors import SimulationError
 from jaxepi._base.limits import memory, require_memory
 from jaxepi._base.runtime import cores
-from jaxepi._engines import cluster
-from jaxepi._engines.cluster import Arrays
-from jaxepi._engines.failure import Failure, describe
-from jaxepi._engines.stepper import Stepper
-from jaxepi._ensembles import kernels, tally
+from jaxepi._engines.core.failure import Failure, describe
+from jaxepi._engines.stochastic.stepper import Stepper
+from jaxepi._ensembles import accumulators, kernels
 from jaxepi._ensembles.design import Design
+from jaxepi._execution import cluster
+from jaxepi._execution.cluster import Arrays
 
 _BATCH_BYTES, _ALL_BATCHES_BYTES = 2**25, 2**28  # Of recorded values, on a CPU.
 _ACCELERATOR_BYTES, _ACCELERATOR_RUNS = 2**28, 2**17
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     end: int
 
 
-class Workshop:
+class BatchRunner:
     """What this process needs to work on batches, from several threads.
 
     Attributes:
@@ -125,7 +125,7 @@ class Workshop:
         streams = [(each, None, ok) for each, ok in zip(values, sound, strict=True)]
         streams += [(each, values[0], ok & sound[0]) for each, _, ok in streams[1:]]
         parts = [
-            tally.keep(batch.first, _difference(each, less)[:, :used], ok[:used])
+            accumulators.keep(batch.first, _difference(each, less)[:, :used], ok[:used])
             if frames.get(stream) is None
             else self.count(each, less, ok, frames[stream])
             for stream, (each, less, ok) in enumerate(streams)
@@ -143,7 +143,7 @@ class Workshop:
         if self._mesh.size > 1:
             total = {}
             for device in range(self._mesh.size):
-                tally.add(total, {name: each[device] for name, each in found.items()})
+                accumulators.add(total, {name: each[device] for name, each in found.items()})
         return {**total, "count": np.array(sound.sum())}
 
     def recount(self, values: np.ndarray, frame: Any) -> Arrays:
@@ -153,7 +153,9 @@ class Workshop:
             some = values[:, start : start + self.size]
             sound = np.arange(self.size) < some.shape[1]
             some = np.pad(some, [(0, 0), (0, self.size - some.shape[1])])
-            tally.add(total, self.count(self.put(some, (None, kernels.AXIS)), None, sound, frame))
+            accumulators.add(
+                total, self.count(self.put(some, (None, kernels.AXIS)), None, sound, frame)
+            )
         return total
 
     def _explain(self, batch: Batch, variant: int, runs: np.ndarray, failure: Failure) -> Exception:
@@ -177,7 +179,7 @@ def _difference(values: Any, less: Any) -> np.ndarray:
 def _thread_bytes(design: Design) -> float:
     """What a thread needs however small its batches: a vector of runs, and a few sets of bins."""
     binned = design.runs > design.pilot and bool(design.levels)
-    each = 3 * 8 * min(_VECTOR, design.runs) + 3 * 4 * tally.EDGES * binned
+    each = 3 * 8 * min(_VECTOR, design.runs) + 3 * 4 * accumulators.EDGES * binned
     return float(each * design.layout.cells * design.streams)
 
 
@@ -185,7 +187,7 @@ def require_room(design: Design) -> None:
     """Refuse an ensemble whose summaries, or the work towards them, cannot fit in memory."""
     binned = design.runs > design.pilot and bool(design.levels)
     results = 2 * design.points * (4 + 2 * len(design.levels))
-    working = 2 * design.pilot + 4 * tally.EDGES * binned
+    working = 2 * design.pilot + 4 * accumulators.EDGES * binned
     cells = design.layout.cells * design.streams
     require_memory(
         8.0 * cells * (results + working) + _thread_bytes(design),

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.checks import check_indices
-from jaxepi._declaration.names import blame
-from jaxepi._declaration.values import as_floats, as_mapping, as_names, is_traced
-from jaxepi._engines import fingerprint
-from jaxepi._engines.method import Method, Stochastic, whole
+from jaxepi._declaration.names import error_context
+from jaxepi._declaration.values import as_floats, as_mapping, as_names
+from jaxepi._engines.core.method import Method, Stochastic
+from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_shapes
-from jaxepi._engines.transition import LinearNoisePaths
 from jaxepi._ensembles.layout import Layout
 from jaxepi._ensembles.variation import Variant, as_draws, as_grid, as_scenario
+from jaxepi._execution import fingerprint
+from jaxepi._numerics.tracing import is_traced
 
 DEFAULT_RUNS = 1000
 _MOST_RUNS = 2**32 - 1  # A run's number is one word of its random key.
@@ -140,7 +142,7 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
     shapes = recorded_shapes(example, record)
     scenarios = as_mapping(given["scenarios"], "scenarios")
     for name in as_names(scenarios, "scenarios"):
-        with blame(f"scenario {name!r}"):
+        with error_context(f"scenario {name!r}"):
             if isinstance(scenarios[name], AbstractModel):
                 other, own, _ = prepare(scenarios[name], asked, method, params, initial)
                 if not np.array_equal(own, times):

@@ -11,10 +11,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxepi._base.errors import InputError
-from jaxepi._engines.failure import Failure
-from jaxepi._engines.method import Method, Solution
+from jaxepi._engines.core.failure import Failure
+from jaxepi._engines.core.method import Method, Solution
 from jaxepi._engines.simulate import solve
-from jaxepi._engines.stepper import Stepper, in_blocks
+from jaxepi._engines.stochastic.stepper import Stepper, in_blocks
 from jaxepi._ensembles.variation import Variant
 
 AXIS = "run"

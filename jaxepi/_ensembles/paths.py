@@ -23,9 +23,9 @@ from jaxepi._base.files import Place, WriteError, as_path, publish, require_free
 from jaxepi._base.limits import size_text
 from jaxepi._base.netcdf import safe_name, stamp
 from jaxepi._declaration.scenarios import BASELINE
-from jaxepi._engines.cluster import Arrays
 from jaxepi._ensembles.design import Design
 from jaxepi._ensembles.naming import Naming
+from jaxepi._execution.cluster import Arrays
 
 FORMAT = 1
 

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxepi._base.checks import positive
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.files import Place
-from jaxepi._base.views import view
-from jaxepi._engines.method import positive
 from jaxepi._engines.trajectory import NotRecorded
 from jaxepi._ensembles.layout import Layout
 
@@ -142,15 +141,21 @@ class Ensemble:
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset`: each name along `statistic` ("mean", "sd", "2.5%", ...)."""
-        return view("_results.ensemble_storage", "ensemble_dataset")(self)
+        from jaxepi._results.ensemble_storage import ensemble_dataset
+
+        return ensemble_dataset(self)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
         """A matplotlib fan chart of these names, or of all, with the scenarios or the grid."""
-        return view("_plots.fan", "plot_ensemble")(self, names)
+        from jaxepi._plots.fan import plot_ensemble
+
+        return plot_ensemble(self, names)
 
     def save(self, path: Place, *, overwrite: bool = False) -> None:
         """Write a netCDF file, or `ensemble.nc` in a folder. `je.load(path)` opens it again."""
-        view("_results.ensemble_storage", "save_ensemble")(self, path, overwrite)
+        from jaxepi._results.ensemble_storage import save_ensemble
+
+        save_ensemble(self, path, overwrite)
 
 
 def _upper(level: float) -> float:

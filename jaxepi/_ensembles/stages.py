@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxepi._base.progress import Progress
-from jaxepi._engines import checkpoint, cluster
-from jaxepi._engines.checkpoint import Checkpoint
-from jaxepi._engines.cluster import Arrays, sections, under
-from jaxepi._ensembles import tally
-from jaxepi._ensembles.batches import Batch, Workshop
+from jaxepi._ensembles import accumulators
+from jaxepi._ensembles.batches import Batch, BatchRunner
 from jaxepi._ensembles.paths import PathFile
+from jaxepi._execution import checkpoint, cluster
+from jaxepi._execution.checkpoint import Checkpoint
+from jaxepi._execution.cluster import Arrays, sections, under
 
 _STAGE_BYTES = 2**27  # Of runs that wait for the end of a stage.
 
@@ -27,7 +27,7 @@ class Job:
     None of it depends on the hardware, so a job may resume on other machines.
     """
 
-    def __init__(self, shop: Workshop, store: Checkpoint, paths: PathFile | None) -> None:
+    def __init__(self, shop: BatchRunner, store: Checkpoint, paths: PathFile | None) -> None:
         self.shop, self.design, self.store, self.paths = shop, shop.design, store, paths
         self.total = self.design.points * self.design.runs
         self.done, self.turns = 0, 1
@@ -111,7 +111,7 @@ class Job:
 
         for batch, (parts, paths) in zip(own, self._map(work, own), strict=True):
             for stream, part in enumerate(parts):
-                tally.add(tallies[f"{batch.point}:{stream}"], part)
+                accumulators.add(tallies[f"{batch.point}:{stream}"], part)
             if self.paths is not None and first:
                 self.paths.write(batch.point, paths)
             elif paths:
@@ -124,7 +124,7 @@ class Job:
     def _gather(self, reports: list[Arrays]) -> Arrays:
         for report in map(sections, reports):
             for name, part in sections(report.get("tallies", {})).items():
-                tally.add(self.tallies[name], part)
+                accumulators.add(self.tallies[name], part)
             for name, paths in sections(report.get("paths", {})).items():
                 assert self.paths is not None
                 self.paths.write(int(name.partition(":")[0]), paths)
@@ -146,9 +146,9 @@ class Job:
 
         def summarise(name: str) -> Arrays:
             own = self.tallies.pop(name)
-            if tally.held(own) > design.pilot:
+            if accumulators.held(own) > design.pilot:
                 own = self._framed(own, map)
-            return tally.summarise(own, design.pilot, design.levels)
+            return accumulators.summarise(own, design.pilot, design.levels)
 
         for name, summary in zip(ended, self._map(summarise, ended), strict=True):
             at, stream = map(int, name.split(":"))
@@ -157,17 +157,19 @@ class Job:
                     shape = (design.streams, design.points, *value.shape)
                     self.summaries[field] = np.zeros(shape, value.dtype)
                 self.summaries[field][stream, at] = value
-        ready = [name for name, own in self.tallies.items() if tally.held(own) >= design.pilot]
+        ready = [
+            name for name, own in self.tallies.items() if accumulators.held(own) >= design.pilot
+        ]
         for name in ready:
             self.tallies[name] = self._framed(self.tallies[name], self._map)
         return bool(ready)
 
     def _framed(self, own: Arrays, each: Callable[..., Iterable[Arrays]]) -> Arrays:
         """A tally with a frame from its pilot, and with its kept runs counted."""
-        framed = tally.frame(own, self.design.pilot, bool(self.design.levels))
+        framed = accumulators.frame(own, self.design.pilot, bool(self.design.levels))
         frame = self.shop.put(framed)
-        for part in each(lambda kept: self.shop.recount(kept, frame), tally.kept(own)):
-            tally.add(framed, part)
+        for part in each(lambda kept: self.shop.recount(kept, frame), accumulators.kept(own)):
+            accumulators.add(framed, part)
         return framed
 
     def _save(self) -> None:

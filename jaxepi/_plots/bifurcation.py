@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
+from jaxepi._analysis.bifurcation_diagram import Bifurcation
 from jaxepi._analysis.equilibria import Equilibrium
-from jaxepi._analysis.sweep import Bifurcation
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._plots.axes import short
 from jaxepi._plots.style import colour, label, panels

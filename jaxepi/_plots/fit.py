@@ -11,10 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxepi._declaration.calendar import Calendar
-from jaxepi._plots.axes import across, mark, time_axes
-from jaxepi._plots.style import COLOURS, label, panels
-from jaxepi._plots.tracks import (
-    Track,
+from jaxepi._fitting.predictive_checks import (
+    FittedSeries,
     calendar_of,
     error_words,
     interval,
@@ -22,10 +20,12 @@ from jaxepi._plots.tracks import (
     some,
     tracks,
 )
+from jaxepi._plots.axes import across, mark, time_axes
+from jaxepi._plots.style import COLOURS, label, panels
 
 if TYPE_CHECKING:
-    from jaxepi._results.fit import Fit
-    from jaxepi._results.holdout import Holdout
+    from jaxepi._fitting.fit import Fit
+    from jaxepi._fitting.holdout import Holdout
 
 MOST_PANELS = 24
 FIT, HELD, INK, GREY = COLOURS[0], COLOURS[1], "#222222", "#777777"
@@ -35,7 +35,7 @@ OUTER, INNER = 0.14, 0.3  # the opacity of the two bands
 Key = Sequence[tuple[str, str, float, str]]
 
 
-def fit_key(listed: Sequence[Track], filtered: bool = False) -> Key:
+def fit_key(listed: Sequence[FittedSeries], filtered: bool = False) -> Key:
     """What `draw_track` draws for these tracks, which a filter predicts one step ahead."""
     many = any(len(track.fitted) > 1 for track in listed)
     key = [("dot", INK, 1.0, "Data"), ("line", FIT, 1.0, "Median fit" if many else "Fit")]
@@ -47,7 +47,7 @@ def fit_key(listed: Sequence[Track], filtered: bool = False) -> Key:
     return key
 
 
-def holdout_key(listed: Sequence[Track]) -> Key:
+def holdout_key(listed: Sequence[FittedSeries]) -> Key:
     """What `draw_holdout` draws for these tracks."""
     used, held = ("dot", INK, 1.0, "Data used"), ("dot", HELD, 1.0, "Held out")
     return [used, held, *fit_key(listed)[1:], ("dashed", GREY, 1.0, "Last value carried forward")]
@@ -59,7 +59,7 @@ def draw_data(ax: Axes, x: Any, values: np.ndarray, colour: str = INK) -> None:
     ax.plot(x, values, "o", color=colour, markersize=size, markeredgewidth=0, zorder=3)
 
 
-def _draw_bands(ax: Axes, track: Track, calendar: Calendar) -> None:
+def _draw_bands(ax: Axes, track: FittedSeries, calendar: Calendar) -> None:
     x, alone = across(calendar, track.times), len(track.times) == 1
     spans = (
         (track.replicated, interval(track.replicated, 0.95), OUTER),
@@ -73,14 +73,14 @@ def _draw_bands(ax: Axes, track: Track, calendar: Calendar) -> None:
     ax.plot(x, track.centre, color=FIT, linewidth=1.6, marker="_" if alone else "", markersize=14)
 
 
-def draw_track(ax: Axes, track: Track, calendar: Calendar) -> None:
+def draw_track(ax: Axes, track: FittedSeries, calendar: Calendar) -> None:
     """One series inside its bands."""
     _draw_bands(ax, track, calendar)
     draw_data(ax, across(calendar, track.times), track.observed)
     time_axes(ax, calendar)
 
 
-def draw_holdout(ax: Axes, track: Track, calendar: Calendar, after: float) -> None:
+def draw_holdout(ax: Axes, track: FittedSeries, calendar: Calendar, after: float) -> None:
     """One series, of which the refit saw only the part up to `after`."""
     _draw_bands(ax, track, calendar)
     x, used = across(calendar, track.times), track.times <= after
@@ -93,7 +93,7 @@ def draw_holdout(ax: Axes, track: Track, calendar: Calendar, after: float) -> No
     time_axes(ax, calendar)
 
 
-def error_note(track: Track) -> str:
+def error_note(track: FittedSeries) -> str:
     """A track's error, in words."""
     words = error_words([track])
     return words and f"RMS error {words}"
@@ -120,9 +120,9 @@ def headed(ax: Axes, title: str, count: int, pad: float = 6) -> None:
 
 
 def _figure(
-    listed: Sequence[Track],
-    draw: Callable[[Axes, Track], None],
-    note: Callable[[Track], str],
+    listed: Sequence[FittedSeries],
+    draw: Callable[[Axes, FittedSeries], None],
+    note: Callable[[FittedSeries], str],
     key: Key,
 ) -> Figure:
     shown = some(listed, MOST_PANELS)
@@ -157,7 +157,7 @@ def plot_holdout(held: "Holdout") -> Figure:
     )
 
 
-def held_note(track: Track, after: float) -> str:
+def held_note(track: FittedSeries, after: float) -> str:
     """A track's error on the held-out part, in words."""
     later = track.times > after
     if not later.any():

@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .elementary import log, polynomial
+from jaxepi._numerics.elementary import log, polynomial
+
 from .primitive import draw
 from .streams import Stream, threefry
 

@@ -9,7 +9,7 @@ corrections. A Poisson count is the case p = 0.
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .elementary import polynomial
+from jaxepi._numerics.elementary import polynomial
 
 # Term j multiplies sd^-j: a denominator, then one row for each second power of the normal quantile
 # z and one column for each second power of q - p. Even terms carry a factor q - p, odd terms z.

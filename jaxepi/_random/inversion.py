@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .exact_inversion import settle
 from .expansion import SMALLEST_MEAN
-from .screen import chance_of_none, expand, search
-from .settle import settle
+from .fast_inversion import chance_of_none, expand, search
 from .streams import Stream, threefry
 
 _WORD = 32

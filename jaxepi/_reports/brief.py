@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxepi._results.holdout import Holdout
+from jaxepi._fitting.holdout import Holdout
 
 
 @dataclass(frozen=True)

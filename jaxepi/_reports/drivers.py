@@ -9,7 +9,9 @@ from jaxepi._analysis import r0
 from jaxepi._analysis.compiling import jit_once
 from jaxepi._analysis.request import dynamics_of, require_infection
 from jaxepi._base.errors import InputError
-from jaxepi._plots.tracks import calendar_of
+from jaxepi._fitting.fit import Fit
+from jaxepi._fitting.predictive_checks import calendar_of
+from jaxepi._fitting.r0 import r0_draws
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
     MOST_ROWS,
@@ -23,8 +25,6 @@ from jaxepi._reports.parts import (
     number,
     percent,
 )
-from jaxepi._results.fit import Fit
-from jaxepi._results.threshold import r0_draws
 from jaxepi._sensitivity import elasticities, identifiability
 
 _R0 = (

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxepi._declaration.schedules import Schedule
+from jaxepi._fitting.fit import Fit
+from jaxepi._fitting.summary import scalars
 from jaxepi._plots.draws import plot_densities, plot_traces
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
@@ -18,8 +20,6 @@ from jaxepi._reports.parts import (
     estimate,
     number,
 )
-from jaxepi._results.fit import Fit
-from jaxepi._results.summary import scalars
 
 _MOST_PANELS = 24
 

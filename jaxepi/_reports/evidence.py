@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxepi._plots.tracks import by_series, calendar_of, error_words, tracks
+from jaxepi._fitting.filtered_states import has_process_noise, lacks_states
+from jaxepi._fitting.fit import Fit
+from jaxepi._fitting.predictive_checks import by_series, calendar_of, error_words, tracks
+from jaxepi._fitting.scores import agreement
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import Checks, Drawing, Section, Table, Text, moment, percent
-from jaxepi._results.agreement import agreement
-from jaxepi._results.filtered_states import has_process_noise, lacks_states
-from jaxepi._results.fit import Fit
 
 _ERROR = (
     "The error is the root mean square of fit / observed − 1, leaving out observations of zero. "

@@ -12,6 +12,8 @@ from jaxepi._base.errors import InputError, SimulationError
 from jaxepi._base.files import require_free, write_file
 from jaxepi._base.runtime import cores
 from jaxepi._declaration.calendar import as_times
+from jaxepi._fitting.fit import Fit
+from jaxepi._fitting.holdout import Holdout
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.drivers import identifiability_section, transmission_section
 from jaxepi._reports.estimates import (
@@ -21,10 +23,8 @@ from jaxepi._reports.estimates import (
     provenance_section,
 )
 from jaxepi._reports.evidence import fit_section, holdout_section
-from jaxepi._reports.outlook import outlook_section
+from jaxepi._reports.forecast import outlook_section
 from jaxepi._reports.parts import Checks, Drawing, Section, Text
-from jaxepi._results.fit import Fit
-from jaxepi._results.holdout import Holdout
 
 
 def _limits_section(fit: Fit, brief: Brief) -> Section:

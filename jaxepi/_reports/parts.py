@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from jaxepi._declaration.calendar import Calendar
-from jaxepi._plots.tracks import quantiles
+from jaxepi._fitting.predictive_checks import quantiles
 
 MOST_ROWS = 200
 

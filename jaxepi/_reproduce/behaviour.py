@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi._analysis import equilibrium, r0
 from jaxepi._declaration import Model
-from jaxepi._engines.ode import ODE
+from jaxepi._engines.deterministic.ode import ODE
 from jaxepi._engines.simulate import simulate
 from jaxepi._reproduce.results import Chart, Curve, Findings, Panel, Progress, Table
 from jaxepi._reproduce.verdicts import claim, exact, unprinted

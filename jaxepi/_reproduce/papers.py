@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._engines.method import whole
 from jaxepi._reproduce import behaviour, regions, risk_groups, tuberculosis, two_sex
 from jaxepi._reproduce.results import Progress, Reproduction
 

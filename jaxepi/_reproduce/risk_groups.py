@@ -7,8 +7,8 @@ import numpy as np
 from jaxepi._analysis import r0
 from jaxepi._certificates import Certificate, extinction_certificate
 from jaxepi._declaration import StepModel
-from jaxepi._engines.chain_binomial import ChainBinomial
 from jaxepi._engines.simulate import simulate
+from jaxepi._engines.stochastic.chain_binomial import ChainBinomial
 from jaxepi._reproduce.results import Chart, Curve, Findings, Panel, Progress, Row, Table
 from jaxepi._reproduce.verdicts import Z95, claim, exact, sampled, unprinted
 from jaxepi.models._risk_groups import hiv_risk_groups

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxepi._certificates import extinction_certificate
-from jaxepi._engines.chain_binomial import ChainBinomial
 from jaxepi._engines.simulate import simulate
+from jaxepi._engines.stochastic.chain_binomial import ChainBinomial
 from jaxepi._reproduce.results import Chart, Curve, Findings, Panel, Progress, Row, Table
 from jaxepi._reproduce.verdicts import Z95, claim, exact, sampled, unprinted
 from jaxepi.models._tuberculosis import tb_immigration

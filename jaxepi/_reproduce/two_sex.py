@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxepi._analysis import equilibrium, r0, stationary
 from jaxepi._declaration import Model
-from jaxepi._engines.gillespie import Gillespie
 from jaxepi._engines.simulate import simulate
+from jaxepi._engines.stochastic.gillespie import Gillespie
 from jaxepi._reproduce import two_sex_printed as printed
 from jaxepi._reproduce.results import Findings, Progress, Row, Table
 from jaxepi._reproduce.two_sex_charts import Experiment, figures, threshold

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.series import Series
+from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.dimensions import dimensions
 from jaxepi._engines.trajectory import Trajectory

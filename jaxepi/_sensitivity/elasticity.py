@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
-from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.inputs import as_parameters
 from jaxepi._declaration.placement import has_labels, model_used
-from jaxepi._declaration.values import Frozen, as_floats, is_traced
+from jaxepi._declaration.values import Frozen, as_floats
+from jaxepi._numerics.tracing import is_traced
 from jaxepi._sensitivity.entries import Axes, Layout, Row, entry_names
 from jaxepi._sensitivity.varying import (
     chosen,
@@ -67,7 +67,9 @@ class Elasticities(dict[str, Any]):
 
     def plot(self, title: str | None = None, *, most: int = 15) -> Any:
         """A tornado chart of the `most` largest that are not 0."""
-        return view("_plots.sensitivity", "plot_elasticities")(self.rows(), title, most)
+        from jaxepi._plots.sensitivity import plot_elasticities
+
+        return plot_elasticities(self.rows(), title, most)
 
 
 def elasticities(

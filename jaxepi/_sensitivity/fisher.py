@@ -9,13 +9,13 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jaxepi._analysis.compiling import compiled
-from jaxepi._calibration.data import Data
-from jaxepi._calibration.densities import accurate, log_prob
-from jaxepi._calibration.likelihood import Likelihood, PathLikelihood
-from jaxepi._calibration.series import Series
+from jaxepi._calibration.likelihoods.likelihood import Likelihood, PathLikelihood
+from jaxepi._calibration.observation.data import Data
+from jaxepi._calibration.observation.densities import accurate, log_prob
+from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import Target, place
-from jaxepi._engines.failure import Failure
+from jaxepi._engines.core.failure import Failure
 from jaxepi._sensitivity.entries import Layout
 
 # Replicated data sets, for a law with no closed form below: an error of about 2% an observation.

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from jaxepi._base.checks import positive
 from jaxepi._base.errors import InputError, SimulationError, listing
-from jaxepi._base.views import view
-from jaxepi._calibration.data import align
-from jaxepi._calibration.likelihood import PathLikelihood, require_read
-from jaxepi._calibration.observed import Observed
-from jaxepi._calibration.scoring import choose_likelihood
+from jaxepi._calibration.likelihoods.evaluate import choose_likelihood
+from jaxepi._calibration.likelihoods.likelihood import PathLikelihood, require_read
+from jaxepi._calibration.observation.data import align
+from jaxepi._calibration.observation.observed import Observed
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import Target
-from jaxepi._engines.failure import raise_failure
-from jaxepi._engines.method import positive
+from jaxepi._engines.core.failure import raise_failure
 from jaxepi._engines.request import as_model
 from jaxepi._sensitivity.combinations import Confounded, confounded
 from jaxepi._sensitivity.entries import Layout, Row
@@ -81,7 +80,9 @@ class Identifiability:
 
     def plot(self) -> Any:
         """A matplotlib figure of each parameter's sd from the data, and of its contraction."""
-        return view("_plots.sensitivity", "plot_identifiability")(self.rows())
+        from jaxepi._plots.sensitivity import plot_identifiability
+
+        return plot_identifiability(self.rows())
 
 
 def identifiability(

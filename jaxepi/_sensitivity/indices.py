@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, SimulationError, unknown
 from jaxepi._base.limits import require_memory
 from jaxepi._base.progress import Progress
-from jaxepi._base.views import view
 from jaxepi._declaration.values import as_floats
-from jaxepi._engines.method import whole
 from jaxepi._engines.request import as_key
 from jaxepi._sensitivity import sobol
 from jaxepi._sensitivity.entries import Axes, Layout, Row, entry_names
@@ -76,7 +75,9 @@ class GlobalSensitivity:
 
     def plot(self, title: str | None = None, *, most: int = 12) -> Any:
         """A bar chart of the `most` influential inputs."""
-        return view("_plots.sensitivity", "plot_indices")(self.rows(), title, whole(most, "most"))
+        from jaxepi._plots.sensitivity import plot_indices
+
+        return plot_indices(self.rows(), title, whole(most, "most"))
 
 
 def global_sensitivity(

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import require_memory
-from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.values import is_traced
-from jaxepi._engines.failure import raise_failure
-from jaxepi._engines.method import Deterministic, whole
+from jaxepi._engines.core.failure import raise_failure
+from jaxepi._engines.core.method import Deterministic
+from jaxepi._engines.core.timeline import check_times
 from jaxepi._engines.request import as_record, prepare, recorded_bytes
-from jaxepi._engines.timeline import check_times
+from jaxepi._numerics.tracing import is_traced
 from jaxepi._sensitivity.entries import Layout
 from jaxepi._sensitivity.varying import chosen, initial_values, moved, relative, require_finite
 
@@ -78,7 +78,9 @@ class Sensitivities(eqx.Module):
         labels = layout.names(self._model.axes)
         lines = {name: {labels[i]: each[:, i] for i in order} for name, each in curves.items()}
         unit = f"{'% change' if relative else 'Change'} for a 1% rise"
-        draw = view("_plots.sensitivity", "plot_through_time")
+        from jaxepi._plots.sensitivity import plot_through_time
+
+        draw = plot_through_time
         return draw(self._model.calendar, self.times, lines, unit)
 
 

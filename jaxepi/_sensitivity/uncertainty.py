@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from numpyro.distributions import Distribution, ExpandedDistribution
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
-from jaxepi._calibration.labelled_laws import aligned_law, is_labelled_law
+from jaxepi._calibration.labelled_distributions import aligned_law, is_labelled_law
 from jaxepi._calibration.priors import Priors
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.placement import model_used

@@ -4,19 +4,20 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
-from jaxepi._base.views import view
-from jaxepi._studies.blame import within
 from jaxepi._studies.destination import Destination, save_figure
+from jaxepi._studies.error_context import within
 from jaxepi._studies.findings import Findings
+from jaxepi._studies.intervention import analyse_intervention
 from jaxepi._studies.outcome import Outcome, Part, say
 from jaxepi._studies.scenarios import build_scenarios
+from jaxepi._studies.sensitivity import analyse_sensitivity
 from jaxepi._studies.study import Study
 
 if TYPE_CHECKING:
-    from jaxepi._results.fit import Fit
+    from jaxepi._fitting.fit import Fit
 
 _USUAL = ("r0", "equilibria", "stationary", "certificate", "elasticities")
-_WITH_SECTIONS = ("sensitivity", "intervention")
+_WITH_SECTIONS = {"sensitivity": analyse_sensitivity, "intervention": analyse_intervention}
 
 
 def analyse_study(study: Study, fit: "Fit | None", out: Destination | None) -> Outcome:
@@ -35,7 +36,7 @@ def analyse_study(study: Study, fit: "Fit | None", out: Destination | None) -> O
         say(f"Working out: {name}")
         try:
             if name in _WITH_SECTIONS:
-                parts += view(f"_studies.{name}", f"analyse_{name}")(study, fit)
+                parts += _WITH_SECTIONS[name](study, fit)
             else:
                 parts += list(getattr(findings, name)())
         except (InputError, SimulationError) as error:

@@ -67,7 +67,7 @@ class Destination:
             return bool(action())
         import numpy as np
 
-        from jaxepi._engines import cluster
+        from jaxepi._execution import cluster
 
         return bool(cluster.announce(lambda: {"answer": np.array(bool(action()))})["answer"])
 
@@ -118,7 +118,7 @@ class Destination:
 
 def leads() -> bool:
     """Whether this is the process that writes and prints."""
-    from jaxepi._engines import cluster
+    from jaxepi._execution import cluster
 
     return cluster.rank() == 0
 

@@ -10,7 +10,6 @@ import numpy as np
 
 import jaxepi
 from jaxepi._base.errors import listing
-from jaxepi._base.views import view
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._studies.outcome import Part
@@ -18,7 +17,7 @@ from jaxepi._studies.scenarios import Change
 from jaxepi._studies.study import Study, entries
 
 if TYPE_CHECKING:
-    from jaxepi._results.fit import Fit
+    from jaxepi._fitting.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,9 @@ class Findings:
         unit = self.model.calendar.unit
         notes = [f"Growth is that of a small outbreak, per {unit or 'unit of time'}."]
         if self.fit is not None and self.fit.posterior.sizes["draw"] > 1:
-            draws = view("_results.threshold", "r0_draws")(self.fit, [self.time])
+            from jaxepi._fitting.r0 import r0_draws
+
+            draws = r0_draws(self.fit, [self.time])
             low, high = facts["r0_interval"] = np.quantile(draws, [0.025, 0.975])
             notes.append(
                 f"Over {len(draws):,} draws, R0's 95% interval is {low:.4g} to {high:.4g}."

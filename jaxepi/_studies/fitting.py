@@ -8,12 +8,12 @@ import numpy as np
 import jaxepi
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.progress import Progress
+from jaxepi._fitting.holdout import check_holdout
+from jaxepi._fitting.scores import agreement
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
-from jaxepi._results.agreement import agreement
-from jaxepi._results.holdout import check_holdout
-from jaxepi._studies.blame import within
 from jaxepi._studies.destination import Destination, save_figure
+from jaxepi._studies.error_context import within
 from jaxepi._studies.methods import FIT_METHODS, LIKELIHOODS, build_method, known_name
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.outcome import Outcome, Table

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from jaxepi._calibration.running_totals import look_cumulative
+from jaxepi._calibration.observation.running_totals import look_cumulative
 from jaxepi._studies.schema import Series
 
 _PERIODS = ("week", "month", "quarter", "year")

@@ -11,15 +11,15 @@ import jaxepi
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import changed
-from jaxepi._sensitivity.plan import Plan
+from jaxepi._optimisation.plan import Plan
 from jaxepi._studies.analysis_sections import InterventionSection, Lever
-from jaxepi._studies.blame import within
+from jaxepi._studies.error_context import within
 from jaxepi._studies.outcome import Part
 from jaxepi._studies.results import build_quantity, means, refuse_keys
 from jaxepi._studies.study import Study
 
 if TYPE_CHECKING:
-    from jaxepi._results.fit import Fit
+    from jaxepi._fitting.fit import Fit
 
 _EFFECTS = {
     "reduce": lambda old, u: old * (1 - u),

@@ -10,7 +10,7 @@ from typing import Any
 from jaxepi import models
 from jaxepi._base.errors import InputError, hint, listing, unknown
 from jaxepi._declaration import AbstractModel
-from jaxepi._studies.blame import MODULE, line_of
+from jaxepi._studies.error_context import MODULE, line_of
 from jaxepi._studies.fields import spelling
 from jaxepi._tables.decoding import MIB, decode_as, read_bytes, unicode_encoding
 

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from jaxepi._base.errors import InputError, hint, unknown
 from jaxepi._calibration import Observed
-from jaxepi._studies.blame import within
+from jaxepi._studies.error_context import within
 from jaxepi._studies.fields import check_numbers
 from jaxepi._studies.flow_checks import check_counts, within_window
 from jaxepi._studies.schema import Series

@@ -32,7 +32,7 @@ def _are_counts(result: Survey) -> bool:
 
 def refined(path: Path, result: Survey) -> Survey:
     """Take differences of counts that never fall, and say what to do with negative ones."""
-    from jaxepi._calibration.running_totals import look_cumulative
+    from jaxepi._calibration.observation.running_totals import look_cumulative
 
     data, options, more, doubts = result.found.data, result.options, {}, {}
     if not _are_counts(result) or options.get("duplicates") == "count":

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxepi._base.errors import InputError, listing, unknown
-from jaxepi._studies.blame import within
+from jaxepi._studies.error_context import within
 from jaxepi._studies.fields import check_numbers, spelling
 from jaxepi._studies.schema import Prior
 from jaxepi._studies.study import SCHEDULES, Study

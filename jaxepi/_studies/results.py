@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 import jaxepi
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._calibration.data import align
+from jaxepi._calibration.observation.data import align
 from jaxepi._declaration import AbstractModel
 from jaxepi._studies.analysis_sections import Result
 from jaxepi._studies.fields import spelling

@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import BASELINE, changed
-from jaxepi._studies.blame import within
+from jaxepi._studies.error_context import within
 from jaxepi._studies.schema import Scenario
 from jaxepi._studies.study import Study, fixed_value
 

@@ -9,14 +9,13 @@ import numpy as np
 
 import jaxepi
 from jaxepi._base.errors import InputError
-from jaxepi._base.views import view
 from jaxepi._calibration.posterior import Posterior, prior_positions
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.request import as_key
 from jaxepi._sensitivity.entries import Layout
 from jaxepi._sensitivity.varying import refilled
 from jaxepi._studies.analysis_sections import SensitivitySection
-from jaxepi._studies.blame import within
+from jaxepi._studies.error_context import within
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.outcome import Part
 from jaxepi._studies.priors import build_priors
@@ -25,7 +24,7 @@ from jaxepi._studies.simulating import study_times
 from jaxepi._studies.study import Study
 
 if TYPE_CHECKING:
-    from jaxepi._results.fit import Fit
+    from jaxepi._fitting.fit import Fit
 
 
 def analyse_sensitivity(study: Study, fit: "Fit | None" = None) -> list[Part]:
@@ -110,7 +109,9 @@ def _indices(
         if row["parameter"].partition("[")[0] in priors or row["parameter"] in priors
     ]
     title = f"Shares of the variance over the {'priors' if fit is None else 'posterior'}"
-    figure = partial(view("_plots.sensitivity", "plot_indices"), rows, None, 12)
+    from jaxepi._plots.sensitivity import plot_indices
+
+    figure = partial(plot_indices, rows, None, 12)
     return Part("sensitivity_indices", title, rows, found.notes, figure)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import jaxepi
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.scenarios import BASELINE
-from jaxepi._engines.method import Method, Stochastic
+from jaxepi._engines.core.method import Method, Stochastic
 from jaxepi._engines.request import as_method, as_record, recorded_shapes
 from jaxepi._ensembles.design import DEFAULT_RUNS
-from jaxepi._studies.blame import within
 from jaxepi._studies.destination import Destination, save_figure
+from jaxepi._studies.error_context import within
 from jaxepi._studies.methods import ENGINES, build_method
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.outcome import Outcome
@@ -24,7 +24,7 @@ from jaxepi._studies.scenarios import Change, build_scenarios
 from jaxepi._studies.study import Study
 
 if TYPE_CHECKING:
-    from jaxepi._results.fit import Fit
+    from jaxepi._fitting.fit import Fit
 
 DEFAULT_SPAN = 100
 MOST_NUMBERS = 10**7  # In a table, each of whose cells is a Python object.

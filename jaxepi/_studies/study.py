@@ -12,7 +12,7 @@ import numpy as np
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
 from jaxepi._declaration.calendar import as_times
-from jaxepi._studies.blame import within
+from jaxepi._studies.error_context import within
 from jaxepi._studies.model_source import build_model, relative
 from jaxepi._studies.schema import Document, Span
 from jaxepi._studies.sources import Fixed, ReaderOptions, Source, Tabled

@@ -8,10 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import StepModel
-from jaxepi._declaration.values import as_floats, is_traced
-from jaxepi._engines.method import whole
+from jaxepi._declaration.values import as_floats
+from jaxepi._numerics.tracing import is_traced
 from jaxepi.models import _childhood
 from jaxepi.models._draws import moves, together
 from jaxepi.models._strata import require_experiment

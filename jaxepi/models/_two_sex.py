@@ -15,7 +15,7 @@ from jaxepi._base.limits import require_memory
 from jaxepi._declaration import Flow, Infection, Inflow, Migration, Model
 from jaxepi._declaration.alignment import Positions
 from jaxepi._declaration.inputs import as_axes
-from jaxepi._declaration.values import is_traced
+from jaxepi._numerics.tracing import is_traced
 from jaxepi.models._rates import parameter
 from jaxepi.models._shares import share
 

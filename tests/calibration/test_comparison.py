@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._results.fit import Fit
+from jaxepi._fitting.fit import Fit
 
 COUNTS = np.array([[9, 8], [7, np.nan], [5, np.nan], [4, 13]])
 SEEN = COUNTS[~np.isnan(COUNTS)]

@@ -10,8 +10,8 @@ import pytest
 from scipy import special, stats
 
 import jaxepi as je
-from jaxepi._calibration.densities import accurate, log_prob
-from jaxepi._calibration.missing import detached
+from jaxepi._calibration.observation.densities import accurate, log_prob
+from jaxepi._calibration.observation.missing import detached
 
 COUNTS = np.array([0.0, 1, 7, 40])
 CONCENTRATIONS = np.array([1e-6, 0.6, 11, 1e5, 1e12, 1e18, 1e90])

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._results.projection import project
+from jaxepi._fitting.forecast import project
 
 DRAWS = 400
 PINNED = {"scale": dist.LogNormal(0, 1e-4)}

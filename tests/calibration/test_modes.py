@@ -12,11 +12,11 @@ import xarray as xr
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._calibration.method import on_this_device
-from jaxepi._calibration.modes import Cloud, widen
+from jaxepi._calibration.methods.method import on_this_device
+from jaxepi._calibration.methods.mode_mixture import StudentT, widen
 from jaxepi._calibration.posterior import Posterior, generator, prior_positions
-from jaxepi._results.arviz_bridge import mixing
-from jaxepi._results.diagnostics import diagnose
+from jaxepi._fitting.arviz_bridge import mixing
+from jaxepi._fitting.diagnostics import diagnose
 
 STILL = je.Model(["X"], {}, {"X": 1}, {"out": je.Flow("X", None, 0.0)})
 SEEN = je.Observed("X", [1], [2.5], lambda mean, p: dist.Normal(mean + p.bias.mean(), 1.5))
@@ -67,7 +67,7 @@ def test_pmmh_draws_from_a_narrow_and_a_broad_mode_in_proportion(broad):
 
 def test_a_cloud_is_widened_to_its_mode_and_never_narrowed():
     sds = np.array([0.5, 30, 1e-4])
-    cloud = widen(Cloud(np.zeros(3), 0.01 * np.eye(3)), lambda x: -((x / sds) ** 2).sum(1) / 2)
+    cloud = widen(StudentT(np.zeros(3), 0.01 * np.eye(3)), lambda x: -((x / sds) ** 2).sum(1) / 2)
     np.testing.assert_allclose(np.linalg.norm(cloud.factor, axis=1), np.maximum(sds, 0.01), 0.05)
 
 

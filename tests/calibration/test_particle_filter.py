@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxepi as je
-from jaxepi._calibration.weighing import ancestors
+from jaxepi._calibration.likelihoods.resampling import ancestors
 
 SIR = je.Model(
     ["S", "I"],

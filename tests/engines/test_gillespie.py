@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxepi as je
-from jaxepi._engines.enclosure import enclose
+from jaxepi._numerics.intervals import enclose
 
 CASES = ["001-01", "001-04", "001-07", "002-01", "002-04", "002-09"]
 CASES += ["003-01", "003-03", "004-01", "004-02"]

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxepi as je
 from jaxepi._engines.simulate import solve
-from jaxepi._engines.step_layout import runs_last
+from jaxepi._numerics.batching import runs_last
 
 SAMPLE = je.ChainBinomial()
 

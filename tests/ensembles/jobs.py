@@ -112,8 +112,8 @@ def errors_step(folder):
 def _watch(moment):
     """Note the work that this process does, and have the kernel kill it at the given moment."""
     from jaxepi._base.progress import Progress
-    from jaxepi._engines import checkpoint, cluster
     from jaxepi._ensembles import batches, paths
+    from jaxepi._execution import checkpoint, cluster
 
     seen = {"resumed": 0, "batches": 0, "saves": 0}
     kind, _, when = moment.partition(" ")
@@ -121,7 +121,7 @@ def _watch(moment):
         Progress.__init__,
         Progress.advance,
         cluster.pack,
-        batches.Workshop.work,
+        batches.BatchRunner.work,
     )
 
     def die(*args, **more):
@@ -148,7 +148,7 @@ def _watch(moment):
         seen["batches"] += 1
         return work(*args)
 
-    Progress.__init__, Progress.advance, batches.Workshop.work = begun, advanced, worked
+    Progress.__init__, Progress.advance, batches.BatchRunner.work = begun, advanced, worked
     cluster.pack = packed
     if kind == "publishing":
         paths.publish = die
@@ -160,7 +160,7 @@ def _watch(moment):
 def main(folder, *steps):
     import jax
 
-    from jaxepi._engines import cluster
+    from jaxepi._execution import cluster
 
     if "JAXEPI_PROCESSES" in os.environ:
         cluster.start()

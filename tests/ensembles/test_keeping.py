@@ -10,12 +10,12 @@ import pytest
 import xarray as xr
 
 import jaxepi as je
-from jaxepi._calibration.chains import run_chains
-from jaxepi._calibration.method import Options
+from jaxepi._calibration.methods.chains import run_chains
+from jaxepi._calibration.methods.method import Options
 from jaxepi._calibration.posterior import Posterior
-from jaxepi._engines import checkpoint
 from jaxepi._engines.request import as_key
-from jaxepi._ensembles.batches import Workshop
+from jaxepi._ensembles.batches import BatchRunner
+from jaxepi._execution import checkpoint
 from tests.base.test_files import room_for
 from tests.ensembles import jobs
 
@@ -52,7 +52,7 @@ def test_only_the_same_ensemble_resumes(model, tmp_path, monkeypatch):
             jobs.run(**{"model": model, "runs": 7, "checkpoint": tmp_path} | change)
     assert contents(tmp_path) == before
     with monkeypatch.context() as patch:
-        patch.delattr(Workshop, "work")
+        patch.delattr(BatchRunner, "work")
         again = jobs.run(runs=7, checkpoint=tmp_path)
     np.testing.assert_array_equal(again.mean["S"], first.mean["S"])
     other = jobs.run(model, runs=7, seed=4, checkpoint=tmp_path, overwrite=True)
@@ -60,7 +60,7 @@ def test_only_the_same_ensemble_resumes(model, tmp_path, monkeypatch):
 
 
 def test_functions_are_told_apart_by_what_they_compute():
-    from jaxepi._engines.fingerprint import of_model
+    from jaxepi._execution.fingerprint import of_model
 
     def weighted(weights):
         flows = {"loss": je.Flow("X", None, lambda t, x, p: weights * t)}

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxepi as je
-from jaxepi._engines import cluster
+from jaxepi._execution import cluster
 from tests.ensembles import jobs
 
 

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._ensembles import kernels, tally
+from jaxepi._ensembles import accumulators, kernels
 from tests.ensembles import jobs
 
 LEVELS = (0.0, 1e-4, 0.025, 0.3, 0.5, 0.975, 1.0)
@@ -32,7 +32,7 @@ def test_streamed_statistics_are_those_of_the_paths(result, simulated, name):
     assert (miss <= result.quantile_error[name] + 1e-9).all()
     # The bound is within one bin, which holds about this share of the runs.
     q = np.array(LEVELS)
-    share = np.pi * np.sqrt(q * (1 - q)) / (tally.EDGES - 1) + 4 / 16_384
+    share = np.pi * np.sqrt(q * (1 - q)) / (accumulators.EDGES - 1) + 4 / 16_384
     low, high = (np.quantile(paths, np.clip(q + s * share, 0, 1), axis=0) for s in (-2, 2))
     assert (result.quantile_error[name] <= high - low).all()
 
@@ -73,12 +73,14 @@ def test_new_values_compile_nothing(model, result, compilations):
 
 def streamed(values, sound, pilot=256):
     """The summary of (cell, run) values, with all but the pilot seen only through bins."""
-    total = tally.frame(tally.keep(0, values, sound), pilot, True)
+    total = accumulators.frame(accumulators.keep(0, values, sound), pilot, True)
     mesh, frame = Mesh(np.array(jax.devices()[:1]), (kernels.AXIS,)), list(total.values())
     for some, ok in zip(np.split(values, 4, 1), np.split(sound, 4), strict=True):
         part = kernels.compiled_count(mesh, jnp.asarray(some), None, ok, *frame)
-        tally.add(total, {n: np.asarray(v[0]) for n, v in part.items()} | {"count": ok.sum()})
-    return tally.summarise(total, pilot, LEVELS)
+        accumulators.add(
+            total, {n: np.asarray(v[0]) for n, v in part.items()} | {"count": ok.sum()}
+        )
+    return accumulators.summarise(total, pilot, LEVELS)
 
 
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -118,7 +120,7 @@ def test_undefined_values_are_not_hidden():
     sound = np.ones(4000, bool)
     for found in (
         streamed(values, sound),
-        tally.summarise(tally.keep(0, values, sound), 4000, LEVELS),
+        accumulators.summarise(accumulators.keep(0, values, sound), 4000, LEVELS),
     ):
         assert np.isnan(found["mean"][:2]).all() and np.isnan(found["quantiles"][:, :2]).all()
         assert (found["mean"][2:4] == np.inf).all()

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._engines import checkpoint
+from jaxepi._execution import checkpoint
 
 HERE = Path(__file__).parent
 COUNTS = np.array([[9, 22], [12, 18], [8, 25]])

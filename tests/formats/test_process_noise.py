@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
+from jaxepi._fitting.forecast import project
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.evidence import fit_section
-from jaxepi._results.projection import project
 
 HERE = Path(__file__).parent
 MODEL = je.Model(

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._engines import checkpoint
+from jaxepi._execution import checkpoint
 
 HERE = Path(__file__).parent
 TOWNS = je.Model(

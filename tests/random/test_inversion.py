@@ -12,10 +12,10 @@ import pytest
 from scipy import special, stats
 
 from jaxepi import _random as rnd
-from jaxepi._random import screen
+from jaxepi._random import fast_inversion
+from jaxepi._random.exact_inversion import settle
 from jaxepi._random.expansion import SMALLEST_MEAN, offset
 from jaxepi._random.inversion import Lanes, invert
-from jaxepi._random.settle import settle
 
 
 def laws(count, low, high, seed):
@@ -46,8 +46,8 @@ def test_the_series_keeps_within_its_bound_at_every_step():
 
 @jax.jit
 def screened(word, mean, p, fraction):
-    small = screen.search(word, mean, p, screen.chance_of_none(mean, p))
-    return small, screen.expand(word, mean, p, fraction)
+    small = fast_inversion.search(word, mean, p, fast_inversion.chance_of_none(mean, p))
+    return small, fast_inversion.expand(word, mean, p, fraction)
 
 
 @pytest.mark.parametrize(("low", "high"), [(1e-3, 7), (3, 30), (30, 1e8)])

@@ -10,7 +10,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxepi import _random as rnd
-from jaxepi._random import elementary
+from jaxepi._numerics import elementary
 from jaxepi._random.streams import threefry
 
 KEY = jax.random.key(2024)

@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
+from jaxepi._fitting.forecast import project
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
 from jaxepi._reports.parts import number
-from jaxepi._results.projection import project
 from jaxepi._studies.scenarios import Change
 
 LABEL = "<b>cases</b> at $5_$"

@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import poisson
 
 import jaxepi as je
-from jaxepi._calibration.data import align
+from jaxepi._calibration.observation.data import align
 from jaxepi._cli import main
 from jaxepi._results.labelled import labelled_series
 from jaxepi._studies.observations import read_measurements

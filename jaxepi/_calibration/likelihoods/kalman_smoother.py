@@ -1,0 +1,231 @@
+"""Paths given all the data, under the linear noise approximation.
+
+Durbin and Koopman, "A simple and efficient simulation smoother for state space time series
+analysis". It inverts no covariance, which conserved totals make singular.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxepi._calibration.likelihoods.linear_observations import (
+    Gauge,
+    Linearised,
+    Stops,
+    Update,
+    gauges_of,
+)
+from jaxepi._calibration.observation.data import Data
+from jaxepi._declaration import Model
+from jaxepi._engines.core.failure import Failure
+from jaxepi._engines.core.method import observe, zero_counts
+from jaxepi._engines.core.timeline import Interval, walk
+from jaxepi._engines.deterministic.linear_noise import LinearNoise
+from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
+from jaxepi._engines.deterministic.transition import Transition, not_negative, square_root
+from jaxepi._numerics.singularities import floor
+
+
+class Smoothed(NamedTuple):
+    """One path given the data, with a row for each stop.
+
+    Attributes:
+        path: The filter's state. It may be a little below 0 where counts are small.
+        noise: The covariance added on the way to the stop's time.
+        shocks: The standardised process noise that gives this path.
+        about: The state about which the filter went on from the stop.
+        ahead: An independent draw of the state, given only the data of earlier times.
+        seen: For each series, its linearised observations and their log-densities, by observation.
+    """
+
+    path: Float[Array, "stop z"]
+    noise: Float[Array, "stop z z"]
+    shocks: Float[Array, "stop z"]
+    about: Float[Array, "stop z"]
+    ahead: Float[Array, "stop z"]
+    seen: tuple[tuple[Linearised, Array], ...]
+    failure: Failure
+
+
+class Smoother:
+    """Its state is the model's, the counters of the series, and a running total of some flows."""
+
+    def __init__(
+        self, engine: LinearNoise, model: Model, data: Data, times: Any = (), record: Any = ()
+    ) -> None:
+        self.engine, self.model, self.record = engine, model, tuple(record)
+        self.gauges, self.stops = gauges_of(model, data), Stops.of(data, times)
+        totals, self.unravel = ravel_pytree(zero_counts(model, self.record))
+        self.size = self.gauges[-1].end + totals.size
+        engine.require_room(self.size, 3 * len(self.stops.times))
+
+    def _count(self, rates: Mapping[str, Array]) -> Array:
+        totals = ravel_pytree({name: rates[name] for name in self.record if name in rates})[0]
+        return jnp.concatenate([*(gauge.count(rates) for gauge in self.gauges), totals])
+
+    def _kept(self, slot: Array) -> Array:
+        """0 for the counters of the windows that open at a stop, and 1 for the rest."""
+        row, n = self.stops.number[slot], self.model.size
+        kept = jnp.concatenate([gauge.kept(row) for gauge in self.gauges])
+        kept = jnp.where(self.stops.kind[slot] == len(self.gauges), kept, 1.0)
+        return jnp.ones(self.size).at[n : n + kept.size].set(kept)
+
+    def _walk(self, model: Model, carry: Any, visit: Callable[..., Any]) -> tuple[Any, Failure]:
+        """`visit(carry, slot, mean, noise, matrix)` gives a carry, a state to go on from, a row."""
+        times, moved = self.stops.times, self.stops.moved
+        steering = ODEDriver(model, self.engine.ode.integrator(model, times))
+        moves = Transition(steering, self._count, slopes=True)
+
+        def advance(carried: Any, interval: Interval) -> Any:
+            course, slot, carry = carried
+            live = interval.live & moved[jnp.minimum(slot, len(times) - 1)]
+            return moves.advance(course, dataclasses.replace(interval, live=live)), slot, carry
+
+        def jump(carried: Any, index: int, interval: Interval) -> Any:
+            return moves.jump(carried[0], index, interval), *carried[1:]
+
+        def save(carried: tuple[ODEState, Array, Any], slot: Array, _: Interval) -> Any:
+            course = carried[0]
+            carry, about, found = visit(carried[2], slot, *course.blank(moves.read(course)))
+            return (moves.restart(course, about), slot + 1, carry), found
+
+        start = (moves.start(times, self.size - model.size), jnp.zeros((), int), carry)
+        (course, *_), found = walk(model, times, start, advance, jump, save)
+        return found, steering.failure(course)
+
+    def sample(
+        self, key: PRNGKeyArray, scale: ArrayLike, given: Sequence[Linearised] | None = None
+    ) -> Smoothed:
+        """A path; or with a `scale` of 0, their mean. `given` stands in for the series' data."""
+        stops, size = self.stops, self.size
+        widths = [g.series.values[0].size for g in self.gauges]
+        widths = widths if given is None else [each.value.shape[1] for each in given]
+        width, process_key, error_key = max(widths), *jax.random.split(key)
+        # Two draws are carried: the one that is smoothed, and the one that is only filtered.
+        scales = jnp.array([scale, 1.0])[:, None]
+        shocks = scales * jax.random.normal(process_key, (len(stops.times), 2, size))
+        errors = scales * jax.random.normal(error_key, (len(stops.times), 2, width))
+
+        def blank(gauge: Gauge, entries: int) -> Any:
+            slope = jnp.zeros((entries, math.prod(gauge.shape)))
+            zeros = jnp.zeros(entries)
+            return Linearised(zeros, slope, zeros), jnp.zeros(gauge.series.values.shape[1:])
+
+        blanks = tuple(map(blank, self.gauges, widths)) if given is None else ()
+        zeros, rows = jnp.zeros(width), jnp.zeros((width, size))
+        idle = Update(zeros > 0, rows, rows, zeros, zeros + 1), zeros
+
+        def observing(gauge: Gauge) -> Callable[..., Any]:
+            def branch(slot: Array, mean: Array, covariance: Array) -> Any:
+                number, t = stops.number[slot], stops.times[slot]
+                value, placed = gauge.value(number, t, mean), list(blanks)
+                if given is None:
+                    seen = gauge.linearise(number, value)
+                else:
+                    seen = jax.tree.map(lambda each: each[number], given[gauge.index])
+                mean, covariance, update = gauge.update(number, t, seen, mean, covariance)
+                if given is None:
+                    placed[gauge.index] = seen, gauge.log_density(number, value, update)
+                sd = jnp.sqrt(jnp.where(update.used, seen.variance, 0.0))
+                padded = jax.tree.map(lambda a, b: a.at[: len(b)].set(b), idle, (update, sd))
+                return mean, covariance, padded, tuple(placed)
+
+            return branch
+
+        branches = [*map(observing, self.gauges), lambda _, *law: (*law, idle, blanks)]
+
+        def forward(carry: Any, slot: Array, mean: Array, noise: Array, matrix: Array) -> Any:
+            offsets, covariance, ahead, added = carry
+            factor, prior = square_root(noise), floor(mean)
+            offsets = offsets @ matrix.T + shocks[slot] @ factor.T + (mean - prior)
+            covariance, drawn = matrix @ covariance @ matrix.T + noise, prior + offsets
+            ahead, added = jax.tree.map(
+                lambda new, old: jnp.where(stops.moved[slot], new, old),
+                (drawn[1], noise),
+                (ahead, added),
+            )
+            mean, after, (update, sd), seen = jax.lax.switch(
+                stops.kind[slot], branches, slot, prior, covariance
+            )
+
+            def correct(offsets: Array, entry: Any) -> tuple[Array, Array]:
+                update, error = entry
+                miss = update.used * (offsets @ update.slope + error)
+                return offsets - miss[:, None] * update.gain, update.gap - miss[0]
+
+            offsets, gaps = jax.lax.scan(correct, offsets, (update, (sd * errors[slot]).T))
+            kept = self._kept(slot)
+            about, offsets = kept * floor(mean), kept * (offsets + mean - floor(mean))
+            back = (drawn[0], covariance, matrix, factor, kept, update._replace(gap=gaps))
+            carry = (offsets, kept * after * kept[:, None], ahead, added)
+            return carry, about, (back, added, about, ahead, seen)
+
+        def backward(pull: Array, stop: Any) -> tuple[Array, tuple[Array, Array]]:
+            drawn, covariance, matrix, factor, kept, update = stop
+
+            def undo(pull: Array, entry: Update) -> tuple[Array, None]:
+                weight = entry.gap / entry.variance - entry.gain @ pull
+                return pull + jnp.where(entry.used, entry.slope * weight, 0.0), None
+
+            pull = jax.lax.scan(undo, kept * pull, update, reverse=True)[0]
+            return pull @ matrix, (drawn + covariance @ pull, pull @ factor)
+
+        square = jnp.zeros((size, size))
+        start = (jnp.zeros((2, size)), square, jnp.zeros(size), square)
+        (back, noise, about, ahead, seen), failure = self._walk(self.model, start, forward)
+        # A run that fails after the last observation keeps its path until then.
+        known = jax.tree.map(lambda a: jnp.nan_to_num(a) if a.dtype != bool else a, back[1:])
+        path, pushes = jax.lax.scan(backward, jnp.zeros(size), (back[0], *known), reverse=True)[1]
+        seen = tuple(
+            jax.tree.map(lambda each, at=at: each[at], own)
+            for own, at in zip(seen, stops.places, strict=False)
+        )
+        return Smoothed(path, noise, shocks[:, 0] + pushes, about, ahead, seen, failure)
+
+    def counterfactual(self, found: Smoothed, scenario: Model, since: Array) -> Smoothed:
+        """The path until `since`, and then the scenario's under the same standardised noise."""
+
+        def visit(carry: Any, slot: Array, mean: Array, noise: Array, matrix: Array) -> Any:
+            offset, added = carry
+            actual, kept = found.path[slot], self._kept(slot)
+            z = mean + matrix @ offset + square_root(noise) @ found.shocks[slot]
+            z = jnp.where(self.stops.times[slot] < since, actual, z)
+            # Linearised as far from this path as the filter was from the actual one, or less where
+            # there are fewer people. So a scenario that changes nothing gives the actual path.
+            own, theirs = floor(kept * z), floor(kept * actual)
+            share = jnp.where(own < theirs, own / theirs, 1.0)
+            about = floor(own + share * (found.about[slot] - theirs))
+            added = jnp.where(self.stops.moved[slot], noise, added)
+            return (kept * z - about, added), about, (z, added)
+
+        start = (jnp.zeros(self.size), jnp.zeros((self.size, self.size)))
+        (path, noise), failure = self._walk(scenario, start, visit)
+        return found._replace(path=path, noise=noise, failure=found.failure.then(failure))
+
+    def _states(self, path: Array, noise: Array, at: Array) -> Array:
+        return jax.vmap(lambda z, q: not_negative(z, q, self.model.size))(path[at], noise[at])
+
+    def expected(self, path: Array, noise: Array) -> tuple[Array, ...]:
+        """For each series, the model's value at each observation."""
+        found = []
+        for gauge, at in zip(self.gauges, self.stops.places, strict=False):
+            states = floor(self._states(path, noise, at))
+            found.append(jax.vmap(gauge.value)(jnp.arange(len(at)), self.stops.times[at], states))
+        return tuple(found)
+
+    def recorded(self, found: Smoothed, model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The values at the extra times, with flows as running totals; and the last state."""
+        at, n, first = self.stops.places[-1], model.size, self.gauges[-1].end
+
+        def read(t: Array, z: Array) -> dict[str, Array]:
+            state, totals = model.unpack(z[:n]), self.unravel(z[first:])
+            return observe(model, self.record, t, state, totals, model.at(t))
+
+        states = self._states(found.path, found.noise, at)
+        return jax.vmap(read)(self.stops.times[at], states), model.unpack(states[-1, :n])

@@ -1,0 +1,186 @@
+"""Observed series as the Kalman filter and smoother see them: linear, with normal errors."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxepi._base.errors import InputError
+from jaxepi._calibration.observation.data import Data
+from jaxepi._calibration.observation.densities import accurate
+from jaxepi._calibration.observation.series import Series
+from jaxepi._declaration import AbstractModel
+from jaxepi._engines.core.method import observe
+from jaxepi._engines.request import recorded_shapes
+
+
+class Linearised(NamedTuple):
+    """An observation, as `slope` times the model's value plus an error of this variance.
+
+    Attributes:
+        value: Its entries, less the intercept; NaN where missing.
+        slope: A row for each entry; or a number, if each entry reads its own stratum alone.
+    """
+
+    value: Float[Array, " entry"]
+    slope: Array
+    variance: Float[Array, " entry"]
+
+
+class Update(NamedTuple):
+    """What each entry of an observation did to the filter, in turn. An unused one has no gain.
+
+    Attributes:
+        slope: Of the entry, in the filter's state.
+        gap: The innovation: the entry less its prediction.
+        variance: Of the innovation.
+    """
+
+    used: Array
+    slope: Float[Array, "entry z"]
+    gain: Float[Array, "entry z"]
+    gap: Array
+    variance: Array
+
+
+class Stops(NamedTuple):
+    """A stop for each observation; after those of one time, one at which windows open; then extras.
+
+    Attributes:
+        kind: The index of the series, or one more for an opening, or two more for an extra time.
+        number: The place of each stop among those of its kind.
+        moved: Whether it is the first at its time.
+        places: For each kind, where its stops are.
+    """
+
+    times: Array
+    kind: Array
+    number: Array
+    moved: Array
+    places: list[Array]
+
+    @staticmethod
+    def of(data: Data, extra: Any = ()) -> "Stops":
+        """The stops for these data, and for any extra times."""
+        grid = jnp.asarray(data.grid)
+        groups = [*(grid[series.last] for series in data.series), grid, jnp.asarray(extra, float)]
+        times, lengths = jnp.concatenate(groups), [len(each) for each in groups]
+        order = jnp.argsort(jax.lax.stop_gradient(times), stable=True)
+        kind = jnp.asarray(np.repeat(np.arange(len(lengths)), lengths))[order]
+        number = jnp.asarray(np.concatenate([np.arange(each) for each in lengths]))[order]
+        moved = jnp.diff(times[order], prepend=-jnp.inf) > 0
+        places = jnp.split(jnp.argsort(order), np.cumsum(lengths[:-1]))
+        return Stops(times[order], kind, number, moved, places)
+
+
+class Gauge:
+    """One series.
+
+    An observed flow has a counter for each window that can be open at once, which lie in the
+    filter's state from `first` to `end`.
+    """
+
+    def __init__(self, model: AbstractModel, series: Series, index: int, first: int) -> None:
+        self.model, self.series, self.index = model, series, index
+        shapes = recorded_shapes(model, series.names)
+        self.shape = jax.eval_shape(
+            series.reduce, {n: jnp.zeros(s) for n, s in shapes.items()}
+        ).shape
+        count = len(series.times)
+        self.slots = min(series.width, count) if series.names[0] in model.flows else 0
+        self.slot = jnp.arange(count) if self.slots == count else series.last % series.width
+        self.first, self.end = first, first + self.slots * math.prod(self.shape)
+
+    def count(self, rates: Mapping[str, Array]) -> Array:
+        """How fast the counters fill."""
+        return (
+            jnp.tile(self.series.reduce(rates).ravel(), self.slots) if self.slots else jnp.zeros(0)
+        )
+
+    def kept(self, row: Array) -> Array:
+        """Which counters go on past this row of the grid, where no window of theirs opens."""
+        opens = (self.series.first == row + 1) & (self.slot == jnp.arange(self.slots)[:, None])
+        return jnp.repeat(1.0 - opens.any(1), math.prod(self.shape))
+
+    def value(self, number: Array, t: Array, z: Array) -> Array:
+        """The model's value for an observation at time `t`, from the filter's state."""
+        model, series = self.model, self.series
+        if self.slots:
+            return z[self.first : self.end].reshape(-1, *self.shape)[jnp.asarray(self.slot)[number]]
+        state = model.unpack(z[: model.size])
+        return series.reduce(observe(model, series.names, t, state, {}, model.at(t)))
+
+    def moments(self, number: Array, value: Array) -> tuple[Array, Array]:
+        """The mean and variance of each entry of an observation; 0 where it is missing."""
+        series = self.series
+        value += (value == 0) * float(jnp.finfo(float).tiny) ** 0.125
+        law = accurate(series.distribution_at(self.model, number, value))
+        try:
+            found = None if law.event_shape else (law.mean, law.variance)
+        except NotImplementedError:
+            found = None
+        if found is None:
+            raise InputError(
+                f"LinearNoise() needs a mean and a variance for each value of series "
+                f"{series.label!r} on its own, which {type(law).__name__} does not give. Choose "
+                "another distribution, or use a ParticleFilter."
+            )
+        missing = jnp.isnan(jnp.asarray(series.values)[number])
+        mean, variance = (jnp.broadcast_to(each, series.values.shape)[number] for each in found)
+        return jnp.where(missing, 0.0, mean).ravel(), jnp.where(missing, 0.0, variance).ravel()
+
+    def linearise(self, number: Array, value: Array) -> Linearised:
+        """An observation, about this value of the model."""
+        centre, variance = self.moments(number, value)
+        slope = jax.jacfwd(lambda v: self.moments(number, v.reshape(self.shape))[0])(value.ravel())
+        seen = jnp.asarray(self.series.values)[number].ravel()
+        # A mean that is not finite is passed on as a variance that is not.
+        variance = jnp.where(jnp.isfinite(centre), variance, jnp.nan)
+        return Linearised(seen - centre + slope @ value.ravel(), slope, variance)
+
+    def update(
+        self, number: Array, t: Array, seen: Linearised, prior: Array, covariance: Array
+    ) -> tuple[Array, Array, Update]:
+        """The mean and covariance given one more observation, and how they were reached."""
+        slope = jnp.diag(seen.slope) if seen.slope.ndim == 1 else seen.slope
+        gaps = seen.value - slope @ self.value(number, t, prior).ravel()
+        slopes = slope @ jax.jacrev(lambda z: self.value(number, t, z).ravel())(prior)
+        slopes = jnp.where(jnp.isnan(seen.value)[:, None], 0.0, slopes)
+
+        def one(carry: tuple[Array, Array], entry: Any) -> Any:
+            (mean, covariance), (gap, error, slope) = carry, entry
+            shared = covariance @ slope
+            process = slope @ shared
+            used = ~jnp.isnan(gap) & (process > 0)
+            variance = jnp.where(used, process + error, 1.0)
+            gap = jnp.where(used, gap - slope @ (mean - prior), 0.0)
+            gain = used * shared / variance
+            after = (mean + gain * gap, covariance - jnp.outer(gain, shared))
+            return after, Update(used, slope, gain, gap, variance)
+
+        after, update = jax.lax.scan(one, (prior, covariance), (gaps, seen.variance, slopes))
+        return *after, update
+
+    def log_density(self, number: Array, value: Array, update: Update) -> Array:
+        """Of each entry of an observation, given all before it. `value` is the predicted one."""
+        series, mean = self.series, jnp.ones((len(self.series.times), *self.shape))
+        law = jax.eval_shape(lambda: series.distribution(self.model, mean))
+        # A density of counts stands for a probability, which cannot pass 1.
+        counts = law.is_discrete and type(law).__name__ != "Delta"
+        wide = jnp.maximum(update.variance, counts / (2 * np.pi))
+        normal = -(update.gap**2 / wide + jnp.log(2 * np.pi * wide)) / 2
+        # With nothing to learn of the state, the observation's own distribution is exact.
+        plain = series.log_density_at(self.model, number, value)
+        return jnp.where(update.used.reshape(plain.shape), normal.reshape(plain.shape), plain)
+
+
+def gauges_of(model: AbstractModel, data: Data) -> list[Gauge]:
+    """A gauge for each series, with their counters laid after the model's state."""
+    found: list[Gauge] = []
+    for index, series in enumerate(data.series):
+        found.append(Gauge(model, series, index, found[-1].end if found else model.size))
+    return found

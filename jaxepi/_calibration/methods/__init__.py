@@ -1,0 +1,1 @@
+"""Methods that explore a posterior: optimisation, MCMC and variational inference."""

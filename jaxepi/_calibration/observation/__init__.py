@@ -1,0 +1,1 @@
+"""Observation models: how data relate to a model's path."""

@@ -1,0 +1,258 @@
+"""One observed series, tied to the times at which a model is run: its mean and its density."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpyro.distributions import Distribution, Independent, MultivariateNormal, constraints
+
+from jaxepi._base.errors import InputError
+from jaxepi._calibration.observation import missing as gaps
+from jaxepi._calibration.observation.densities import accurate, log_prob
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.names import error_context
+from jaxepi._declaration.values import Function
+from jaxepi._numerics.tracing import is_traced
+
+# Up to this size a masked sum beats indexing, whose gradient splits a sampler's one CPU kernel.
+_SMALL = 20_000
+
+
+class Series(eqx.Module):
+    """An `Observed`, checked against a model.
+
+    Attributes:
+        times: Each observation's time, in the order given.
+        values: The observations, NaN where missing.
+        last: The row of the grid at each time.
+        first: The first row that counts: after the window opens for a flow, or else `last`.
+        width: The most rows that one observation spans.
+        consecutive: Whether the observations are one row each, of a long unbroken run of rows.
+        picks: For each of the model's axes, the strata to sum, or None to keep the axis.
+        total: Whether the axes left are summed too.
+    """
+
+    label: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    times: Float[Array, " time"]
+    values: Float[Array, "time ..."]
+    first: Int[Array, " time"]
+    last: Int[Array, " time"]
+    width: int = eqx.field(static=True)
+    consecutive: bool = eqx.field(static=True)
+    picks: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
+    total: bool = eqx.field(static=True)
+    law: Function
+
+    def reduce(self, recorded: Mapping[str, Array]) -> Array:
+        """This series' quantity from what is recorded at one time. It is linear."""
+        value = jnp.asarray(sum(recorded[name] for name in self.names))
+        for axis, chosen in reversed(list(enumerate(self.picks))):
+            if chosen is not None:
+                value = jnp.take(value, np.array(chosen), axis).sum(axis)
+        return value.sum() if self.total else value
+
+    def expected(self, path: Mapping[str, Array]) -> Float[Array, "time ..."]:
+        """The model's value for each observation, from a path recorded on the grid."""
+        reduced = jax.vmap(self.reduce)({name: path[name] for name in self.names})
+        if self.consecutive:
+            return jax.lax.dynamic_slice_in_dim(reduced, self.last[0], len(self.last))
+        if len(self.last) * reduced.size <= _SMALL:
+            rows = jnp.arange(len(reduced))
+            counts = (self.first[:, None] <= rows) & (rows <= self.last[:, None])
+            return jnp.where(
+                counts.reshape(*counts.shape, *[1] * (reduced.ndim - 1)), reduced, 0
+            ).sum(1)
+        if self.width == 1:
+            return reduced[self.last]
+        # Summed directly: a difference of running totals would lose the tail of an epidemic.
+        rows = self.last[:, None] - jnp.arange(self.width)
+        counts = (rows >= self.first[:, None]).reshape(*rows.shape, *[1] * (reduced.ndim - 1))
+        return jnp.where(counts, reduced[jnp.maximum(rows, 0)], 0.0).sum(1)
+
+    def distribution(self, model: AbstractModel, mean: Array) -> Distribution:
+        """The distribution of all the observations, from the model's value at every time.
+
+        A time-varying parameter has a row for each time.
+        """
+        varying = {}
+        for name, schedule in model.schedules().items():
+            value = jax.vmap(schedule.at)(self.times)
+            padding = [1] * max(mean.ndim - value.ndim, 0)
+            varying[name] = value.reshape(len(value), *padding, *value.shape[1:])
+        with error_context(f"series {self.label!r}"):
+            try:
+                law = self.law(mean, model.given(varying))
+            except ValueError:  # numpyro refuses a NaN number tested, even in a missing row.
+                law = gaps.unvalidated(lambda: self.law(mean, model.given(varying)))
+                if not self._valid_where_seen(law):
+                    raise
+            if not isinstance(law, Distribution):
+                raise InputError(
+                    f"the function must return a numpyro distribution, not {law!r:.60}."
+                )
+            if law.shape() != self.values.shape:
+                raise InputError(
+                    f"the values have shape {self.values.shape}, but the model gives "
+                    f"{mean.shape} and the distribution {law.shape()}. To observe one stratum or "
+                    "a sum of strata, use stratum= or total=True."
+                )
+            if not law.batch_shape and not gaps.has_marginals(law) and self._has_gaps():
+                raise InputError(
+                    f"one {type(law).__name__} covers all the times, so a missing value cannot be "
+                    "skipped. Leave its time out."
+                )
+        return law
+
+    def _has_gaps(self) -> bool:
+        return not is_traced(self.values) and bool(np.isnan(self.values).any())
+
+    def _valid_where_seen(self, law: Any) -> bool:
+        """False if some known argument of a distribution is invalid where there is a value."""
+        if not isinstance(law, Distribution) or law.shape() != self.values.shape:
+            return False
+        if is_traced(self.values):  # The density is then -inf, and `log_likelihood` looks again.
+            return True
+        seen = ~np.isnan(self.values).reshape(*law.batch_shape, -1).any(-1)
+        with jax.ensure_compile_time_eval():
+            valid = [
+                law.arg_constraints[name](value)
+                for name, value in law.get_args().items()
+                if not is_traced(value) and not constraints.is_dependent(law.arg_constraints[name])
+            ]
+        inner = [each for each in vars(law).values() if isinstance(each, Distribution)]
+        return all(np.all(np.asarray(each) | ~seen) for each in valid) and all(
+            self._valid_where_seen(each) for each in inner if each.shape() == law.shape()
+        )
+
+    def distribution_at(self, model: AbstractModel, index: Array, value: Array) -> Distribution:
+        """The distribution of all the observations, for a filter that scores the one at `index`.
+
+        A filter knows the model's value at one time only, so every row is given that value.
+        """
+        rows = jnp.arange(len(self.times)).reshape(-1, *[1] * (self.values.ndim - 1))
+        mean = jnp.broadcast_to(value, (len(self.times), *value.shape))
+        return self._masked(model, mean, jnp.isnan(self.values) | (rows != index))
+
+    def _masked(self, model: AbstractModel, mean: Array, missing: Array) -> Distribution:
+        law = gaps.with_finite_derivatives(lambda: self.distribution(model, mean), missing)
+        while isinstance(law, Independent):
+            law = law.base_dist
+        return gaps.detached(law, missing)
+
+    def log_density(self, model: AbstractModel, mean: Array) -> Float[Array, "time ..."]:
+        """The log-density of each observation: 0 where it is missing, -inf where impossible."""
+        missing = jnp.isnan(self.values)
+
+        def density(model: AbstractModel, mean: Array, derived: bool) -> Array:
+            law = self._masked(model, mean, missing) if derived else self.distribution(model, mean)
+            return _log_prob(law, self.values)
+
+        return _settled(density, model, mean, self.values)
+
+    def log_density_at(
+        self, model: AbstractModel, index: Array, value: Array, derived: bool = True
+    ) -> Array:
+        """As `log_density`, for one observation and the model's value at its time."""
+
+        def density(model: AbstractModel, mean: Array, derived: bool) -> Array:
+            return self.log_prob_at(model, index, mean[0], derived)
+
+        return _settled(density, model, value[None], _row(self.values, index), derived)[0]
+
+    def log_prob_at(
+        self, model: AbstractModel, index: Array, value: Array, derived: bool = False
+    ) -> Float[Array, "1 ..."]:
+        """As `log_density_at`, for a value that is not 0. Only if `derived` has it derivatives."""
+        count = len(self.times)
+        if derived:
+            law = self.distribution_at(model, index, value)
+        else:
+            law = self.distribution(model, jnp.broadcast_to(value, (count, *value.shape)))
+
+        def own(leaf: Any) -> Any:
+            by_time = jnp.ndim(leaf) == self.values.ndim and len(leaf) == count
+            return _row(leaf, index) if by_time else leaf
+
+        if gaps.is_entrywise(law):  # The other rows' densities need not be worked out.
+            return _log_prob(jax.tree.map(own, law), _row(self.values, index))[:1]
+        found = _log_prob(law, self.values)
+        if not found.ndim and count > 1:
+            raise InputError(
+                f"Series {self.label!r} has one {type(law).__name__} for all its times, which a "
+                "filter cannot score time by time. Give each time a distribution of its own, or "
+                "use a likelihood without process noise."
+            )
+        return _row(jnp.atleast_1d(found), index)
+
+    def replicate(self, model: AbstractModel, mean: Array, key: PRNGKeyArray) -> Array:
+        """New observations like these; NaN where the model's run failed."""
+        return self._of_law(model, mean, lambda law: law.sample(key))
+
+    def centre(self, model: AbstractModel, mean: Array) -> Array:
+        """The mean of each observation's law, such as the reported share of cases; NaN if none."""
+
+        def average(law: Distribution) -> Any:
+            try:
+                return jnp.broadcast_to(law.mean, law.shape())
+            except NotImplementedError:
+                return jnp.full(law.shape(), jnp.nan)
+
+        return self._of_law(model, mean, average)
+
+    def _of_law(self, model: AbstractModel, mean: Array, function: Any) -> Array:
+        failed = ~jnp.isfinite(mean)
+        law = self.distribution(model, jnp.where(failed, 1.0, jnp.where(mean == 0, _tiny(), mean)))
+        failed = failed if failed.shape == law.shape() else failed.any()
+        for leaf in jax.tree.leaves(law) if gaps.is_entrywise(law) else ():
+            failed |= jnp.isnan(leaf)
+        # A sampler's loop might never end on a NaN argument.
+        law = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), law)
+        return jnp.where(failed, jnp.nan, jnp.asarray(function(accurate(law)), float))
+
+
+def _log_prob(law: Distribution, values: Array) -> Array:
+    """The log-density of each value, or of each vector of them; 0 where there is none."""
+    missing, law = jnp.isnan(values), gaps.checking_support(law)
+    while isinstance(law, Independent):
+        law = law.base_dist
+    if isinstance(law, MultivariateNormal):
+        return log_prob(gaps.marginal(law, missing), jnp.where(missing, 0, values))
+    # A missing entry borrows a value that is in the distribution's support.
+    sound = jnp.nan_to_num(jnp.ravel(values)[jnp.argmin(missing)], nan=1.0)
+    found = log_prob(law, jnp.where(missing, sound, values))
+    skipped = missing.any(tuple(range(found.ndim, missing.ndim)))
+    return jnp.where(skipped, 0.0 if found.ndim else jnp.nan, found)
+
+
+def _settled(
+    density: Callable[[AbstractModel, Array, bool], Array],
+    model: AbstractModel,
+    mean: Array,
+    values: Array,
+    derived: bool = True,
+) -> Array:
+    """The density, also at a mean of exactly 0, where many are NaN or have a NaN gradient."""
+    exact = density(*jax.lax.stop_gradient((model, mean)), False)
+    empty, slight = mean == 0, (mean > 0) & (mean < _tiny())
+    if empty.shape != exact.shape:
+        return density(model, jnp.where(empty, _tiny(), mean), derived)
+    # In a deep trough 1 / mean² overflows, so the slope in log(mean) is taken higher up.
+    ratio = mean / jax.lax.stop_gradient(jnp.where(slight, mean, 1))
+    soft = density(model, jnp.where(empty, _tiny(), jnp.where(slight, _tiny(), 1) * ratio), derived)
+    soft += jnp.where(slight & jnp.isfinite(soft), exact - jax.lax.stop_gradient(soft), 0)
+    settled = jnp.where(jnp.isnan(exact) & (values != 0), -jnp.inf, exact)
+    agree = jnp.isnan(settled) | (jnp.isfinite(settled) & jnp.isfinite(soft))
+    return jnp.where(empty & ~agree, settled, soft)
+
+
+def _row(array: Any, index: Array) -> Array:
+    return jax.lax.dynamic_slice_in_dim(jnp.asarray(array), index, 1)
+
+
+def _tiny() -> Any:
+    return float(jnp.finfo(float).tiny) ** (1 / 3)

@@ -1,0 +1,264 @@
+"""Running a fitted model at each draw: from the start, or through the data and on from there."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxepi import _random
+from jaxepi._calibration.conditioning import Conditioning, Past
+from jaxepi._calibration.predictive import forecast_keys
+from jaxepi._declaration import AbstractModel, Impulse, StepModel
+from jaxepi._declaration.scenarios import changed
+from jaxepi._declaration.system import State
+from jaxepi._declaration.targets import Target, place
+from jaxepi._engines.core.failure import Failure
+from jaxepi._engines.core.method import Method, Solution, Stochastic, zero_counts
+from jaxepi._engines.core.time_grid import steps_by
+from jaxepi._engines.simulate import solve
+from jaxepi._engines.stochastic.stepper import Path, Stepper
+
+
+class Changes(NamedTuple):
+    """A scenario, as `Fit.predict` is given it."""
+
+    params: Any
+    since: Any
+    initial: Any
+
+    def apply(self, model: AbstractModel) -> AbstractModel:
+        """The model under this scenario."""
+        return changed(model, self.params, self.since).bind(None, self.initial)
+
+
+class Models(eqx.Module):
+    """A fitted model, with the values of each draw along their first axis."""
+
+    model: AbstractModel
+    targets: Mapping[str, Target]
+    values: Mapping[str, Any]
+
+    def map(self, function: Any, given: Any = None) -> Any:
+        """`function(model, number, given)` for each draw, and its entry of `given`."""
+        numbers = jnp.arange(len(next(iter(self.values.values()))))
+        return jax.lax.map(
+            lambda draw: function(place(self.model, self.targets, draw[0]), *draw[1:]),
+            (self.values, numbers, given),
+        )
+
+
+@eqx.filter_jit
+def from_start(
+    models: Models,
+    changes: Changes,
+    times: Array,
+    method: Method,
+    record: tuple[str, ...],
+    key: PRNGKeyArray,
+) -> Solution:
+    """One run for each draw, which knows nothing of the data."""
+
+    def run(model: AbstractModel, number: Array, _: None) -> Solution:
+        return solve(changes.apply(model), times, method, record, (key, number[None]), True)
+
+    return models.map(run)
+
+
+def through_data(
+    models: Models,
+    changes: Changes,
+    times: np.ndarray,
+    method: Method,
+    record: tuple[str, ...],
+    key: PRNGKeyArray,
+    conditioning: Conditioning,
+    drawn: Any,
+) -> Solution:
+    """As `from_start`, but each run is a path given the data, which `method` carries on from."""
+    grid = np.asarray(conditioning.grid)
+    if changes.since is not None:
+        changes = changes._replace(since=_snapped(changes.since, grid))
+    begins, (before, span) = _beginning(changes, grid), _divided(times, grid)
+    early = None if begins == "later" else changes
+    # Two programs, so that the baseline and all later scenarios share the first.
+    past = _pasts(models, early, begins == "start", before, record, key, conditioning, drawn)
+    return _futures(models, changes, span, method, record, key, past)
+
+
+class ConditionedRuns(eqx.Module):
+    """The runs of `through_data`, one at a time, for the baseline or a scenario of an ensemble.
+
+    Attributes:
+        begins: When the model that is run parts from the fitted one; see `_beginning`.
+    """
+
+    models: Models
+    conditioning: Conditioning
+    drawn: Any
+    method: Method
+    times: tuple[Any, Any]
+    since: Any
+    begins: str = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        models: Models,
+        changes: Changes | None,
+        times: np.ndarray,
+        method: Method,
+        conditioning: Conditioning,
+        drawn: Any,
+    ) -> "ConditionedRuns":
+        """For the fitted model with these changes; or without them, for another model."""
+        grid = np.asarray(conditioning.grid)
+        begins = "start" if changes is None else _beginning(changes, grid)
+        since = changes.since if changes is not None and begins == "within" else None
+        divided = _divided(times, grid)
+        return ConditionedRuns(models, conditioning, drawn, method, divided, since, begins)
+
+    def __call__(
+        self, model: AbstractModel, record: tuple[str, ...], key: PRNGKeyArray, run: Array
+    ) -> Solution:
+        """The run with this number, whose draw `model` already holds."""
+        values, own = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[run % len(leaf)], (self.models.values, self.drawn)
+        )
+        fitted, (before, span) = place(self.models.model, self.models.targets, values), self.times
+        scenario, own_key = None if self.begins == "later" else model, _past_key(key, run)
+        past = self.conditioning.past(fitted, own, before, record, own_key, scenario, self.since)
+        return _carry_on(model, past, span, self.method, record, key, run)
+
+
+def _beginning(changes: Changes, grid: np.ndarray) -> str:
+    """Whether a scenario begins at the "start", "within" the data, or "later" if at all."""
+    if changes.initial is not None:
+        return "start"
+    if not changes.params:
+        return "later"
+    if changes.since is None or changes.since <= grid[0]:
+        return "start"
+    return "within" if changes.since <= grid[-1] else "later"
+
+
+def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[Any, Any]:
+    """The times within the data, then their end; and the start, that end, then the later times."""
+    times, end = _snapped(times, grid), grid[-1]
+    return np.append(times[times <= end], end), np.r_[grid[0], end, times[times > end]]
+
+
+def _snapped(times: Any, grid: np.ndarray) -> np.ndarray:
+    """Times that differ from the data's by rounding alone, as the data's."""
+    slack = 64 * np.finfo(float).eps * np.abs(grid).max()
+    nearest = grid[np.minimum(np.searchsorted(grid, times - slack), len(grid) - 1)]
+    return np.where(np.abs(nearest - times) <= slack, nearest, times)
+
+
+def _past_key(key: PRNGKeyArray, number: Array) -> PRNGKeyArray:
+    return jax.random.fold_in(forecast_keys(key)[0], number)
+
+
+@eqx.filter_jit
+def _pasts(
+    models: Models,
+    changes: Changes | None,
+    anew: bool,
+    times: Array,
+    record: tuple[str, ...],
+    key: PRNGKeyArray,
+    conditioning: Conditioning,
+    drawn: Any,
+) -> Past:
+    def run(model: AbstractModel, number: Array, own: Any) -> Past:
+        scenario = None if changes is None else changes.apply(model)
+        since = None if changes is None or anew else changes.since
+        return conditioning.past(model, own, times, record, _past_key(key, number), scenario, since)
+
+    return models.map(run, drawn)
+
+
+@eqx.filter_jit
+def _futures(
+    models: Models,
+    changes: Changes,
+    span: Array,
+    method: Method,
+    record: tuple[str, ...],
+    key: PRNGKeyArray,
+    pasts: Past,
+) -> Solution:
+    def run(model: AbstractModel, number: Array, past: Past) -> Solution:
+        return _carry_on(changes.apply(model), past, span, method, record, key, number)
+
+    return models.map(run, pasts)
+
+
+def _carry_on(
+    model: AbstractModel,
+    past: Past,
+    span: Array,
+    method: Method,
+    record: tuple[str, ...],
+    key: PRNGKeyArray,
+    number: Array,
+) -> Solution:
+    """A whole run: its past, from `span[0]` to `span[1]`, and then the later times."""
+    (totals, state, failure), (start, end) = past, span[:2]
+    values = {name: totals[name][:-1] for name in record}
+    flows = [name for name in record if name in model.flows]
+    values |= {name: jnp.diff(values[name], axis=0, prepend=0) for name in flows}
+    if len(span) == 2:
+        return Solution(values, failure)
+    state = jax.tree.map(jnp.nan_to_num, state)
+    pending = tuple(
+        Impulse(jnp.where(times <= end, -jnp.inf, times), impulse.change)
+        for impulse, times in zip(model.impulses, model.impulse_times(), strict=True)
+    )
+    model, first = model._with(impulses=pending), end
+    if isinstance(method, Stepper):
+        method = _Resumed(method, start, state)
+    else:
+        model = model.bind(None, {name: state[name] for name in model.compartments})
+        if isinstance(model, StepModel):
+            model = model._with(history={name: state[name] for name in model.history})
+            first = jnp.minimum(start + model.dt * steps_by(start, end, model.dt), end)
+    draws = (forecast_keys(key)[1], number[None])
+    found = solve(model, jnp.asarray(span).at[0].set(first), method, record, draws, True)
+    for name in record:
+        later = jnp.where(failure.ok, found.values[name][2:], jnp.nan)
+        if name in flows:  # The first count after the data began before their end.
+            later = later.at[0].add(totals[name][-1] - totals[name][-2])
+        values[name] = jnp.concatenate([values[name], later])
+    return Solution(values, failure.then(found.failure))
+
+
+class _Resumed(Stochastic):
+    """An engine that goes on from a state, with the steps of a run that began at `start`."""
+
+    differentiable: ClassVar[bool] = False
+    engine: Stepper
+    start: Array
+    state: State
+
+    def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
+        self.engine.check(model, times)
+
+    def sample(
+        self,
+        model: AbstractModel,
+        times: Array,
+        record: tuple[str, ...],
+        key: PRNGKeyArray,
+        runs: Array,
+    ) -> Solution:
+        def one_run(run: Array) -> Solution:
+            stream, state = _random.stream(key, run), self.state
+            if not isinstance(model, StepModel):  # The filter may have counted fractions.
+                state = self.engine.rounded(stream.site("rounding"), state)
+            path = Path(state, zero_counts(model, record), Failure.none(), self.engine.memory())
+            return self.engine.go_on(model, self.start, path, times, record, stream)
+
+        return jax.lax.map(one_run, runs)

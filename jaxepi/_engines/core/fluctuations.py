@@ -1,0 +1,94 @@
+"""The matrices of Kurtz's diffusion limit, built without a matrix of states by events."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.expectation import Expectation
+from jaxepi._engines.core import events
+
+_WORK = 2**22  # Numbers held at once while the columns of a matrix are computed.
+
+
+def columns(model: AbstractModel, linear: Callable[[Array], Array], matrix: Array) -> Array:
+    """A linear function of the model, applied to so many columns at a time as fit in memory."""
+    cost = events.count(model)
+    if cost * matrix.shape[1] <= _WORK:
+        return jax.vmap(linear, 1, 1)(matrix)
+    return jax.lax.map(linear, matrix.T, batch_size=max(1, _WORK // cost)).T
+
+
+def noise(
+    model: AbstractModel, effect: Callable[[Any], Array], rates: Mapping[str, Array]
+) -> Float[Array, "state state"]:
+    """The covariance gained in a unit of time: each event's rate times the square of its jump.
+
+    Args:
+        model: The model.
+        effect: The change in a vector that counts of events make. It must be linear.
+        rates: Events per unit of time, by flow.
+    """
+    change, jumps = jax.vjp(effect, dict(rates))
+
+    def column(v: Array) -> Array:
+        return effect({name: rates[name] * each for name, each in jumps(v)[0].items()})
+
+    return columns(model, column, jnp.eye(change.size))
+
+
+def root(variance: Array) -> Array:
+    """The square root, as 0 with a finite derivative where rounding leaves nothing or less."""
+    none = variance <= 0
+    return jnp.where(none, 0.0, jnp.sqrt(jnp.where(none, 1.0, variance)))
+
+
+def spread_of(function: Callable[[Array], Array], x: Array, covariance: Array) -> Array:
+    """The sd of each entry of `function(x)`, to first order."""
+    slopes = jax.jacrev(function)(x)
+    return root(((slopes @ covariance) * slopes).sum(-1))
+
+
+class _Jitter(Expectation):
+    """Draws as their means plus standard deviations times `shocks`, which are used in turn."""
+
+    def __init__(self, shocks: Array | None = None) -> None:
+        self.shocks, self.used = shocks, 0
+
+    def _shock(self, variance: Array) -> Array:
+        first, self.used = self.used, self.used + variance.size
+        if self.shocks is None:
+            return jnp.zeros_like(variance)
+        return root(variance) * self.shocks[first : self.used].reshape(variance.shape)
+
+    def binomial(self, n: ArrayLike, probability: ArrayLike) -> Array:
+        mean = super().binomial(n, probability)
+        return mean + self._shock(mean * (1 - jnp.asarray(probability)))
+
+    def multinomial(self, n: ArrayLike, probabilities: ArrayLike) -> Array:
+        mean = super().multinomial(n, probabilities)
+        # Independent Poisson counts, the rest among them, less their share of the excess over n.
+        own, rest = self._shock(mean), self._shock(jnp.asarray(n) - mean.sum(-1))
+        return mean + own - jnp.asarray(probabilities) * (own.sum(-1) + rest)[..., None]
+
+    def poisson(self, mean: ArrayLike) -> Array:
+        mean = super().poisson(mean)
+        return mean + self._shock(mean)
+
+
+def initial_covariance(model: AbstractModel, t: Array) -> Float[Array, "state state"]:
+    """The covariance of a random initial state; 0 for a fixed one."""
+
+    def start(draw: _Jitter) -> Array:
+        return model.pack(model.initial_state(model.at(t), draw))
+
+    counter = _Jitter()
+    jax.eval_shape(lambda: start(counter))
+    if not counter.used:
+        return jnp.asarray(np.zeros((model.size, model.size)))
+    slopes = jax.jacfwd(lambda shocks: start(_Jitter(shocks)))(jnp.zeros(counter.used))
+    return slopes @ slopes.T

@@ -1,0 +1,86 @@
+"""The deterministic engine for step models."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.expectation import Expectation
+from jaxepi._declaration.system import State
+from jaxepi._engines.core.failure import BAD_IMPULSE, BAD_INITIAL, BAD_STATE, Failure, check_state
+from jaxepi._engines.core.method import Deterministic, Solution, observe, require_step, zero_counts
+from jaxepi._engines.core.time_grid import check_span, parameters_of_step, steps_by
+from jaxepi._engines.core.timeline import Interval, walk
+from jaxepi._numerics.singularities import floor, with_finite_slopes
+from jaxepi._numerics.while_loop import loop
+
+
+class _Carry(eqx.Module):
+    step: Array
+    state: State
+    counts: State
+    failure: Failure
+
+
+class MeanField(Deterministic):
+    """Run a `StepModel` with every draw replaced by its mean. The result is differentiable.
+
+    A time between two steps shows the state after the earlier one.
+
+    Example:
+        >>> out = je.simulate(je.models.hiv_risk_groups(), [0, 365], method=je.MeanField())
+    """
+
+    def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
+        check_span(times, require_step(self, model).dt)
+
+    def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
+        model, start = require_step(self, model), times[0]
+        state = model.initial_state(model.at(start))
+
+        def settle(t: Array, before: State, after: State, code: int, index: int = -1) -> Any:
+            # All of a compartment, taken in parts, may overdraw it by rounding.
+            slack = 1e3 * jnp.finfo(float).eps * model.pack(before).max()
+            failure = check_state(model, t, after, code, index=index, slack=slack)
+            return {**after, **{name: floor(after[name]) for name in model.compartments}}, failure
+
+        def one_step(carry: _Carry) -> _Carry:
+            t, p = parameters_of_step(model, start, carry.step)
+            after, counted = with_finite_slopes(
+                lambda state: model.advance(t, state, p, Expectation()), carry.state
+            )
+            after, failure = settle(t + model.dt, carry.state, after, BAD_STATE)
+            counts = {name: total + counted[name] for name, total in carry.counts.items()}
+            return _Carry(carry.step + 1, after, counts, failure)
+
+        def advance(carry: _Carry, interval: Interval) -> _Carry:
+            last = steps_by(start, interval.end, model.dt)
+
+            def more(carry: _Carry) -> Array:
+                return (carry.step < last) & carry.failure.ok
+
+            return loop(more, one_step, carry)
+
+        def jump(carry: _Carry, index: int, interval: Interval) -> _Carry:
+            t, before = interval.end, carry.state
+            p = interval.parameters(model, t)
+            amounts = with_finite_slopes(lambda state: model.jump(index, t, state, p), before)
+            after = {name: value + amounts.get(name, 0.0) for name, value in before.items()}
+            after, failure = settle(t, before, after, BAD_IMPULSE, index)
+            return _Carry(carry.step, after, carry.counts, carry.failure.then(failure))
+
+        def save(carry: _Carry, _: Array, interval: Interval) -> tuple[_Carry, Any]:
+            p = interval.parameters(model, interval.end)
+            values = observe(model, record, interval.end, carry.state, carry.counts, p)
+            values = {name: jnp.where(carry.failure.ok, v, jnp.nan) for name, v in values.items()}
+            counts = jax.tree.map(jnp.zeros_like, carry.counts)
+            return _Carry(carry.step, carry.state, counts, carry.failure), values
+
+        failure = check_state(model, start, state, BAD_INITIAL)
+        carry = _Carry(jnp.zeros((), int), state, zero_counts(model, record), failure)
+        carry, values = walk(model, times, carry, advance, jump, save)
+        return Solution(values, carry.failure)

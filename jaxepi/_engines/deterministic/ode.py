@@ -1,0 +1,125 @@
+"""The deterministic engine for flow models."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxepi._base.checks import positive, whole
+from jaxepi._declaration import AbstractModel, Model
+from jaxepi._engines.core.method import Deterministic, Solution, observe, require_flows, zero_counts
+from jaxepi._engines.core.timeline import Interval, apply_impulses, intervals_of, stops
+from jaxepi._engines.deterministic.ode_driver import Integrator, ODEDriver, ODEState
+from jaxepi._numerics.jaxpr import Traced
+from jaxepi._numerics.ode.segments import Saves
+from jaxepi._numerics.ode.solvers import Solver, check_solver
+from jaxepi._numerics.singularities import floor
+
+
+class ODE(Deterministic):
+    """Solve the model's differential equations with diffrax, adapting the step to the error.
+
+    The solver stops exactly at every impulse and break point. Results can be differentiated in
+    forward and reverse mode, and twice, with the error of the derivatives controlled too.
+
+    Args:
+        solver: "explicit" (Tsit5), "stiff" (Kvaerno5), or any adaptive diffrax solver.
+        rtol: The relative error allowed in a step, however small a compartment is.
+        atol: The absolute error allowed in a step, in people, for counts of flows and for a
+            compartment that is filling from empty.
+        max_steps: The most steps that a run may take, beyond two for each stop.
+        max_step: The longest step. Set it when a rate has a smooth pulse in `t` that is brief
+            beside both the run and the gaps between saved times.
+
+    Example:
+        >>> out = je.simulate(je.models.sir(), range(15), method=je.ODE("stiff", rtol=1e-6))
+    """
+
+    solver: Any = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+    atol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    max_step: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: Any = "explicit",
+        *,
+        rtol: float = 1e-7,
+        atol: float = 1e-14,
+        max_steps: int = 1_000_000,
+        max_step: float | None = None,
+    ) -> None:
+        check_solver(solver)
+        self.solver = solver
+        self.rtol, self.atol = positive(rtol, "rtol"), positive(atol, "atol")
+        self.max_steps = whole(max_steps, "max_steps")
+        self.max_step = None if max_step is None else positive(max_step, "max_step")
+
+    def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
+        require_flows(self, model)
+
+    def integrator(self, model: Model, times: Array) -> Integrator:
+        """The integrator for a walk through `times`."""
+        rtol = max(self.rtol, 30 * float(jnp.finfo(float).eps))
+        return Integrator(
+            solver=Solver(self.solver, rtol),
+            rtol=rtol,
+            atol=self.atol,
+            max_steps=self.max_steps + 2 * stops(model, times),
+            max_step=self.max_step or np.inf,
+            stops=stops(model, times),
+            span=jax.lax.stop_gradient(times[-1] - times[0]),
+        )
+
+    def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
+        model, times = require_flows(self, model), jnp.asarray(times)
+        state, counts = model.initial_state(p := model.at(times[0])), zero_counts(model, record)
+        steering = ODEDriver(model, self.integrator(model, times))
+        course = steering.start(times, (model.pack(state), counts))
+        flat, unravel = ravel_pytree(course.y)
+        shapes = jax.eval_shape(lambda: observe(model, record, times[0], state, counts, p))
+        blank, unravel_row = ravel_pytree({name: jnp.zeros(v.shape) for name, v in shapes.items()})
+
+        def jump(course: ODEState, index: int, interval: Interval) -> ODEState:
+            x, failure = steering.jump(course.y[0], index, interval)
+            return course.moved((x, course.y[1]), failure)
+
+        def visit(carry: tuple[ODEState, Any], stop: tuple[Interval, Array]) -> tuple[Any, None]:
+            (course, table), (interval, kind) = carry, stop
+
+            def field(t: Array, y: Any) -> Any:
+                rates = steering.rates(t, y[0], interval)
+                return model.pack(model.change(rates)), {name: rates[name] for name in y[1]}
+
+            def read(t: Array, y: Array) -> Array:
+                (x, counts), p = unravel(floor(y)), interval.parameters(model, t)
+                values = observe(model, record, t, model.unpack(x), counts, p)
+                return ravel_pytree({name: v.astype(float) for name, v in values.items()})[0]
+
+            # A time on a break point or an impulse is saved after it, by a later interval.
+            last = jnp.where(interval.final, len(times), _count_before(times, interval.end))
+            saves = Saves(times, last, Traced.of(read, times[0], flat), table)
+            course, table = steering.advance_saving(course, interval, field, saves)
+            return (apply_impulses(model, course, interval, kind, jump), table), None
+
+        ends = jnp.stack([times[0], times[-1]])
+        carry = (course, jnp.zeros((len(times) + 1, blank.size)))
+        if stops(model, ends) == 2:
+            stop = jax.tree.map(lambda leaf: leaf[1], intervals_of(model, ends)[:2])
+            course, table = visit(carry, stop)[0]
+        else:
+            course, table = jax.lax.scan(visit, carry, intervals_of(model, ends)[:2])[0]
+        kept = jnp.minimum(course.progress.saved, len(times) - 1)
+        lost = ~course.failure.ok & (jnp.arange(len(times)) >= kept)
+        values = jax.vmap(unravel_row)(jnp.where(lost[:, None], jnp.nan, table[:-1]))
+        return Solution({name: values[name] for name in record}, steering.failure(course))
+
+
+def _count_before(times: Array, t: Array) -> Array:
+    few = len(times) <= 256
+    return jnp.searchsorted(times, t, method="compare_all" if few else "scan_unrolled").astype(int)

@@ -1,0 +1,1 @@
+"""Engines that sample paths, event by event or in fixed steps."""

@@ -1,0 +1,160 @@
+"""The loop of the engines that take fixed steps through a flow model."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._base.checks import positive
+from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration.system import State
+from jaxepi._engines.core import events
+from jaxepi._engines.core.failure import Failure, cause, check_state
+from jaxepi._engines.core.method import require_flows
+from jaxepi._engines.core.time_grid import check_span, steps_by
+from jaxepi._engines.core.timeline import Interval
+from jaxepi._engines.stochastic import outflow_limits
+from jaxepi._engines.stochastic.stepper import Path, Stepper
+from jaxepi._numerics.batching import runs_last
+from jaxepi._numerics.intervals import depends_on_time
+from jaxepi._random import Stream, poisson
+
+OVERFLOW = cause(
+    "{compartment}{stratum} grew past what can be counted, in the step around t = {time}. Look for "
+    "growth without bound; and in float32, which counts up to 2^24, unset JAX_ENABLE_X64."
+)
+
+Draw = Callable[[Model, State, State, Array, Stream], State]
+"""Each flow's count in a step, from the state, the flows' intensities and the step's length."""
+
+
+def block(model: AbstractModel) -> int:
+    """How many runs to step together."""
+    return int(np.clip(2**16 // events.count(model), 1, 528))
+
+
+class FixedStepper(Stepper):
+    """An engine that takes steps of length `dt` through a flow model."""
+
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, dt: float) -> None:
+        self.dt = positive(dt, "dt")
+
+    def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
+        require_flows(self, model)
+        check_span(times, self.dt)
+
+    def memory(self) -> None:
+        return None
+
+    def block(self, model: AbstractModel) -> int:
+        return block(model)
+
+
+class Grid(eqx.Module):
+    """The steps within an interval. They lie `dt` apart from the run's start, and stops cut them.
+
+    Attributes:
+        first: The number of the first step.
+        last: That of the one after the last.
+        aligned: Whether the interval begins on the grid.
+    """
+
+    start: Array
+    dt: float = eqx.field(static=True)
+    interval: Interval
+    first: Array
+    last: Array
+    aligned: Array
+
+    @staticmethod
+    def over(start: Array, dt: float, interval: Interval) -> "Grid":
+        """The grid of a run that began at `start`."""
+        first, last = steps_by(start, interval.start, dt), -steps_by(-start, -interval.end, dt)
+        aligned = first == -steps_by(-start, -interval.start, dt)
+        return Grid(start, dt, interval, first, last, aligned)
+
+    def intensities(self, model: Model, step: Array, state: State) -> tuple[Array, State]:
+        """The middle of a step, and the flows' intensities at that time."""
+        t = jnp.add(*self.span(step)) / 2
+        return t, model.intensities(t, state, self.interval.parameters(model, t))
+
+    def moving(self, model: Model, state: State) -> bool:
+        """Whether any intensity depends on time within the interval."""
+        return depends_on_time(
+            lambda t: model.intensities(t, state, self.interval.parameters(model, t))
+        )
+
+    def span(self, step: Array) -> tuple[Array, Array]:
+        """When a step begins and ends."""
+        begins, ends = self.start + step * self.dt, self.start + (step + 1) * self.dt
+        return (
+            jnp.where(step == self.first, self.interval.start, begins),
+            jnp.where(step >= self.last - 1, self.interval.end, ends),
+        )
+
+    def stream(self, stream: Stream, step: Array) -> Stream:
+        """A step's own stream. Stops that fall on the grid leave the draws as they were."""
+        resumed = (step == self.first) & ~self.aligned
+        number = self.interval.number.astype(np.uint32) + np.uint32(2**31)
+        return stream.site("step").at(jnp.where(resumed, number, step.astype(np.uint32)))
+
+
+def poisson_counts(means: State, stream: Stream) -> State:
+    """A Poisson count for every mean. One call serves them all, as each is slow to compile."""
+    if not means:
+        return {}
+    drawn = poisson(stream, jnp.concatenate([each.ravel() for each in means.values()]))
+    parts = jax.lax.split(drawn, [each.size for each in means.values()])
+    return {n: part.reshape(means[n].shape) for n, part in zip(means, parts, strict=True)}
+
+
+def leap(
+    draw: Draw, model: Model, grid: Grid, path: Path, stream: Stream, *, overdraws: bool
+) -> Path:
+    """Cross an interval in whole people. If `draw` may take too many, they are rationed."""
+    largest = 2.0 ** (jnp.finfo(float).nmant + 1)
+    moving = grid.moving(model, path.state)
+
+    def one_step(carry: tuple[Array, Path]) -> tuple[Array, Path]:
+        step, path = carry
+        before, own = path.state, grid.stream(stream, step)
+
+        def apply(drawn: State) -> tuple[State, State]:
+            state = {name: before[name] + each for name, each in model.change(drawn).items()}
+            return state, {name: total + drawn[name] for name, total in path.counts.items()}
+
+        def take() -> tuple[State, tuple[State, State], Array, Array, Array]:
+            (begins, ends), (_, found) = grid.span(step), grid.intensities(model, step, before)
+            drawn = draw(model, before, found, ends - begins, own)
+            after, failed = apply(drawn), events.unsound(model, before, found)
+            for each in after[0].values():
+                failed |= ~(each < largest).all()
+            resting = events.at_rest(model, before, found, moving)
+            return drawn, after, failed, outflow_limits.short(model, before, drawn), resting
+
+        def ration() -> tuple[State, State]:
+            return runs_last(lambda: apply(outflow_limits.whole(model, before, drawn, own)))
+
+        def diagnose() -> Failure:
+            t, found = grid.intensities(model, step, before)
+            capped = {name: jnp.where(v < largest, v, jnp.inf) for name, v in after[0].items()}
+            return events.diagnose(model, t, before, found).then(
+                check_state(model, t, jax.tree.map(jnp.abs, capped), OVERFLOW)
+            )
+
+        drawn, after, failed, short, resting = runs_last(take)
+        kept = jax.lax.cond(eqxi.unvmap_any(short), ration, lambda: after) if overdraws else after
+        path = Path(kept[0], kept[1], path.failure).failing(failed, diagnose)
+        return jnp.where(eqxi.unvmap_any(path.failure.ok & ~resting), step + 1, last), path
+
+    def more(carry: tuple[Array, Path]) -> Array:
+        return carry[0] < last
+
+    last = jnp.where(grid.interval.end > grid.interval.start, grid.last, grid.first)
+    return jax.lax.while_loop(more, one_step, (grid.first, path))[1] if model.flows else path

@@ -1,0 +1,179 @@
+"""The moves of one sampled run, and the driver that makes a `Solution` of many.
+
+Every move is written for a single run, and mapped over runs or particles with `jax.vmap`.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.system import State
+from jaxepi._engines.core.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, check_state
+from jaxepi._engines.core.method import Solution, Stochastic, observe, zero_counts
+from jaxepi._engines.core.timeline import Interval, walk
+from jaxepi._engines.stochastic.step_draws import Draws
+from jaxepi._numerics.batching import whole_vectors
+from jaxepi._numerics.singularities import floor
+from jaxepi._random import Stream, round_together
+from jaxepi._random import stream as stream_of
+
+TOO_MANY = cause(
+    "Flow {flow} has counted 2^24 events by t = {time}, past which float32 is not exact. Save more "
+    "often, or unset JAX_ENABLE_X64 for float64."
+)
+
+
+class Path(eqx.Module):
+    """Where one run stands.
+
+    Attributes:
+        state: The compartments, and a step model's history.
+        counts: The events of each counted flow since the counts were last reset.
+        failure: Why the run stopped, if it has. Its state means nothing from then on.
+        memory: What the engine has drawn ahead, if anything.
+    """
+
+    state: State
+    counts: State
+    failure: Failure
+    memory: Any = None
+
+    def failing(self, failed: Array, diagnose: Callable[[], Failure]) -> "Path":
+        """The path with the cause of a new failure. `diagnose` runs only if some run has one."""
+        new = failed & self.failure.ok
+        failure = jax.lax.cond(
+            eqxi.unvmap_any(new),
+            lambda: jax.tree.map(lambda a, b: jnp.where(new, a, b), diagnose(), self.failure),
+            lambda: self.failure,
+        )
+        return Path(self.state, self.counts, failure, self.memory)
+
+    def checked(self, model: AbstractModel, t: Array) -> "Path":
+        """The path, failed if a count of events is too large for float32 to hold exactly."""
+        failure = self.failure
+        for name, count in self.counts.items():
+            if count.dtype == jnp.float32:
+                flow, lost = list(model.flows).index(name), (count >= 2**24).any()
+                failure = failure.then(Failure.when(lost, TOO_MANY, time=t, index=flow))
+        return Path(self.state, self.counts, failure, self.memory)
+
+    def reset(self) -> "Path":
+        """The path with its counts back at 0."""
+        counts = jax.tree.map(jnp.zeros_like, self.counts)
+        return Path(self.state, counts, self.failure, self.memory)
+
+    def read(self, model: AbstractModel, record: tuple[str, ...], interval: Interval) -> State:
+        """The recorded values at the end of the interval."""
+        p = interval.parameters(model, interval.end)
+        return observe(model, record, interval.end, self.state, self.counts, p)
+
+
+class Stepper(Stochastic):
+    """A stochastic engine that can be stopped and resumed. Unless differentiable, it counts in
+    whole people."""
+
+    @abc.abstractmethod
+    def advance(
+        self, model: AbstractModel, start: Array, path: Path, interval: Interval, stream: Stream
+    ) -> Path:
+        """Move a run that began at `start` across the interval."""
+
+    @abc.abstractmethod
+    def memory(self) -> Any:
+        """The `Path.memory` of a run that has drawn nothing ahead: zeros, or None."""
+
+    @abc.abstractmethod
+    def block(self, model: AbstractModel) -> int:
+        """How many runs to advance together on a CPU."""
+
+    def begin(
+        self, model: AbstractModel, start: Array, record: tuple[str, ...], stream: Stream
+    ) -> Path:
+        """One run at its start, with a counter for each flow in `record`."""
+        draws = Draws(stream.site("initial"))
+        state = model.initial_state(model.at(start), draws)
+        failure = draws.failure(start).then(check_state(model, start, state, BAD_INITIAL))
+        people = self.rounded(stream.site("rounding"), {n: state[n] for n in model.compartments})
+        return Path({**state, **people}, zero_counts(model, record), failure, self.memory())
+
+    def jump(
+        self, model: AbstractModel, path: Path, index: int, interval: Interval, stream: Stream
+    ) -> Path:
+        """Apply the impulse with this index at the end of the interval."""
+        t, before = interval.end, path.state
+        amounts = model.jump(index, t, before, interval.parameters(model, t))
+        # Checked before rounding, so that an overdraft is an error whichever way it would round.
+        after = {**before, **{name: before[name] + each for name, each in amounts.items()}}
+        slack = 16 * jnp.finfo(float).eps * model.pack(before)
+        failure = check_state(model, t, after, BAD_IMPULSE, index=index, slack=slack)
+        amounts = {
+            name: jnp.where(after[name] < 0, -before[name], v) for name, v in amounts.items()
+        }
+        amounts = self.rounded(stream.site("impulse").at(interval.number), amounts)
+        after |= {name: floor(before[name] + each) for name, each in amounts.items()}
+        return Path(after, path.counts, path.failure.then(failure), path.memory)
+
+    def rounded(self, stream: Stream, amounts: State) -> State:
+        """The amounts in whole people, unless the engine counts fractions."""
+        return amounts if self.differentiable else round_together(stream, amounts)
+
+    def go_on(
+        self,
+        model: AbstractModel,
+        start: Array,
+        path: Path,
+        times: Array,
+        record: tuple[str, ...],
+        stream: Stream,
+    ) -> Solution:
+        """One run that began at `start`, from where it stands at `times[0]`."""
+        path, values = walk(
+            model,
+            times,
+            path,
+            lambda path, interval: self.advance(model, start, path, interval, stream),
+            lambda path, index, interval: self.jump(model, path, index, interval, stream),
+            lambda path, _, interval: (
+                path.checked(model, interval.end).reset(),
+                path.read(model, record, interval),
+            ),
+        )
+        return Solution(values, path.failure)
+
+    def sample(
+        self,
+        model: AbstractModel,
+        times: Array,
+        record: tuple[str, ...],
+        key: PRNGKeyArray,
+        runs: Int[Array, " run"],
+    ) -> Solution:
+        def one_run(run: Array) -> Solution:
+            stream = stream_of(key, run)
+            path = self.begin(model, times[0], record, stream)
+            return self.go_on(model, times[0], path, times, record, stream)
+
+        return in_blocks(one_run, jnp.asarray(runs), self.block(model))
+
+
+def in_blocks(function: Callable[[Any], Any], inputs: Any, block: int) -> Any:
+    """`jax.vmap`, but on a CPU over so many entries at a time that the work stays in its cache."""
+    count = len(jax.tree.leaves(inputs)[0])
+    if jax.default_backend() != "cpu":
+        return jax.vmap(function)(inputs)
+    size = whole_vectors(-(-count // -(-count // block)))
+    blocks = -(-count // size)
+
+    def split(leaf: Array) -> Array:
+        padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, "edge").reshape(blocks, size, *leaf.shape[1:])
+
+    outputs = jax.lax.map(jax.vmap(function), jax.tree.map(split, inputs))
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:count], outputs)

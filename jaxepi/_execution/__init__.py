@@ -1,0 +1,1 @@
+"""Spreading a job over devices and processes, and resuming it from a checkpoint."""

@@ -1,0 +1,1 @@
+"""`fit`, its result, and what follows a fit: diagnostics, forecasts and scores."""

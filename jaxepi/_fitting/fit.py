@@ -1,0 +1,305 @@
+"""The result of `fit`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi._base.checks import whole
+from jaxepi._base.errors import InputError, warn
+from jaxepi._base.limits import require_memory
+from jaxepi._calibration.methods.method import FitMethod, Options
+from jaxepi._calibration.observation.observed import Observed
+from jaxepi._calibration.posterior import Posterior
+from jaxepi._calibration.prediction import Changes, Models, from_start, through_data
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.calendar import as_times
+from jaxepi._declaration.inputs import as_initial
+from jaxepi._declaration.targets import Target, place
+from jaxepi._declaration.values import Function
+from jaxepi._engines.core.failure import raise_failure
+from jaxepi._engines.core.method import Method
+from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
+from jaxepi._fitting import filtered_states, prediction
+from jaxepi._fitting.arviz_bridge import inference_data
+from jaxepi._fitting.diagnostics import Diagnostics, diagnose
+from jaxepi._fitting.holdout import Holdout, refit
+from jaxepi._fitting.model_check import model_results
+from jaxepi._fitting.model_checksum import Witness
+from jaxepi._fitting.summary import summarise
+from jaxepi._results.fit_storage import save_fit
+from jaxepi._results.labelled import dataset, labelled
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Draws from a posterior, with what is needed to check them and to forecast.
+
+    Attributes:
+        groups: xarray Datasets under ArviZ's names: "posterior", "sample_stats", "prior",
+            "observed_data", "posterior_predictive", "prior_predictive" and "log_likelihood";
+            "expected", the model's value at each observation; and "fitted", the mean of that
+            observation's law, which differs from it when, say, only some cases are reported.
+            With process noise those two follow a path given all the data, "posterior_predictive"
+            is given the earlier data only, and "conditioning" holds what `predict` needs.
+        settings: The method, seed, start and package versions.
+
+    Example:
+        >>> fit.summary()
+        >>> halved = fit.predict(range(30), params={"beta": lambda p: p.beta / 2}, since=14)
+    """
+
+    groups: Mapping[str, xr.Dataset]
+    settings: Mapping[str, Any]
+    _model: AbstractModel | None = None
+    _targets: Mapping[str, Target] = field(default_factory=dict)
+    _problem: Posterior | None = None
+    _method: FitMethod | None = None
+    _observed: Sequence[Observed] = ()
+    _witness: Witness | None = None
+
+    def __post_init__(self) -> None:
+        if self._model is not None and self._witness is None:
+            data = None if self._problem is None else self._problem.data
+            object.__setattr__(self, "_witness", Witness(self.bind(), data))
+
+    def __repr__(self) -> str:
+        sizes = self.posterior.sizes
+        return (
+            f"Fit({', '.join(map(str, self.posterior.data_vars))}; {self.settings['method']}, "
+            f"{sizes['chain']} chains of {sizes['draw']} draws)"
+        )
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws of each fitted quantity, shaped (chain, draw, ...)."""
+        return self.groups["posterior"]
+
+    @property
+    def model(self) -> AbstractModel:
+        """The model that was fitted, with its own values still in place of the fitted ones."""
+        if self._model is None:
+            raise InputError(
+                "A saved fit holds numbers and no code. To run its model, open it with "
+                "je.load(folder, model=...)."
+            )
+        if self._witness is not None:
+            self._witness.require_model()
+        return self._model
+
+    def _require_unchanged(self) -> None:
+        """Refuse to use the likelihood again if a value that it reads from outside has changed."""
+        if self._witness is not None:
+            self._witness.require_model()
+            self._witness.require_laws()
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summarise(self.posterior, chains=self.settings["chains"])
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each fitted number: mean, sd, quantiles, and R-hat and ESS for chains."""
+        return self._summary.copy()
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """The checks in plain words; `.passed` says whether all are met."""
+        return diagnose(self._summary, self.groups["sample_stats"], self.settings["notes"])
+
+    def to_arviz(self) -> Any:
+        """All the groups, as the installed ArviZ wants them."""
+        return inference_data(self.groups)
+
+    def _thinned(self, count: int | None) -> xr.Dataset:
+        sizes = self.posterior.sizes
+        if count is None:
+            return self.posterior
+        each = min(-(-whole(count, "draws") // sizes["chain"]), sizes["draw"])
+        return self.posterior.isel(draw=np.linspace(0, sizes["draw"] - 1, each).astype(int))
+
+    def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
+        """All the draws, or at most `count` evenly spaced ones, along one leading axis."""
+        flat = _flat(self.posterior)
+        total = len(next(iter(flat.values())))
+        count = total if count is None else min(whole(count, "count"), total)
+        return {n: v[np.linspace(0, total - 1, count).astype(int)] for n, v in flat.items()}
+
+    def bind(self, values: Mapping[str, Any] | None = None) -> AbstractModel:
+        """The model at one draw, given by name; by default, at the posterior medians."""
+        if values is None:
+            values = {name: np.median(v, axis=0) for name, v in _flat(self.posterior).items()}
+        return place(self.model, self._targets, values)
+
+    def apply(self, function: Callable[[Any], Any], *, draws: int | None = None) -> xr.DataArray:
+        """`function(model)` at each draw, shaped (chain, draw, ...): `fit.apply(je.r0)`."""
+        posterior = self._thinned(draws)
+        traced = Function(function, "model", "The function")
+        values = np.asarray(_apply(traced, self.model, self._targets, _flat(posterior)))
+        name = getattr(function, "__name__", "value").strip("<>")
+        return labelled(self.model, name, _by_chain(posterior, values), _leading(posterior))
+
+    def predict(
+        self,
+        times: Any,
+        params: Mapping[str, Any] | None = None,
+        *,
+        since: Any = None,
+        initial: Any = None,
+        method: Method | None = None,
+        record: str | Sequence[str] | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+        throw: bool = True,
+    ) -> xr.Dataset:
+        """Run the model once for each draw: a forecast, or a scenario.
+
+        The result is the model's own values, without the error of observing them. After a fit with
+        process noise, each run is a path given all the data, which goes on with new noise after
+        they end. A scenario that begins earlier meets the noise that the data imply until then.
+
+        Args:
+            times: Times or dates to keep, none before the start.
+            params: Values that replace the fitted or fixed ones. A function of `p` sees the
+                draw's own values, as in `{"beta": lambda p: 0.5 * p.beta}`.
+            since: The time or date from which `params` hold; by default, from the start.
+            initial: Initial values that replace the fitted or fixed ones.
+            method: The engine; by default, the fit's own. With process noise, it takes over where
+                the data end.
+            record: As for `simulate`. A flow is counted since the previous time; 0 at first.
+            draws: About how many evenly spaced draws to use; by default, all.
+            seed: For process noise.
+            throw: If False, a run that fails is NaN and raises nothing.
+
+        Returns:
+            A Dataset shaped (chain, draw, time, *axes).
+        """
+        start, posterior = self.settings["start"], self._thinned(draws)
+        times = self.model.calendar.convert(as_times(times, "times"))
+        if times.ndim != 1 or not times.size or times[0] < start:
+            raise InputError(f"times must be a list of times from the fit's start, {start:g}, on.")
+        single = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1
+        method = self._engine(method, single)
+        model, grid, method = prepare(self.bind(), np.append(start, times), method, params, initial)
+        names, values = as_record(record, model), _flat(posterior)
+        require_memory(
+            2 * len(next(iter(values.values()))) * len(grid) * recorded_bytes(model, names),
+            "This forecast",
+            "Use fewer draws, or record fewer names or times.",
+        )
+        changes = Changes(
+            model.arranged(params),
+            None if since is None else as_times(since, "since"),
+            None if initial is None else as_initial(initial, model.compartments, model.axes),
+        )
+        changes = jax.tree.map(_as_array, model.calendar.convert(changes))
+        models = Models(self.model, self._targets, values)
+        request = (models, changes, grid, method, names, as_key(seed))
+        if filtered_states.GROUP in self.groups:
+            given = prediction.conditioning_of(self, self.bind(), posterior, single)
+            solution = through_data(*request, *given)
+        else:
+            solution = from_start(*request)
+        if throw:
+            raise_failure(model, solution.failure, None)
+        kept = {
+            name: _by_chain(posterior, np.array(solution.values[name][:, 1:])) for name in names
+        }
+        for name in set(names) & set(model.flows):
+            kept[name][:, :, 0] *= 0
+        found = dataset(model, kept, {**_leading(posterior), "time": times})
+        if filtered_states.lacks_states(self.settings):
+            warn(filtered_states.LACKING)
+            found.attrs["warning"] = filtered_states.LACKING
+        return found
+
+    def _require_unchanged_in(self, model: AbstractModel) -> None:
+        """Refuse a model that has functions of the fitted one, if that is no longer as it was."""
+        if self._model is not None and self._witness is not None:
+            own, other = (
+                map(id, a.stamped().watched.watch.functions) for a in (self._model, model)
+            )
+            if not set(own).isdisjoint(other):
+                self._witness.require_model()
+
+    def _in_ensemble(self, *request: Any) -> Any:
+        """For `ensemble`, which cannot import this layer."""
+        return prediction.ensemble_runs(self, *request)
+
+    def _engine(self, method: Method | None, one_path: bool = False) -> Method | None:
+        return prediction.engine_of(self, method, one_path)
+
+    def holdout(
+        self,
+        after: Any,
+        *,
+        progress: bool = True,
+        checkpoint: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+        device: str | None = None,
+    ) -> Holdout:
+        """Fit afresh to the data up to a time or date, and score the forecast of the rest.
+
+        The other arguments are those of `fit`. The result has `.table()` and `.plot()`.
+        """
+        self._require_unchanged()
+        return refit(self, after, Options(progress, checkpoint, overwrite, device))
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str | None = None,
+        until: Any = None,
+        holdout: Holdout | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page: the fit, its estimates and its checks.
+
+        Args:
+            path: The file.
+            title: By default, the model's name.
+            until: A time or date to forecast to.
+            holdout: A result of `holdout`, to be shown.
+            overwrite: Whether an earlier file may be replaced.
+        """
+        from jaxepi._reports.page import write_report
+
+        write_report(self, path, title, until, holdout, overwrite)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the data inside the fit's bands."""
+        from jaxepi._plots.fit import plot_fit
+
+        return plot_fit(self)
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `fit.nc` into a folder, as netCDF. `je.load(folder)` opens it again."""
+        save_fit(self.groups, self.settings, model_results(self), folder, overwrite)
+
+
+def _as_array(leaf: Any) -> Any:
+    return np.asarray(leaf, float) if isinstance(leaf, int | float) else leaf
+
+
+def _flat(posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    return {str(n): a.values.reshape(-1, *a.shape[2:]) for n, a in posterior.data_vars.items()}
+
+
+def _leading(posterior: xr.Dataset) -> dict[str, Any]:
+    return {name: posterior[name].values for name in ("chain", "draw")}
+
+
+def _by_chain(posterior: xr.Dataset, values: np.ndarray) -> np.ndarray:
+    return values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *values.shape[1:])
+
+
+@eqx.filter_jit
+def _apply(function: Any, model: AbstractModel, targets: Any, values: Any) -> Any:
+    return jax.lax.map(lambda drawn: function(place(model, targets, drawn)), values)

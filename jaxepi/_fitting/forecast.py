@@ -1,0 +1,108 @@
+"""A fit's observed series carried into the future, as things stand and under scenarios."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi._base.errors import InputError
+from jaxepi._base.runtime import cores
+from jaxepi._calibration.observation.data import align
+from jaxepi._calibration.observation.observed import Observed
+from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._fitting.filtered_states import LACKING, lacks_states
+from jaxepi._fitting.fit import Fit
+from jaxepi._fitting.predictive_checks import FittedSeries, quantiles, split, tracks
+from jaxepi._results.labelled import labelled_series
+
+_DRAWS = 1000
+_POINTS = 100  # of a compartment or an output; a flow has one for each window
+
+
+@dataclass(frozen=True)
+class Projection:
+    """One series, or one stratum of it, through time.
+
+    Attributes:
+        draws: By scenario, shaped (draw, time).
+        window: The span over which a flow is counted; None if it is no flow.
+        last_seen: When the fit's data end.
+        track: Its data, if they measure this very quantity.
+    """
+
+    title: str
+    times: np.ndarray
+    draws: Mapping[str, np.ndarray]
+    window: float | None
+    last_seen: float
+    track: FittedSeries | None
+
+
+def project(
+    fit: Fit, until: float | None, record: Sequence[str], scenarios: Mapping[str, Any]
+) -> list[Projection]:
+    """Each series and stratum, and each name in `record`, up to `until` or the end of the data."""
+    if lacks_states(fit.settings):
+        raise InputError(LACKING)
+    if not fit._observed:
+        raise InputError("A saved fit does not say how its series were observed: use predict.")
+    model, start = fit.bind(), fit.settings["start"]
+    seen = {track.title: track for track in tracks(fit)}
+    last = max(float(track.times[-1]) for track in seen.values())
+    until = last if until is None else until
+    wanted = [*fit._observed, *(Observed(name, [until], [0], lambda m, p: m) for name in record)]
+    _, data = align(model, [_extended(model, each, start, until) for each in wanted], start)
+
+    def run(scenario: Any) -> list[np.ndarray]:
+        change = {"params": scenario.params, "since": scenario.since} if scenario else {}
+        paths = fit.predict(data.grid, record=data.record, draws=_DRAWS, **change)
+        flat: dict[str, Any] = {
+            n: paths[n].values.reshape(-1, *paths[n].shape[2:]) for n in data.record
+        }
+        return [np.asarray(jax.vmap(series.expected)(flat)) for series in data.series]
+
+    cases = {BASELINE: None, **scenarios}
+    with ThreadPoolExecutor(cores()) as pool:  # Each scenario compiles a program of its own.
+        runs = dict(zip(cases, pool.map(run, cases.values()), strict=True))
+
+    found = []
+    for index, (series, each) in enumerate(zip(data.series, wanted, strict=True)):
+        window = each.window if each.names[0] in model.flows else None
+        shape = runs[BASELINE][index].shape[1:]
+        frame = labelled_series(model, series, np.zeros(shape), {"time": series.times})
+        parts = {name: list(split(frame, v[index], v[index])) for name, v in runs.items()}
+        for k, part in enumerate(parts[BASELINE]):
+            draws = {name: strata[k].fitted for name, strata in parts.items()}
+            track = seen.get(part.title) if _is_direct(fit, series.label) else None
+            found.append(Projection(part.title, part.times, draws, window, last, track))
+    return found
+
+
+def _extended(model: Any, each: Observed, start: float, until: float) -> Observed:
+    """The series at regular times. A flow's windows abut, in step with the last one observed."""
+    if each.names[0] in model.flows:
+        anchor = float(np.max(model.calendar.convert(each.times)))
+        first = np.ceil((start - anchor) / each.window - 1e-9) + 1
+        final = max(first, np.floor((until - anchor) / each.window + 1e-9))
+        times = anchor + each.window * np.arange(first, final + 1)
+    else:
+        step = getattr(model, "dt", 0.0)
+        times = np.linspace(start, until, _POINTS + 1)
+        times = np.unique(start + step * np.floor((times - start) / step + 1e-9)) if step else times
+    kept: dict[str, Any] = {"stratum": dict(each.stratum), "total": each.total, "label": each.label}
+    blank = np.zeros(len(times))
+    return Observed(each.names, times, blank, lambda m, p: m, each.window, cumulative=False, **kept)
+
+
+def _is_direct(fit: Fit, label: str) -> bool:
+    """Whether the data measure the model's value itself, and not some share of it."""
+    if label not in fit.groups["fitted"]:
+        return False
+    fitted, expected = (
+        quantiles(a.values.reshape(-1, *a.shape[2:]), 0.5).sum()
+        for a in (fit.groups["fitted"][label], fit.groups["expected"][label])
+    )
+    return bool(abs(fitted - expected) <= 0.1 * abs(expected))

@@ -1,0 +1,134 @@
+"""A test of forecasting: refit on the earlier data, and score the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi._base.errors import InputError
+from jaxepi._calibration.methods.method import Options
+from jaxepi._calibration.posterior import Posterior
+from jaxepi._calibration.predictive import at_draws, predictive_keys
+from jaxepi._declaration.calendar import Calendar, as_times
+from jaxepi._engines.request import as_key
+from jaxepi._fitting.diagnostics import Diagnostics, diagnose
+from jaxepi._fitting.predictive_checks import FittedSeries, by_series, relative_error, split
+from jaxepi._fitting.scores import scores
+from jaxepi._fitting.summary import summarise
+from jaxepi._results.labelled import labelled_series
+
+if TYPE_CHECKING:
+    from jaxepi._fitting.fit import Fit
+
+_REPLICATES = 1000  # of each observation, when the refit is a single point
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Holdout:
+    """How well a fit to the earlier data foretold the later.
+
+    Attributes:
+        after: The last time that the refit saw.
+        diagnostics: Those of the refit.
+
+    Example:
+        >>> fit.holdout(after=10).table()
+    """
+
+    after: float
+    diagnostics: Diagnostics
+    _tracks: Sequence[FittedSeries]
+    _calendar: Calendar
+
+    def table(self) -> pd.DataFrame:
+        """A row for each series that has held-out values.
+
+        `error` is the root mean square of forecast / observed - 1, without observations of 0.
+        `baseline_error` is the same for the last value seen, carried forward. `coverage_50` and
+        `coverage_95` are the shares of the values inside those predictive intervals.
+        """
+        rows = {}
+        for name, strata in by_series(self._tracks).items():
+            strata = [track for track in strata if track.times[-1] > self.after]
+            if later := [track.part(track.times > self.after) for track in strata]:
+                baseline = relative_error(map(self._carried, strata), (t.observed for t in later))
+                rows[name] = scores(later) | {"baseline_error": baseline}
+        columns = ["points", "error", "baseline_error", "coverage_50", "coverage_95"]
+        return pd.DataFrame.from_dict(rows, orient="index")[columns].rename_axis("series")
+
+    def _carried(self, track: FittedSeries) -> np.ndarray:
+        seen = track.observed[track.times <= self.after]
+        return np.full(len(track.times) - len(seen), seen[-1] if len(seen) else np.nan)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the held-out data against the refit's bands."""
+        from jaxepi._plots.fit import plot_holdout
+
+        return plot_holdout(self)
+
+    def __repr__(self) -> str:
+        return f"Held out after {self.after:.10g}:\n{self.table()}"
+
+
+def check_holdout(times: Any, after: float) -> None:
+    """Refuse a cut that leaves nothing to fit, or nothing to forecast."""
+    first, last = np.min(times), np.max(times)
+    if not first <= after < last:
+        raise InputError(
+            f"A hold-out check needs data on both sides of its cut, but the cut is at {after:g} "
+            f"and the data run from {first:g} to {last:g}."
+        )
+
+
+def refit(fit: "Fit", after: Any, options: Options) -> Holdout:
+    """`Fit.holdout`. The refit starts afresh, so that it learns nothing from the later data."""
+    whole, method = fit._problem, fit._method
+    if whole is None or method is None:
+        raise InputError(
+            "A saved fit does not hold its priors or its laws of observation, so it cannot be "
+            "refitted. Call holdout on the result of je.fit."
+        )
+    cut = whole.model.calendar.convert(as_times(after, "after"))
+    if np.ndim(cut):
+        raise InputError(f"after must be one time or date, not {after!r:.60}.")
+    cut = float(cut)
+    seen = fit.groups["observed_data"]
+    check_holdout(np.concatenate([seen[a.dims[0]] for a in seen.data_vars.values()]), cut)
+
+    # Blanks keep every shape as it was, so the first fit's compiled code serves again.
+    blanked = [eqx.tree_at(lambda s: s.values, s, _until(s, cut)) for s in whole.data.series]
+    informative = [series for series in blanked if not np.isnan(series.values).all()]
+    seed = fit.settings["seed"]
+    key = as_key(seed if isinstance(seed, int) else np.array(seed, np.uint32))
+    draws = method.run(_with_series(whole, informative), key, options)
+
+    single = draws.positions.shape[:2] == (1, 1)
+    positions = np.repeat(draws.positions, _REPLICATES, 1) if single else draws.positions
+    own, filter_keys = predictive_keys(key)[0], None if single else draws.keys
+    found = at_draws(_with_series(whole, blanked), positions, own, filter_keys, single)
+    kept = slice(1 if single else None)
+    centres = found["fitted"]
+    listed: list[FittedSeries] = []
+    for series, centre, copies in zip(whole.data.series, centres, found["replicated"], strict=True):
+        dims = {f"{series.label}_time": np.asarray(series.times)}
+        observed = labelled_series(whole.model, series, series.values, dims)
+        listed += split(observed, centre[:, kept], copies)
+    values = {n: (a.dims, found["values"][n][:, kept]) for n, a in fit.posterior.data_vars.items()}
+    labels = {n: a for n, a in fit.posterior.coords.items() if n not in ("chain", "draw")}
+    summary = summarise(xr.Dataset(values, labels), chains=method.makes_chains)
+    stats = xr.Dataset({name: (("chain", "draw"), each) for name, each in draws.stats.items()})
+    return Holdout(cut, diagnose(summary, stats, draws.notes), listed, whole.model.calendar)
+
+
+def _until(series: Any, cut: float) -> np.ndarray:
+    values = np.array(series.values)
+    values[np.asarray(series.times) > cut] = np.nan
+    return values
+
+
+def _with_series(posterior: Posterior, series: Sequence[Any]) -> Posterior:
+    return eqx.tree_at(lambda p: p.data.series, posterior, tuple(series))

@@ -1,0 +1,81 @@
+"""Telling whether the model given with a saved fit computes what the fitted one did.
+
+Code cannot be compared across processes and versions, so the file keeps some of its results.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._base.errors import InputError, listing
+from jaxepi._declaration import AbstractModel, Model, StepModel
+from jaxepi._declaration.expectation import Expectation
+
+if TYPE_CHECKING:
+    from jaxepi._fitting.fit import Fit
+
+_TIMES = 7
+
+
+def model_results(fit: "Fit") -> dict[str, Any]:
+    """What each function gives at the posterior medians, at some times within the data."""
+    try:
+        model = fit.bind()
+    except InputError:  # The model is not there, or has changed. The draws are still worth saving.
+        return {}
+    start, seen = fit.settings["start"], fit.groups["observed_data"].data_vars.values()
+    end = max(np.max(each[each.dims[0]].values, initial=start) for each in seen)
+    times = start + (end - start) * (np.arange(_TIMES) + 0.37) / _TIMES
+    found = _results(model.stamped(), np.asarray(start), times)
+    return {_precision(): {name: np.asarray(each).tolist() for name, each in found.items()}}
+
+
+def require_same_results(fit: "Fit", saved: Mapping[str, Any]) -> None:
+    """Refuse a model whose results are not the saved ones, if any are of this precision."""
+    if _precision() not in saved:
+        return
+    was, now = saved[_precision()], model_results(fit)[_precision()]
+    tolerance = float(jnp.finfo(float).eps) ** 0.4
+    if changed := [
+        name
+        for name, values in was.items()
+        if name not in now or not np.allclose(now[name], values, tolerance, 0, equal_nan=True)
+    ]:
+        raise InputError(
+            f"This is not the model that was fitted: it computes other values for "
+            f"{listing(changed)}. A function has changed, or a value that it reads from outside, "
+            "such as a global variable. Load with that model, and make changes with "
+            "predict(params=...)."
+        )
+
+
+def _precision() -> str:
+    return jnp.result_type(float).name
+
+
+@eqx.filter_jit
+def _results(model: AbstractModel, start: Any, times: Any) -> dict[str, Any]:
+    initial = model.initial_state(model.at(start))
+    # Nobody's rate is hidden by an empty compartment.
+    state = initial | {name: initial[name] + 7.0 + i for i, name in enumerate(model.compartments)}
+
+    def at(t: Any) -> dict[str, Any]:
+        p = model.at(t)
+        found: dict[str, Any] = {"initial state": model.pack(initial)}
+        found |= {f"impulse {i}": model.jump(i, t, state, p) for i in range(len(model.impulses))}
+        if isinstance(model, StepModel):
+            found["step"] = model.pack(model.advance(t, state, p, Expectation())[0])
+        if isinstance(model, Model):
+            found |= model.intensities(t, state, p)
+        return {name: sum(map(_weighted, jax.tree.leaves(a)), 0.0) for name, a in found.items()}
+
+    return jax.lax.map(at, times)
+
+
+def _weighted(values: Any) -> Any:
+    """A sum that changes if the entries are moved about."""
+    return jnp.abs(values).ravel() @ np.linspace(1.0, 2.0, values.size)

@@ -1,0 +1,41 @@
+"""A fit's table of estimates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi._fitting.arviz_bridge import mixing
+
+
+def scalars(draws: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """Each number in a group, as (chain, draw), with a name such as "beta[north]"."""
+    for name, array in draws.data_vars.items():
+        labels = [array[dim].values for dim in array.dims[2:]]
+        for index in np.ndindex(array.shape[2:]):
+            where = ", ".join(_text(each[i]) for each, i in zip(labels, index, strict=True))
+            yield f"{name}[{where}]" if index else str(name), array.values[:, :, *index]
+
+
+def _text(label: object) -> str:
+    return f"{label:.10g}" if isinstance(label, float) else str(label)
+
+
+def summarise(draws: xr.Dataset, *, chains: bool) -> pd.DataFrame:
+    """Means, sds and quantiles; and convergence statistics if the draws are Markov chains."""
+    rows = {}
+    for name, values in scalars(draws):
+        many = values.size > 1
+        low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
+        rows[name] = {
+            "mean": values.mean(),
+            "sd": values.std(ddof=1) if many else np.nan,
+            "2.5%": low if many else np.nan,
+            "50%": median,
+            "97.5%": high if many else np.nan,
+        }
+        if chains:
+            unknown = dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
+            rows[name] |= mixing(values) if np.ptp(values) > 0 and values.shape[1] >= 8 else unknown
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")

@@ -1,0 +1,1 @@
+"""JAX and numerical tools that know no epidemiology."""

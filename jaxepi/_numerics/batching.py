@@ -1,0 +1,152 @@
+"""Batching that keeps the runs on the last axis.
+
+`vmap` puts them first, which leaves XLA's innermost loops to run over a model's few strata: too
+short to vectorise, and on a CPU several times slower than all the draws of a step.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+from jaxtyping import Array
+
+from jaxepi._numerics.elementary import expm1
+
+T = TypeVar("T")
+
+_ELEMENTWISE = {
+    *("abs", "add", "and", "ceil", "clamp", "convert_element_type", "cos", "div", "eq", "exp"),
+    *("floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt"),
+    *("max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "select_n", "sign"),
+    *("sin", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor"),
+}
+# These name their axes from the front, so one more at the end changes nothing.
+_UNAFFECTED = frozenset({"concatenate", "split", "squeeze", "stack", "unstack"})
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
+_VECTOR = 16  # Lanes of float32 in the widest vector.
+_UNROLLED = 16  # A reduction over no more elements is written out, and then fuses.
+
+
+class _Value(NamedTuple):
+    array: Any
+    axis: int | None  # Of the runs: 0, -1, or None if they share the value.
+
+
+def whole_vectors(runs: int) -> int:
+    """The size to pad a block of runs to, so that its rows fill vectors and share the cache."""
+    if runs < _VECTOR // 2:
+        return runs
+    # An odd number, as rows that lie a power of two apart would evict each other.
+    vectors = -(-runs // _VECTOR)
+    return _VECTOR * (vectors if vectors < 8 else vectors | 1)
+
+
+def runs_last(function: Callable[[], T]) -> T:
+    """Call a function of no arguments. Only its speed under `vmap` changes; it has no gradient."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    @jax.custom_batching.custom_vmap
+    def call(consts: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, consts)
+
+    @call.def_vmap
+    def batched(size: int, mapped: Any, consts: list[Any]) -> tuple[list[Any], list[bool]]:
+        given = [_Value(a, 0 if m else None) for a, m in zip(consts, mapped[0], strict=True)]
+        results = _evaluate(traced.jaxpr, given, size)
+        arrays = [jnp.moveaxis(a, -1, 0) if axis == -1 else jnp.asarray(a) for a, axis in results]
+        return arrays, [axis is not None for _, axis in results]
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(list(traced.consts)))
+
+
+def _evaluate(jaxpr: Any, given: Sequence[_Value], size: int) -> list[_Value]:
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+
+    def read(var: Any) -> _Value:
+        return _Value(var.val, None) if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, [read(var) for var in equation.invars], size)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _apply(equation: Any, operands: list[_Value], size: int) -> list[_Value]:
+    primitive, params = equation.primitive, equation.params
+    if primitive.name in _CALLS:
+        inner = params.get("call_jaxpr") or params["jaxpr"]
+        return _evaluate(inner.jaxpr, [*(_Value(a, None) for a in inner.consts), *operands], size)
+
+    def bind(*arrays: Array) -> list[Array]:
+        result = primitive.bind(*arrays, **params)
+        return list(result) if primitive.multiple_results else [result]
+
+    arrays, axes = [each.array for each in operands], tuple(each.axis for each in operands)
+    if all(axis is None for axis in axes):
+        return [_Value(each, None) for each in bind(*arrays)]
+    if primitive.name == "expm1":  # The usual way from a hazard to a chance, and a scalar call.
+        return [_Value(expm1(arrays[0]), axes[0])]
+    shapes = [var.aval.shape for var in (*equation.invars, *equation.outvars)]
+    short = all(length <= size for shape in shapes for length in shape[-1:])
+    if short and (results := _with_runs_last(equation, bind, operands, size)) is not None:
+        return [_Value(each, -1) for each in results]
+    return [_Value(each, 0) for each in jax.vmap(bind, axes)(*arrays)]
+
+
+def _with_runs_last(
+    equation: Any, bind: Callable[..., list[Array]], operands: list[_Value], size: int
+) -> list[Array] | None:
+    """The results of an operation that is known to keep the layout, or else None."""
+    name, params = equation.primitive.name, equation.params
+    if not equation.outvars:
+        return None
+    shape = (*equation.outvars[0].aval.shape, size)
+
+    def last(value: _Value) -> Array:
+        if value.axis is None:
+            return lax.broadcast_in_dim(
+                value.array, (*jnp.shape(value.array), size), range(jnp.ndim(value.array))
+            )
+        return jnp.moveaxis(value.array, value.axis, -1)
+
+    if name in _ELEMENTWISE:
+        return bind(*(jnp.broadcast_to(last(each), shape) for each in operands))
+    if name in _UNAFFECTED:
+        return bind(*map(last, operands))
+    if name == "reshape" and params["dimensions"] is None:
+        return [last(operands[0]).reshape(shape)]
+    if name == "broadcast_in_dim":
+        dimensions = (*params["broadcast_dimensions"], len(shape) - 1)
+        return [lax.broadcast_in_dim(last(operands[0]), shape, dimensions)]
+    if name == "dot_general":
+        (left, right), (batched, _) = params["dimension_numbers"]
+        matrix, vector = operands
+        if matrix.axis is not None and len(left) == equation.invars[0].aval.ndim:
+            matrix, vector, left, right = vector, matrix, right, left
+        if matrix.axis is None and not batched:
+            numbers = ((left, right), ((), ()))
+            given = {**params, "dimension_numbers": numbers}
+            return [equation.primitive.bind(matrix.array, last(vector), **given)]
+    if name in _REDUCTIONS:
+        array, axes = last(operands[0]), params["axes"]
+        lengths = [array.shape[axis] for axis in axes]
+        if not 0 < math.prod(lengths) <= _UNROLLED:
+            return bind(array)
+        array = jnp.moveaxis(array, axes, range(len(axes)))
+        parts = (array[index] for index in itertools.product(*map(range, lengths)))
+        return [functools.reduce(_REDUCTIONS[name], parts)]
+    return None

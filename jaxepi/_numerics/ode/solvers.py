@@ -1,0 +1,160 @@
+"""One step of a diffrax solver, with its error estimate and its dense output."""
+
+from collections.abc import Callable
+from typing import Any, get_origin
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from jaxtyping import Array
+
+from jaxepi._base.errors import InputError, unknown
+from jaxepi._numerics.while_loop import take
+
+Field = Callable[[Array, Array], Array]
+
+_NAMED = {"explicit": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
+# Explicit, with their last stage at the result. The others' interpolants are less accurate.
+_DENSE = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Bosh3)
+
+
+class Step(eqx.Module):
+    """A step's result.
+
+    Attributes:
+        y: The value at its end.
+        error: The estimate of that value's error.
+        slope: The slope at its start, times its length.
+        dense: From an explicit solver, what its interpolant needs.
+    """
+
+    y: Array
+    error: Array
+    slope: Array
+    dense: Any
+
+
+def check_solver(solver: Any) -> None:
+    """Refuse anything but a solver's name, or a diffrax solver that can adapt its step."""
+    if isinstance(solver, type) and issubclass(solver, diffrax.AbstractSolver):
+        raise InputError(f"Give a solver, not its class: diffrax.{solver.__name__}().")
+    if not isinstance(solver, diffrax.AbstractSolver):
+        if solver not in [*_NAMED]:
+            raise unknown("solver", solver, _NAMED)
+        return
+    name = type(solver).__name__
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise InputError(
+            f"{name} gives no estimate of its error, so its step cannot be adapted. Choose "
+            f"another, such as diffrax.Dopri5(), or try diffrax.HalfSolver(diffrax.{name}())."
+        )
+    try:
+        jax.eval_shape(
+            lambda t, y: Solver(solver, 1e-6).step(lambda t, y: y, t, t, y, y), 0.0, np.ones(1)
+        )
+    except (AssertionError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} does not solve an ordinary differential equation of the first order. "
+            "Choose another, such as diffrax.Dopri5() or diffrax.Kvaerno5()."
+        ) from error
+
+
+class Solver:
+    """A diffrax solver, set up for single steps."""
+
+    def __init__(self, given: Any, rtol: float) -> None:
+        self.solver = _prepared(_NAMED[given]() if isinstance(given, str) else given, rtol)
+        self.dense = type(self.solver) in _DENSE
+        self.error_order = self.solver.error_order(self._terms(lambda u, z, args: z))
+
+    def _terms(self, vector_field: Any) -> Any:
+        term = diffrax.ODETerm(vector_field)
+        if get_origin(self.solver.term_structure) is diffrax.MultiTerm:
+            # An implicit-explicit pair gets the whole field as its implicit part.
+            return diffrax.MultiTerm(diffrax.ODETerm(lambda u, z, args: jnp.zeros_like(z)), term)
+        return term
+
+    def step(
+        self,
+        field: Field,
+        t0: Array,
+        t1: Array,
+        y: Array,
+        least: Array,
+        stages: Array | None = None,
+    ) -> Step:
+        """Step from `t0` to `t1`, which may be equal. Entries below `least` count as that size.
+
+        `stages` are this step's slopes, if it has been taken before.
+        """
+        h = t1 - t0
+
+        def scaled(u: Array, y: Array) -> Array:
+            return h * field(jnp.where(u == 1, t1, t0 + u * h), y)
+
+        if stages is not None:
+            return _replay(self.solver.tableau, scaled, y, stages)
+        if isinstance(self.solver, diffrax.AbstractERK):
+            after, error, dense = self._step(lambda u, y, args: scaled(u, y), y)
+            return Step(after, error, dense["k"][0], dense)
+        # In units of each entry's size, one tolerance suits the whole Newton solve.
+        slope = scaled(jnp.zeros(()), y)
+        size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(y), 1e-6 * jnp.abs(slope)) + least)
+        after, error, _ = self._step(lambda u, z, args: scaled(u, z * size) / size, y / size)
+        return Step(after * size, error * size, slope, None)
+
+    def _step(self, vector_field: Any, y: Array) -> tuple[Array, Array, Any]:
+        given = (self._terms(vector_field), jnp.zeros(()), jnp.ones(()), y, None)
+        after, error, dense, _, result = self.solver.step(*given, self.solver.init(*given), True)
+        return after, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), dense
+
+    def interpolate(self, step: Step, fraction: Array) -> Array:
+        """The value part of the way through a step."""
+        return self.solver.interpolation_cls(t0=0.0, t1=1.0, **step.dense).evaluate(fraction)
+
+
+def _prepared(solver: Any, rtol: float, outermost: bool = True) -> Any:
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol, False))
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        solver = eqx.tree_at(
+            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+            solver,
+            (rtol, rtol, optimistix.max_norm),
+        )
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        # The default loop over stages allows no forward mode. A replayed one needs no other.
+        kind = "lax" if type(solver) in _DENSE and outermost else "bounded"
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda v: v is None)
+    return solver
+
+
+def _replay(tableau: Any, field: Field, y: Array, slopes: Array) -> Step:
+    """A step whose slopes are known, for its adjoint: no stage has to be worked out again."""
+    stages = len(slopes)
+    weights = np.zeros((stages, stages), y.dtype)
+    for row, values in enumerate([*tableau.a_lower, tableau.b_sol]):
+        weights[row, : len(values)] = values
+
+    # Each stage's input is carried, or the compiler would sum it again for every compartment.
+    def stage(carry: tuple[Array, Array], column: Any) -> tuple[tuple[Array, Array], Array]:
+        (at, sums), (index, weights, node, known) = carry, column
+        k = _recalled(known, jax.checkpoint(field, prevent_cse=False)(node, at))
+        sums += weights[:, None] * k
+        return (y + take(sums, index), sums), k
+
+    columns = (np.arange(stages), weights.T, np.concatenate([[tableau.c1], tableau.c]), slopes)
+    (after, _), k = jax.lax.scan(stage, (y, jnp.zeros_like(slopes)), columns)
+    return Step(after, jnp.zeros_like(y), k[0], {"y0": y, "y1": after, "k": k})
+
+
+@jax.custom_jvp
+def _recalled(known: Array, computed: Array) -> Array:
+    """A value that is known already, with the derivative of a computation that is then not run."""
+    return known
+
+
+_recalled.defjvp(lambda primals, tangents: (primals[0], tangents[1]))

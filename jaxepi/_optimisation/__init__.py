@@ -1,0 +1,1 @@
+"""Choosing interventions by optimal control."""

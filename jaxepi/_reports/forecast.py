@@ -1,0 +1,86 @@
+"""The sections on what comes next: the forecast, and the scenarios."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._fitting.filtered_states import has_process_noise
+from jaxepi._fitting.fit import Fit
+from jaxepi._fitting.forecast import Projection, project
+from jaxepi._fitting.predictive_checks import calendar_of
+from jaxepi._plots.forecast import plot_outlook
+from jaxepi._reports.brief import Brief
+from jaxepi._reports.parts import (
+    MOST_ROWS,
+    Checks,
+    Drawing,
+    Section,
+    Table,
+    Text,
+    estimate,
+    moment,
+    percent,
+)
+
+
+def outlook_section(fit: Fit, brief: Brief) -> Section | None:
+    """Each series to the end of the forecast, as things stand and under each scenario."""
+    if brief.until is None and not brief.scenarios:
+        return None
+    calendar = calendar_of(fit)
+    listed = project(fit, brief.until, brief.record, brief.scenarios)
+    caption = (
+        "The model's own values, without the error of observing them: median, 50% and 95% "
+        "intervals. The dotted line marks the end of the data."
+    )
+    if has_process_noise(fit.settings):
+        caption += " Each path is drawn given the data, and goes on with new process noise."
+    blocks: list[object] = [Drawing(partial(plot_outlook, listed, calendar, [BASELINE]), caption)]
+    if brief.scenarios:
+        caption = "Medians under each scenario, with the baseline's 95% interval."
+        told = [
+            (None, f"{n}: {s.description}") for n, s in brief.scenarios.items() if s.description
+        ]
+        figure = partial(plot_outlook, listed, calendar, [BASELINE, *brief.scenarios])
+        blocks += [Drawing(figure, caption), *([Checks(told)] if told else [])]
+    changes = [each.since for each in brief.scenarios.values()]
+    end = max(each.last_seen for each in listed)
+    # Totals begin early enough to take in the whole of every scenario's effect.
+    since = min([end, *(fit.settings["start"] if each is None else each for each in changes)])
+    rows = []
+    for each in listed:
+        for words, outcomes in _measures(fit, each, since):
+            for name, draws in outcomes.items():
+                first = name == BASELINE
+                change = [] if not brief.scenarios else ["" if first else _change(draws, outcomes)]
+                rows.append([words * first, *[name] * bool(change), estimate(draws), *change])
+    header = ["Quantity", "Median (95% interval)"]
+    if brief.scenarios:
+        header = [header[0], "Scenario", header[1], "Change from the baseline"]
+    blocks.append(Table(header, rows[:MOST_ROWS], (2, 3) if brief.scenarios else (1,)))
+    if brief.scenarios:
+        blocks.append(Text("Each change compares a draw with itself under the baseline."))
+    return Section("Forecast and scenarios" if brief.scenarios else "Forecast", blocks)
+
+
+def _measures(fit: Fit, each: Projection, since: float) -> Iterator[tuple[str, dict]]:
+    calendar = calendar_of(fit)
+    end, later = moment(calendar, each.times[-1]), each.times > since + 1e-9
+    if each.window is None:
+        yield f"{each.title} at {end}", {name: v[:, -1] for name, v in each.draws.items()}
+        peaks = {name: v[:, each.times >= since].max(1) for name, v in each.draws.items()}
+        # A peak is news only where it lies inside the span.
+        tops = {int(np.median(v[:, each.times >= since], 0).argmax()) for v in each.draws.values()}
+        if tops - {0, int((each.times >= since).sum()) - 1}:
+            yield f"{each.title}, highest from {moment(calendar, since)}", peaks
+    elif later.any():
+        opens = moment(calendar, each.times[later][0] - each.window)
+        totals = {name: v[:, later].sum(1) for name, v in each.draws.items()}
+        yield f"{each.title}, in all from {opens} to {end}", totals
+
+
+def _change(draws: np.ndarray, outcomes: dict[str, np.ndarray]) -> str:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return estimate(draws / outcomes[BASELINE] - 1, percent)
