@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,11 +19,10 @@ LONG = ("tests/test_notebooks.py", "tests/inference", "tests/test_manual.py", "t
 BRIEF = (
     *("tests/analysis", "tests/certificates", "tests/cli", "tests/formats", "tests/reports"),
     *("tests/sensitivity", "tests/studies", "tests/test_cuda.py", "tests/test_manual.py"),
-    *("tests/generated", "tests/calibration/test_forecasts.py"),
-    *("tests/calibration/test_observation_model.py", "tests/engines/test_ode"),
-    *("tests/calibration/test_log_likelihood.py", "tests/calibration/test_densities.py"),
-    *("tests/calibration/test_comparison.py", "tests/declaration", "tests/test_pickling.py"),
-    *("tests/engines/test_mean_field.py", "tests/plots"),
+    *("tests/generated", "tests/fitting/test_forecasts.py", "tests/fitting/test_comparison.py"),
+    *("tests/calibration/observation", "tests/calibration/likelihoods/test_log_likelihood.py"),
+    *("tests/declaration", "tests/test_pickling.py", "tests/engines/deterministic"),
+    *("tests/plots", "tests/optimisation"),
 )
 
 
@@ -58,6 +58,13 @@ def use_quicker_options(patch):
         return usual(*given, env_options_overrides=overrides, **named)
 
     patch.setattr(compiler, "get_compile_options", options)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")
