@@ -91,7 +91,7 @@ def compare(title, mine, peer, name, years, units_a_year):
         compiling, own, result = measure(mine, runs, years)
         if runs == 1024:
             error = np.sqrt(result.var(0) * (1 / len(result) + 1 / len(sample)))
-            assert (abs(result.mean(0) - sample.mean(0)) < 5 * error).all(), "The laws must agree."
+            assert (abs(result.mean(0) - sample.mean(0)) < 5 * error).all(), "The means must agree."
         times = f"{own / units_a_year:9.1f}{compiling:11.1f}{theirs / units_a_year:9.1f}"
         print(f"{runs:5}{times}{theirs / own:7.1f}x")
 

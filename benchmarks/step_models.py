@@ -186,7 +186,7 @@ def compare(title, model, name, in_numba, days):
         row += f"{numba_step / step:6.1f}x"
         if runs == 1024:
             error = math.sqrt(mine.var() / len(mine) + theirs.var() / len(theirs))
-            assert abs(mine.mean() - theirs.mean()) < 5 * error, "The two must sample one law."
+            assert abs(mine.mean() - theirs.mean()) < 5 * error, "The means must agree."
             compiling, stock_step, _ = measure(on_jax_random(model), runs, 20)
             row += f"{stock_step:8.0f} ({compiling:4.1f}){stock_step / step:6.0f}x"
         print(row)

@@ -17,13 +17,8 @@ from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.names import Names, error_context
 from jaxepi._declaration.parts import Part
 from jaxepi._declaration.system import AbstractModel, State
-from jaxepi._declaration.values import (
-    Frozen,
-    Function,
-    as_mapping,
-    as_names,
-    evaluate,
-)
+from jaxepi._declaration.values import Frozen, Function, as_mapping, as_names, evaluate
+from jaxepi._numerics.types import Params, Time
 
 
 class StepModel(AbstractModel):
@@ -65,20 +60,20 @@ class StepModel(AbstractModel):
     def __init__(
         self,
         compartments: Sequence[str],
-        parameters: Mapping[str, Any] | None,
+        parameters: Params | None,
         initial: Any,
-        step: Callable[..., Mapping[str, Any]],
+        step: Callable[..., Mapping[str, ArrayLike]],
         *,
         dt: float = 1.0,
-        history: Mapping[str, Any] | None = None,
+        history: Params | None = None,
         flows: Sequence[str] = (),
         infections: Mapping[str, str] | None = None,
         infected: Sequence[str] = (),
         axes: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Callable[..., ArrayLike]] | None = None,
         impulses: Sequence[Impulse] = (),
         time_unit: str | None = None,
-        origin: Any = None,
+        origin: Time = None,
         name: str = "model",
     ) -> None:
         self._declare(

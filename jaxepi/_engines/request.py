@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, unknown
@@ -18,6 +18,7 @@ from jaxepi._engines.core.method import Method
 from jaxepi._engines.deterministic.mean_field import MeanField
 from jaxepi._engines.deterministic.ode import ODE
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, Times
 
 
 def as_model(model: Any) -> AbstractModel:
@@ -67,8 +68,8 @@ def as_record(record: str | Sequence[str] | None, model: AbstractModel) -> tuple
 
 
 def prepare(
-    model: Any, times: Any, method: Any, params: Any = None, initial: Any = None
-) -> tuple[AbstractModel, Any, Method]:
+    model: Any, times: Times, method: Any, params: Params | None = None, initial: Any = None
+) -> tuple[AbstractModel, Times, Method]:
     """The model with its overrides and dates applied, the times as numbers, and the engine."""
     times = as_times(times, "times")
     model = as_model(model).bind(params, initial).dated(times)
@@ -91,7 +92,7 @@ def prepare(
 def recorded_shapes(model: AbstractModel, record: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
     """The shape of each recorded name, in one run at one time."""
 
-    def outputs() -> dict[str, Any]:
+    def outputs() -> dict[str, Array]:
         t = jnp.zeros(())
         p = model.at(t)
         state = model.initial_state(p)

@@ -1,7 +1,7 @@
-"""The one verb that runs a model."""
+"""`simulate`, the entry point that runs a model with any engine."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -19,17 +19,18 @@ from jaxepi._engines.core.timeline import check_times
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
 from jaxepi._engines.trajectory import Trajectory
 from jaxepi._numerics.autodiff import no_gradient
+from jaxepi._numerics.types import Params, PyTree, Seed, Times
 
 
 def simulate(
     model: AbstractModel,
-    times: Any,
+    times: Times,
     method: Method | None = None,
     *,
-    params: Mapping[str, Any] | None = None,
-    initial: Any = None,
+    params: Params | None = None,
+    initial: Params | Callable[..., Params] | None = None,
     runs: int | None = None,
-    seed: int | PRNGKeyArray = 0,
+    seed: Seed = 0,
     record: str | Sequence[str] | None = None,
     throw: bool = True,
 ) -> Trajectory:
@@ -100,10 +101,7 @@ def solve(
     timing = check_times(model, times)
     # Faulty times could keep a loop from ending.
     times = jnp.where(timing.ok, times, 0.0)
-
-    def finish(solution: Solution) -> Solution:
-        return _finish(model, times, timing, solution)
-
+    finish = functools.partial(_finish, model, times, timing)
     if isinstance(method, Deterministic):
         return finish(method.solve(model, times, record))
 
@@ -113,7 +111,7 @@ def solve(
         "Differentiate ODE(), MeanField(), LinearNoise() or Diffusion(dt) instead."
     )
 
-    def guard(tree: Any) -> Any:
+    def guard(tree: PyTree) -> PyTree:
         return tree if method.differentiable else no_gradient(tree, message)
 
     guarded, span = guard((model, times))

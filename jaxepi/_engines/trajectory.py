@@ -1,7 +1,7 @@
 """The result of `simulate`."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,10 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import Failure, describe
 from jaxepi._engines.core.method import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
 
 
 class NotRecorded(InputError, KeyError):
@@ -70,7 +74,7 @@ class Trajectory(eqx.Module):
 
     @property
     def message(self) -> str:
-        """Why the first failed run failed, or "" if all are sound."""
+        """Why the first failed run failed, or "" if none failed."""
         # Each engine defines its own messages, and a process that unpickled this may have run none.
         from jaxepi._engines.deterministic import linear_noise  # noqa: F401
         from jaxepi._engines.stochastic import chain_binomial, diffusion, gillespie  # noqa: F401
@@ -84,7 +88,7 @@ class Trajectory(eqx.Module):
 
     @property
     def sd(self) -> dict[str, Array]:
-        """By name, the standard deviation over runs, or that of the law from `LinearNoise()`."""
+        """By name, the standard deviation over runs, or the one that `LinearNoise()` computes."""
         if self._solution.sd is not None:
             return {name: self._solution.sd[name] for name in self.names}
         if not self._has_runs:
@@ -98,13 +102,13 @@ class Trajectory(eqx.Module):
             raise InputError("Only method=LinearNoise() gives a covariance.")
         return self._solution.covariance
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "Dataset":
         """An `xarray.Dataset` with labelled runs, times and strata."""
         from jaxepi._results.labelled import trajectory_dataset
 
         return trajectory_dataset(self)
 
-    def plot(self, names: str | Sequence[str] | None = None) -> Any:
+    def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure of these names, or of all: lines for a path, bands for many runs."""
         from jaxepi._plots.paths import plot_trajectory
 

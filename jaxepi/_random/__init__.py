@@ -1,6 +1,6 @@
 """Random draws on counter-based streams, so that a run depends on its seed and index alone."""
 
-from .continuous import exponential, normal, uniform
+from .continuous import normal, uniform
 from .counts import binomial, multinomial, poisson
 from .rounding import round_together
 from .streams import Stream, stream
@@ -8,7 +8,6 @@ from .streams import Stream, stream
 __all__ = [
     "Stream",
     "binomial",
-    "exponential",
     "multinomial",
     "normal",
     "poisson",

@@ -1,4 +1,4 @@
-"""Uniform, exponential and normal draws, in JAX's default float type."""
+"""Uniform and normal draws, in JAX's default float type."""
 
 import math
 
@@ -10,14 +10,14 @@ from jaxtyping import Array
 from jaxepi._numerics.elementary import log, polynomial
 
 from .primitive import draw
-from .streams import Stream, threefry
+from .streams import Stream, positions, threefry
 
 _SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]  # sin(x) / x, up to pi / 2
 
 
 def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
     """Uniform draws strictly between 0 and 1, of 52 random bits (23 in float32)."""
-    return _unit(*stream.bits(shape))
+    return _unit(*threefry(*stream, positions(shape)))
 
 
 def _unit(high: Array, low: Array) -> Array:
@@ -26,11 +26,6 @@ def _unit(high: Array, low: Array) -> Array:
     fraction = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
     one_to_two = lax.bitcast_convert_type(fraction | np.uint64(0x3FF << 52), np.float64)
     return one_to_two - (1 - 2.0**-53)
-
-
-def exponential(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
-    """Positive, finite exponential draws of mean 1."""
-    return -log(uniform(stream, shape))
 
 
 def normal(stream: Stream, shape: tuple[int, ...] = ()) -> Array:

@@ -1,4 +1,4 @@
-"""Binomial, multinomial and Poisson draws, exact in law and held as floats.
+"""Binomial, multinomial and Poisson draws from the exact distributions, held as floats.
 
 Each count is the quantile of its own uniform draw, so it cannot depend on the rest of the batch.
 An invalid argument gives NaN, as does a count too large for the float type to hold exactly.
@@ -18,7 +18,7 @@ _SLACK = 1e-6  # Chances that should sum to 1 may pass it by rounding; they are 
 
 
 def binomial(stream: Stream, n: ArrayLike, p: ArrayLike) -> Array:
-    """The successes in `n` trials of chance `p`, which broadcast."""
+    """The successes in `n` trials of probability `p`, which broadcast."""
     n, p = jnp.asarray(n, float), jnp.asarray(p, float)
     return draw(_binomial, stream, jnp.broadcast_shapes(n.shape, p.shape), n, p)
 
@@ -34,19 +34,21 @@ def multinomial(
 ) -> Float[Array, "... category"]:
     """Share `n` over the last axis of `p`.
 
-    The chances sum to at most 1, and those who fall in no category are left out of the result.
-    `n` broadcasts with the other axes of `p`. One invalid chance makes its whole row NaN.
+    The probabilities sum to at most 1, and those in no category are left out of the result.
+    `n` broadcasts with the other axes of `p`. One invalid probability makes its whole row NaN.
     """
     n, p = jnp.asarray(n, float), jnp.asarray(p, float)
     if p.ndim == 0:
-        raise InputError("A multinomial draw needs an array of chances, with categories last.")
+        raise InputError(
+            "A multinomial draw needs an array of probabilities, with categories last."
+        )
     shape = jnp.broadcast_shapes(n.shape, p.shape[:-1])
     p = jnp.moveaxis(with_rank(p, len(shape) + 1), -1, 0)
     return jnp.moveaxis(draw(_multinomial, stream, shape, n, p), 0, -1)
 
 
 def _rarer(success: Array, failure: Array) -> Array:
-    """The smaller of two chances, with its sign bit set if it is the second."""
+    """The smaller of two probabilities, with its sign bit set if it is the second."""
     return jnp.where(success > failure, -jnp.abs(failure), jnp.abs(success))
 
 
@@ -63,11 +65,11 @@ def _multinomial(serial: bool, stream: Stream, position: Array, n: Array, p: Arr
     """One binomial draw for each category in turn, from those whom earlier ones left."""
     categories = len(p)
     rounding = categories * jnp.finfo(p.dtype).eps
-    rest = 1 - p.sum(0)
-    valid = (p >= 0).all(0) & (rest >= -max(_SLACK, 4 * rounding))
+    remainder = 1 - p.sum(0)
+    valid = (p >= 0).all(0) & (remainder >= -max(_SLACK, 4 * rounding))
     # Summing from the end keeps the chance of missing a nearly certain category accurate.
-    rest = jnp.where(rest > rounding, rest, 0)
-    _, later = lax.scan(lambda total, each: (total + each, total), rest, p, reverse=True)
+    remainder = jnp.where(remainder > rounding, remainder, 0)
+    _, later = lax.scan(lambda total, each: (total + each, total), remainder, p, reverse=True)
     chances = jnp.where(p > 0, _rarer(p, later) / (p + later), 0)
 
     def one(left: Array, each: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -80,6 +82,6 @@ def _multinomial(serial: bool, stream: Stream, position: Array, n: Array, p: Arr
         )
         return left - taken, taken
 
-    shape = jnp.broadcast_shapes(*(each.shape for each in (*stream, position, n, rest)))
+    shape = jnp.broadcast_shapes(*(each.shape for each in (*stream, position, n, remainder)))
     each = np.arange(categories, dtype=np.uint32), jnp.where(valid, chances, jnp.nan)
     return lax.scan(one, jnp.broadcast_to(n, shape), each)[1]  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""The second pass of inversion: one count, from all 64 bits of its uniform draw."""
+"""The exact pass of inverse-CDF sampling: one count, from all 64 bits of its uniform draw."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 from .expansion import SMALLEST_MEAN, is_clear, offset
 
-_Walk = tuple[Array, Array, Array]
+_Sum = tuple[Array, Array, Array]  # A count, its relative probability, and the sum of those so far.
 
 
-def settle(high: Array, low: Array, n: Array, mean: Array, p: Array) -> Array:
+def exact_quantile(high: Array, low: Array, n: Array, mean: Array, p: Array) -> Array:
     """The least count at which the distribution function reaches a uniform draw.
 
     All arguments are scalars. Work is done in the nearer tail, so rare counts keep their chance.
@@ -54,12 +54,12 @@ def _add_up(tail: Array, upper: Array, n: Array, mean: Array, p: Array) -> Array
         gain, loss = jnp.where(lower < n, mean - lower * p, 0), (lower + 1) * (1 - p)
         return jnp.where(up, gain, loss) / jnp.where(up, loss, gain)
 
-    def move(walk: _Walk, up: Array) -> _Walk:
-        k, weight, total = walk
+    def move(partial_sum: _Sum, up: Array) -> _Sum:
+        k, weight, total = partial_sum
         weight = weight * ratio(k, up)
         return jnp.where(up, k + 1, k - 1), weight, total + weight
 
-    def outwards(total: Array, up: Array, least: Array) -> _Walk:
+    def outwards(total: Array, up: Array, least: Array) -> _Sum:
         start = (jnp.floor(mean), jnp.ones_like(mean), total)
         return lax.while_loop(
             lambda w: w[1] * ratio(w[0], up) > least, lambda w: move(w, up), start

@@ -1,6 +1,6 @@
-"""The first pass of inversion: branch-free float32 arithmetic that knows its own error.
+"""The fast pass of inverse-CDF sampling: branch-free float32 arithmetic with a bounded error.
 
-It settles all but a few draws in ten thousand, and gives NaN for those. Its margins are at least
+It decides all but a few draws in ten thousand, and gives NaN for those. Its margins are at least
 twice the largest error seen, so it never returns a count that could be wrong. Throughout, `word` is
 the leading 32 bits of the uniform draw, and `p` is at most a half (0 for a Poisson count).
 """

@@ -1,7 +1,7 @@
-"""Exact inversion of an array of counts: screen them all, then settle the doubtful few.
+"""Inverse-CDF sampling of an array of counts: a fast pass, then an exact one for the doubtful few.
 
-`serial` is true on a CPU, which gains from skipping work and from visiting lanes one by one. The
-counts are the same either way.
+A lane is one element of the array. `serial` is true on a CPU, which gains from skipping work and
+from visiting lanes one by one. The counts are the same either way.
 """
 
 import functools
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .exact_inversion import settle
+from .exact_inversion import exact_quantile
 from .expansion import SMALLEST_MEAN
 from .fast_inversion import chance_of_none, expand, search
 from .streams import Stream, threefry
@@ -46,8 +46,8 @@ class Lanes(NamedTuple):
         mirror = jnp.signbit(self.chance)
         return jnp.where(mirror, ~high, high), jnp.where(mirror, ~low, low)
 
-    def law(self) -> tuple[Array, Array, Array]:
-        """Trials, mean and chance of the rarer outcome."""
+    def parameters(self) -> tuple[Array, Array, Array]:
+        """The number of trials, the mean, and the probability of the rarer outcome."""
         if self.chance is None:
             return jnp.full_like(self.size, jnp.inf), self.size, jnp.zeros_like(self.size)
         return self.size, self.size * jnp.abs(self.chance), jnp.abs(self.chance)
@@ -67,34 +67,33 @@ class Lanes(NamedTuple):
         return jnp.where(self.valid(), count, jnp.nan)
 
     @jax.jit
-    def settled(self) -> Array:
+    def exact_count(self) -> Array:
         """The result for a single lane, however doubtful."""
-        n, mean, p = self.law()
+        n, mean, p = self.parameters()
         mean = jnp.where(self.valid(), mean, 0)
-        return self.successes(settle(*self.bits(rolled=True), n, mean, p))
+        return self.successes(exact_quantile(*self.bits(rolled=True), n, mean, p))
 
 
 def invert(lanes: Lanes, serial: bool) -> Array:
     """The exact quantile of each lane's uniform draw."""
-    counts, doubtful = screened(lanes, serial)
-    return (_one_by_one if serial else _all_at_once)(lanes, counts, doubtful)
-
-
-def screened(lanes: Lanes, serial: bool) -> tuple[Array, Array]:
-    """The counts that float32 can tell, and which lanes it cannot."""
-    _, wide, _ = lanes.law()
+    _, wide, _ = lanes.parameters()
     whole = jnp.floor(wide)
     mean, fraction, chance = jax.tree.map(
         lambda each: each.astype(np.float32), (wide, wide - whole, lanes.chance)
     )
     word, _ = lanes._replace(chance=chance).bits()
-    beyond = _screen(word, mean, fraction, chance, serial)
+    beyond = _fast_pass(word, mean, fraction, chance, serial)
     # An invalid lane is NaN for certain. Were it in doubt, failed runs would be the slowest of all.
-    return lanes.successes(whole + beyond), jnp.isnan(beyond) & lanes.valid()
+    counts, doubtful = lanes.successes(whole + beyond), jnp.isnan(beyond) & lanes.valid()
+    return (_one_by_one if serial else _all_at_once)(lanes, counts, doubtful)
 
 
 @functools.partial(jax.jit, static_argnames="serial")
-def _screen(word: Array, mean: Array, fraction: Array, chance: Array | None, serial: bool) -> Array:
+def _fast_pass(
+    word: Array, mean: Array, fraction: Array, chance: Array | None, serial: bool
+) -> Array:
+    """Each count less the whole part of its mean, or NaN where float32 cannot tell."""
+
     def p() -> Array:
         return jnp.zeros((), np.float32) if chance is None else jnp.abs(chance)
 
@@ -148,7 +147,7 @@ def _one_by_one(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
         row = _WORD - 1 - lax.clz(mask(column) ^ seen)
         index = unravel(row * columns + column, counts.shape)
         lane = jax.tree.map(lambda each: lax.dynamic_slice(each, index, one).reshape(()), lanes)
-        counts = lax.dynamic_update_slice(counts, lane.settled().reshape(one), index)
+        counts = lax.dynamic_update_slice(counts, lane.exact_count().reshape(one), index)
         seen |= np.uint32(1) << row
         done = seen == mask(column)
         return seek(jnp.where(done, column + 1, column)), jnp.where(done, 0, seen), counts
@@ -158,11 +157,11 @@ def _one_by_one(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
 
 
 def _all_at_once(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
-    """Settle every lane together. Clear lanes are emptied, so that their loops end at once."""
+    """The exact pass in all lanes. Decided ones are emptied, so that their loops end at once."""
 
-    def settled() -> Array:
+    def exact_pass() -> Array:
         emptied = lanes._replace(size=jnp.where(doubtful, lanes.size, 0))
         flat = jax.tree.map(lambda each: jnp.broadcast_to(each, counts.shape).ravel(), emptied)
-        return jnp.where(doubtful, jax.vmap(Lanes.settled)(flat).reshape(counts.shape), counts)
+        return jnp.where(doubtful, jax.vmap(Lanes.exact_count)(flat).reshape(counts.shape), counts)
 
-    return lax.cond(doubtful.any(), settled, lambda: counts)
+    return lax.cond(doubtful.any(), exact_pass, lambda: counts)

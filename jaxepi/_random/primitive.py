@@ -1,4 +1,4 @@
-"""A JAX primitive for count draws, so that a sampler sees a whole batch of runs at once.
+"""A JAX primitive for random draws, so that a sampler sees a whole batch of runs at once.
 
 Its body is traced only when a program is compiled: once for each shape, and for that device alone.
 """
@@ -6,7 +6,7 @@ Its body is traced only when a program is compiled: once for each shape, and for
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._base.errors import InputError
 from .inversion import unravel
@@ -49,12 +49,14 @@ def _evaluate(*operands: Array, sampler: Sampler) -> Array:
         return _bind(*operands, sampler=sampler)
 
 
-def _result(*operands: Any, sampler: Sampler) -> Any:
+def _result(*operands: Array, sampler: Sampler) -> jax.core.ShapedArray:
     shape = jnp.broadcast_shapes(*(each.shape for each in operands))
     return jax.core.ShapedArray(shape, operands[-1].dtype)
 
 
-def _batch(_: Any, operands: Sequence[Array], axes: Sequence[Any], sampler: Sampler) -> Any:
+def _batch(
+    _: object, operands: Sequence[Array], axes: Sequence[int | None], sampler: Sampler
+) -> tuple[Array, int | None]:
     """Make the batch one more axis of lanes: the last, if that gives longer vectors."""
     if all(axis is None for axis in axes):
         return _draw.bind(*operands, sampler=sampler), None
@@ -69,14 +71,15 @@ def _batch(_: Any, operands: Sequence[Array], axes: Sequence[Any], sampler: Samp
     return counts, to % counts.ndim
 
 
-def _refuse(*_: Any, **__: Any) -> NoReturn:
+def _refuse(*_: object, **__: object) -> NoReturn:
     raise InputError(
         "A sampled integer path has no gradient. Differentiate a deterministic method instead: "
         "ODE() for a Model, or MeanField() for a StepModel."
     )
 
 
-def _sample(sampler: Sampler, serial: bool, operands: Sequence[Array]) -> Array:
+@jax.disable_jit(False)
+def _sample(*operands: Array, sampler: Sampler, serial: bool) -> Array:
     """On a CPU, take long rows one at a time: each then stays in cache and has few regimes."""
 
     def call(*operands: Array) -> Array:
@@ -92,7 +95,7 @@ def _sample(sampler: Sampler, serial: bool, operands: Sequence[Array]) -> Array:
     zero, row_shape = np.uint32(0), (1,) * (len(lanes) - 1)
 
     def one_row(row: Array, counts: Array) -> Array:
-        def corner(array: Array) -> list[Any]:
+        def corner(array: Array) -> list[ArrayLike]:
             return [zero] * (array.ndim - len(lanes)) + [*unravel(row, lanes[:-1]), zero]
 
         def cut(array: Array) -> Array:
@@ -107,17 +110,10 @@ def _sample(sampler: Sampler, serial: bool, operands: Sequence[Array]) -> Array:
     return lax.fori_loop(0, math.prod(lanes[:-1]), one_row, blank)
 
 
-def _lowering(serial: bool) -> Any:
-    def body(*operands: Array, sampler: Sampler) -> Array:
-        with jax.disable_jit(False):
-            return _sample(sampler, serial, operands)
-
-    return mlir.lower_fun(body, multiple_results=False)
-
-
 _draw.def_impl(_evaluate)
 _draw.def_abstract_eval(_result)
 batching.fancy_primitive_batchers[_draw] = _batch
 ad.primitive_jvps[_draw] = _refuse
-mlir.register_lowering(_draw, _lowering(serial=True), platform="cpu")
-mlir.register_lowering(_draw, _lowering(serial=False))
+for _platform in ("cpu", None):
+    _body = functools.partial(_sample, serial=_platform == "cpu")
+    mlir.register_lowering(_draw, mlir.lower_fun(_body, multiple_results=False), _platform)

@@ -8,7 +8,7 @@ with the arithmetic that uses its bits.
 import functools
 import hashlib
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ def threefry(
     keys = (key0, key1, key0 ^ key1 ^ _PARITY)
     x0, x1 = jnp.broadcast_arrays(x0 + key0, x1 + key1)
 
-    def four_rounds(group: Any, x: tuple[Array, Array]) -> tuple[Array, Array]:
+    def four_rounds(group: int | Array, x: tuple[Array, Array]) -> tuple[Array, Array]:
         pick = lax.select_n if rolled else lambda which, *cases: cases[which]
         x0, x1 = x
         for pair in _ROTATIONS:
@@ -79,10 +79,6 @@ class Stream(NamedTuple):
         parent = self.site("fold")
         key0, key1 = threefry(parent.key0, parent.key1, parent.step, _word(index), rolled=True)
         return Stream(key0, key1, jnp.zeros_like(key0))
-
-    def bits(self, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
-        """The high and low words of 64 random bits for each element of an array."""
-        return threefry(self.key0, self.key1, self.step, positions(shape))
 
 
 def stream(key: PRNGKeyArray | ArrayLike, run: ArrayLike = 0) -> Stream:

@@ -31,20 +31,24 @@ def batched(sampler):
 binomials, poissons, multinomials = map(batched, (rnd.binomial, rnd.poisson, rnd.multinomial))
 
 
-def assert_fits(drawn, law):
+def assert_fits(drawn, distribution):
     """A chi-squared test whose bins reach into both tails, and a test of the mean."""
     drawn = np.asarray(drawn, float).ravel()
     assert (drawn == np.floor(drawn)).all()
     tail = np.array([1e-5, 1e-4, 1e-3, 3e-3])
     z = stats.norm.ppf(np.concatenate([tail, np.linspace(0.01, 0.99, 99), 1 - tail]))
     edges = np.unique(
-        [*np.floor(law.mean() + law.std() * z), *range(30), *law.support()[1] - np.arange(30)]
+        [
+            *np.floor(distribution.mean() + distribution.std() * z),
+            *range(30),
+            *distribution.support()[1] - np.arange(30),
+        ]
     )
-    edges = edges[(law.cdf(edges) > 5e-6) & (law.sf(edges) > 5e-6)]
-    chances = np.diff(law.cdf(edges), prepend=0, append=1)
+    edges = edges[(distribution.cdf(edges) > 5e-6) & (distribution.sf(edges) > 5e-6)]
+    chances = np.diff(distribution.cdf(edges), prepend=0, append=1)
     seen = np.bincount(np.searchsorted(edges, drawn), minlength=len(chances))
     assert stats.chisquare(seen, len(drawn) * chances).pvalue > LEVEL
-    assert abs(drawn.mean() - law.mean()) < 4.5 * law.std() / np.sqrt(len(drawn))
+    assert abs(drawn.mean() - distribution.mean()) < 4.5 * distribution.std() / np.sqrt(len(drawn))
 
 
 BINOMIALS = [
@@ -55,9 +59,12 @@ BINOMIALS = [
 ]
 
 
-@pytest.mark.parametrize(("case", "law"), list(enumerate(BINOMIALS)), ids=str)
-def test_binomial_fits(case, law):
-    assert_fits(binomials(case, *map(float, law)), stats.binom(int(law[0]), law[1]))
+@pytest.mark.parametrize(("case", "distribution"), list(enumerate(BINOMIALS)), ids=str)
+def test_binomial_fits(case, distribution):
+    assert_fits(
+        binomials(case, *map(float, distribution)),
+        stats.binom(int(distribution[0]), distribution[1]),
+    )
 
 
 @pytest.mark.parametrize(

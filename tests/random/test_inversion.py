@@ -13,13 +13,13 @@ from scipy import special, stats
 
 from jaxepi import _random as rnd
 from jaxepi._random import fast_inversion
-from jaxepi._random.exact_inversion import settle
+from jaxepi._random.exact_inversion import exact_quantile
 from jaxepi._random.expansion import SMALLEST_MEAN, offset
 from jaxepi._random.inversion import Lanes, invert
 
 
-def laws(count, low, high, seed):
-    """Binomial laws with means between the two given, from nearly Poisson to symmetric."""
+def binomials(count, low, high, seed):
+    """Binomial distributions with means between the two given, from nearly Poisson to symmetric."""
     rng = np.random.default_rng(seed)
     p = np.where(rng.random(count) < 0.3, 10 ** rng.uniform(-9, -1, count), rng.random(count) / 2)
     p[::17] = 0.5
@@ -34,7 +34,7 @@ def steps(n, p, rng, reach):
 
 
 def test_the_series_keeps_within_its_bound_at_every_step():
-    n, p, rng = laws(200_000, SMALLEST_MEAN, 300, 0)
+    n, p, rng = binomials(200_000, SMALLEST_MEAN, 300, 0)
     k = steps(n, p, rng, 12)
     below, above = stats.binom.cdf(k, n, p), stats.binom.sf(k, n, p)
     z = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
@@ -45,21 +45,21 @@ def test_the_series_keeps_within_its_bound_at_every_step():
 
 
 @jax.jit
-def screened(word, mean, p, fraction):
+def fast_pass(word, mean, p, fraction):
     small = fast_inversion.search(word, mean, p, fast_inversion.chance_of_none(mean, p))
     return small, fast_inversion.expand(word, mean, p, fraction)
 
 
 @pytest.mark.parametrize(("low", "high"), [(1e-3, 7), (3, 30), (30, 1e8)])
-def test_the_screen_is_never_wrong_beside_a_step(low, high):
-    n, p, rng = laws(100_000, low, high, 1)
+def test_the_fast_pass_is_never_wrong_beside_a_step(low, high):
+    n, p, rng = binomials(100_000, low, high, 1)
     k, mean = steps(n, p, rng, 5.5), n * p
     previous, step, following = (2**32 * stats.binom.cdf(k + j, n, p) for j in (-1, 0, 1))
     narrow = [each.astype(np.float32) for each in (mean, p, mean % 1)]
     answered = 0
     for distance in np.outer([-1, 1], 2.0 ** np.arange(24)).ravel():
         word = np.clip(np.floor(step + distance), 0, 2**32 - 1)
-        small, large = map(np.asarray, screened(word.astype(np.uint32), *narrow))
+        small, large = map(np.asarray, fast_pass(word.astype(np.uint32), *narrow))
         count = np.where(narrow[0] < SMALLEST_MEAN, small, np.floor(mean) + large)
         assert not ((word + 1 > step) & (count <= k) | (word < step) & (count > k)).any()
         assert not ((word > previous) & (count < k) | (word < following) & (count > k + 1)).any()
@@ -81,7 +81,7 @@ def precise_tails(n, mean):
 
 
 def wide_tails(n, mean):
-    """Counts and their two tails for a law too wide for decimals. SciPy's are wrong out here."""
+    """Counts and their two tails, where decimals would be too slow. SciPy's are wrong out here."""
     q = 1 - mean / n
     k = np.floor(mean) + np.arange(-(reach := int(12 * (mean * q) ** 0.5)), reach)
     rises = np.log1p((mean - k[:-1] - q) / ((k[:-1] + 1) * q))
@@ -92,7 +92,7 @@ def wide_tails(n, mean):
     return [each[:: reach // 500] for each in (k[:-1], *tails)]
 
 
-def test_the_second_pass_places_every_step_to_eleven_digits_far_into_both_tails():
+def test_the_exact_pass_places_every_step_to_eleven_digits_far_into_both_tails():
     cases = [(1, 1e-15), (1e10, 1e-5), (3, 1.5), (14, 7), (np.inf, 0.3), (np.inf, 7), (1e10, 25)]
     cases += [(200, 100), (4e5, 165), (66_000, 33_000), (np.inf, 16_385.5), (2e9, 37.3)]
     cases += [(6e7, 1.8e7), (1e10, 5e9), (1e10, 1e7 + 0.3), (np.inf, 7e6), (np.inf, 4.4e9 + 0.75)]
@@ -111,12 +111,14 @@ def test_the_second_pass_places_every_step_to_eleven_digits_far_into_both_tails(
                     rows.append((bits >> 32, bits % 2**32, n, mean, k + ((side > 0) != upper)))
     high, low, n, mean, expected = np.array(rows).T
     words = high.astype(np.uint32), low.astype(np.uint32)
-    np.testing.assert_array_equal(jax.jit(jax.vmap(settle))(*words, n, mean, mean / n), expected)
+    np.testing.assert_array_equal(
+        jax.jit(jax.vmap(exact_quantile))(*words, n, mean, mean / n), expected
+    )
 
 
 @pytest.mark.parametrize("serial", [True, False])
 def test_both_passes_together_invert_the_uniform_draw(serial):
-    n, p, _ = laws(100_003, 1e-2, 1e9, 2)
+    n, p, _ = binomials(100_003, 1e-2, 1e9, 2)
     stream = jax.tree.map(lambda leaf: leaf[None], rnd.stream(jax.random.key(1)))
     lanes = Lanes(stream, jnp.arange(len(n), dtype=np.uint32), n, p)
     counts = np.asarray(jax.jit(invert, static_argnums=1)(lanes, serial))

@@ -27,14 +27,14 @@ def test_threefry_gives_the_published_answer_and_agrees_with_jax(rolled):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "law"),
-    [(rnd.uniform, stats.uniform), (rnd.exponential, stats.expon), (rnd.normal, stats.norm)],
+    ("sampler", "distribution"),
+    [(rnd.uniform, stats.uniform), (rnd.normal, stats.norm)],
 )
-def test_continuous_draws_fit_in_the_body_and_the_tails(sampler, law):
+def test_continuous_draws_fit_in_the_body_and_the_tails(sampler, distribution):
     drawn = np.asarray(jax.jit(lambda: sampler(rnd.stream(KEY), (4_000_000,)))())
     tail = np.array([0, 1e-5, 1e-4, 1e-3])
     edges = np.concatenate([tail, np.linspace(0.01, 0.99, 99), 1 - tail[::-1]])
-    seen = np.bincount(np.searchsorted(law.ppf(edges), drawn) - 1)
+    seen = np.bincount(np.searchsorted(distribution.ppf(edges), drawn) - 1)
     assert stats.chisquare(seen, len(drawn) * np.diff(edges)).pvalue > LEVEL
 
 
@@ -69,17 +69,15 @@ def test_runs_steps_elements_and_sites_are_independent():
 def test_a_run_has_the_same_bits_in_any_batch():
     def draws(run):
         stream = rnd.stream(KEY, run).at(5)
-        return jnp.stack(
-            [each(stream, (3,)) for each in (rnd.uniform, rnd.exponential, rnd.normal)]
-        )
+        return jnp.stack([each(stream, (3,)) for each in (rnd.uniform, rnd.normal)])
 
     many = np.asarray(jax.jit(jax.vmap(draws))(jnp.arange(300)))
     few = np.asarray(jax.jit(jax.vmap(draws))(jnp.arange(7, 14)))
     single = np.array([jax.jit(draws)(i) for i in range(100)])
     for found, expected in ((few, many[7:14]), (single, many[:100])):
-        np.testing.assert_array_equal(found[:, :2], expected[:, :2])
+        np.testing.assert_array_equal(found[:, 0], expected[:, 0])
         # Only Diffusion draws normals. The compiler may fuse their products and sums differently.
-        np.testing.assert_array_max_ulp(found[:, 2], expected[:, 2], 4)
+        np.testing.assert_array_max_ulp(found[:, 1], expected[:, 1], 4)
 
 
 def test_every_word_of_a_key_counts():

@@ -1,11 +1,9 @@
-"""The matrices of Kurtz's diffusion limit, built without a matrix of states by events."""
+"""The covariances of the linear noise approximation, built without a stoichiometry matrix."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._declaration import AbstractModel
@@ -24,7 +22,7 @@ def columns(model: AbstractModel, linear: Callable[[Array], Array], matrix: Arra
 
 
 def noise(
-    model: AbstractModel, effect: Callable[[Any], Array], rates: Mapping[str, Array]
+    model: AbstractModel, effect: Callable[[dict[str, Array]], Array], rates: Mapping[str, Array]
 ) -> Float[Array, "state state"]:
     """The covariance gained in a unit of time: each event's rate times the square of its jump.
 
@@ -48,12 +46,12 @@ def root(variance: Array) -> Array:
 
 
 def spread_of(function: Callable[[Array], Array], x: Array, covariance: Array) -> Array:
-    """The sd of each entry of `function(x)`, to first order."""
+    """The sd of each entry of `function(x)`, to first order (the delta method)."""
     slopes = jax.jacrev(function)(x)
     return root(((slopes @ covariance) * slopes).sum(-1))
 
 
-class _Jitter(Expectation):
+class _LinearisedDraws(Expectation):
     """Draws as their means plus standard deviations times `shocks`, which are used in turn."""
 
     def __init__(self, shocks: Array | None = None) -> None:
@@ -71,9 +69,9 @@ class _Jitter(Expectation):
 
     def multinomial(self, n: ArrayLike, probabilities: ArrayLike) -> Array:
         mean = super().multinomial(n, probabilities)
-        # Independent Poisson counts, the rest among them, less their share of the excess over n.
-        own, rest = self._shock(mean), self._shock(jnp.asarray(n) - mean.sum(-1))
-        return mean + own - jnp.asarray(probabilities) * (own.sum(-1) + rest)[..., None]
+        # Independent Poisson counts, "none of these" included, less their share of any excess.
+        own, other = self._shock(mean), self._shock(jnp.asarray(n) - mean.sum(-1))
+        return mean + own - jnp.asarray(probabilities) * (own.sum(-1) + other)[..., None]
 
     def poisson(self, mean: ArrayLike) -> Array:
         mean = super().poisson(mean)
@@ -83,12 +81,12 @@ class _Jitter(Expectation):
 def initial_covariance(model: AbstractModel, t: Array) -> Float[Array, "state state"]:
     """The covariance of a random initial state; 0 for a fixed one."""
 
-    def start(draw: _Jitter) -> Array:
+    def start(draw: _LinearisedDraws) -> Array:
         return model.pack(model.initial_state(model.at(t), draw))
 
-    counter = _Jitter()
+    counter = _LinearisedDraws()
     jax.eval_shape(lambda: start(counter))
     if not counter.used:
-        return jnp.asarray(np.zeros((model.size, model.size)))
-    slopes = jax.jacfwd(lambda shocks: start(_Jitter(shocks)))(jnp.zeros(counter.used))
+        return jnp.zeros((model.size, model.size))
+    slopes = jax.jacfwd(lambda shocks: start(_LinearisedDraws(shocks)))(jnp.zeros(counter.used))
     return slopes @ slopes.T

@@ -1,14 +1,13 @@
-"""The Langevin equation: every flow's count is a drift and a noise of its own."""
+"""The chemical Langevin equation: every flow's count is a drift and a noise of its own."""
 
 import functools
-import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
@@ -18,7 +17,7 @@ from jaxepi._engines.core.fluctuations import root
 from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.stochastic import outflow_limits
-from jaxepi._engines.stochastic.fixed_steps import OVERFLOW, FixedStepper, Grid
+from jaxepi._engines.stochastic.fixed_steps import OVERFLOW, FixedStepper, Grid, in_one_draw
 from jaxepi._engines.stochastic.stepper import Path
 from jaxepi._numerics.batching import runs_last
 from jaxepi._numerics.jaxpr import Traced
@@ -52,7 +51,7 @@ class Diffusion(FixedStepper):
             return path
         grid = Grid.over(start, self.dt, interval)
         inputs = jax.tree.map(jnp.asarray, (require_flows(self, model), grid, path, stream))
-        quickly = Traced.of(functools.partial(_cross, derived=False), inputs)
+        quickly = Traced.of(functools.partial(_cross, differentiated=False), inputs)
         if any(map(is_traced, quickly.consts)):
             return _cross(inputs)  # A derivative in these would go unnoticed by the rule below.
         cross = jax.custom_jvp(lambda inputs: quickly(inputs))
@@ -66,11 +65,11 @@ class _Increments(diffrax.AbstractTerm):
     sd: Array
     stream: Stream
 
-    def vf(self, t: Any, y: Any, args: Any) -> Array:
+    def vf(self, t: ArrayLike, y: Array, args: None) -> Array:
         return self.sd
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Array:
-        return root(t1 - t0) * normal(self.stream, self.sd.shape)
+    def contr(self, t0: ArrayLike, t1: ArrayLike, **kwargs: object) -> Array:
+        return root(jnp.subtract(t1, t0)) * normal(self.stream, self.sd.shape)
 
     def prod(self, vf: Array, control: Array) -> Array:
         return vf * control
@@ -84,11 +83,10 @@ def _intensities(model: Model, grid: Grid, step: Array, state: State) -> tuple[A
     return t, found
 
 
-def _cross(inputs: tuple[Model, Grid, Path, Stream], derived: bool = True) -> Path:
-    """Unless `derived`, take two short cuts that derivatives cannot follow: keep the runs on the
-    last axis, and stop once nothing can happen."""
+def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True) -> Path:
+    """Cross an interval. Derivatives cannot follow `runs_last`, nor a stop at absorption."""
     model, grid, path, stream = inputs
-    shapes, moving = model.flow_shapes(), grid.moving(model, path.state)
+    time_dependent = grid.time_dependent(model, path.state)
     # Even an empty interval takes a step, which carries the derivative in a break point's time.
     last = jnp.maximum(grid.last, grid.first + 1)
 
@@ -96,18 +94,13 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], derived: bool = True) -> Pa
         step, path = carry
         before = path.state
 
-        def draw() -> State:
-            found = with_finite_slopes(lambda: _intensities(model, grid, step, before)[1])
-            rates = [flow.rate(found[name], before).ravel() for name, flow in model.flows.items()]
-            drift = jnp.concatenate(rates)
-            terms: Any = diffrax.MultiTerm(
+        def euler_maruyama(drift: Array) -> Array:
+            terms: diffrax.MultiTerm = diffrax.MultiTerm(
                 diffrax.ODETerm(lambda t, y, args: drift),
                 _Increments(root(drift), grid.stream(stream, step)),
             )
             none = jnp.zeros_like(drift)
-            moved = diffrax.Euler().step(terms, *grid.span(step), none, None, None, False)[0]
-            parts = jax.lax.split(moved, [math.prod(shape) for shape in shapes.values()])
-            return {n: part.reshape(shapes[n]) for n, part in zip(shapes, parts, strict=True)}
+            return diffrax.Euler().step(terms, *grid.span(step), none, None, None, False)[0]
 
         def examine() -> tuple[Array, State, dict[tuple[str, str], Array]]:
             t, found = jax.lax.stop_gradient(_intensities(model, grid, step, before))
@@ -115,14 +108,17 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], derived: bool = True) -> Pa
             return t, found, {(n, c): (found[n] > 0) & (before[c] == 0) for n, c, _ in needs}
 
         def take() -> tuple[State, State, Array, Array]:
-            state, drawn = outflow_limits.fractional(model, before, draw())
+            found = with_finite_slopes(lambda: _intensities(model, grid, step, before)[1])
+            rates = {name: flow.rate(found[name], before) for name, flow in model.flows.items()}
+            drawn = in_one_draw(euler_maruyama, rates)
+            state, drawn = outflow_limits.fractional(model, before, drawn)
             counts = {name: total + drawn[name] for name, total in path.counts.items()}
             _, found, empty = examine()
             largest = count_limit()
             flags = [*empty.values(), *(~(each < largest) for each in state.values())]
             flags += [~((each >= 0) & (each < jnp.inf)) for each in found.values()]
             failed = functools.reduce(jnp.logical_or, [each.any() for each in flags])
-            return state, counts, failed, events.at_rest(model, before, found, moving)
+            return state, counts, failed, events.at_rest(model, before, found, time_dependent)
 
         def diagnose() -> Failure:
             t, found, empty = examine()
@@ -131,10 +127,10 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], derived: bool = True) -> Pa
                 failure = failure.then(events.drained(model, t, name, compartment, short))
             return failure.then(check_state(model, t, jax.lax.stop_gradient(state), OVERFLOW))
 
-        state, counts, failed, resting = take() if derived else runs_last(take)
+        state, counts, failed, absorbed = take() if differentiated else runs_last(take)
         path = Path(state, counts, path.failure).failing(failed, diagnose)
-        going = path.failure.ok & (derived | ~resting)
+        going = path.failure.ok & (differentiated | ~absorbed)
         return jnp.where(eqxi.unvmap_any(going), step + 1, last), path
 
-    repeat = loop if derived else jax.lax.while_loop
+    repeat = loop if differentiated else jax.lax.while_loop
     return repeat(lambda carry: carry[0] < last, one_step, (grid.first, path))[1]

@@ -49,9 +49,6 @@ class FixedStepper(Stepper):
         require_flows(self, model)
         check_span(times, self.dt)
 
-    def memory(self) -> None:
-        return None
-
     def block(self, model: AbstractModel) -> int:
         return block(model)
 
@@ -84,7 +81,7 @@ class Grid(eqx.Module):
         t = jnp.add(*self.span(step)) / 2
         return t, model.intensities(t, state, self.interval.parameters(model, t))
 
-    def moving(self, model: Model, state: State) -> bool:
+    def time_dependent(self, model: Model, state: State) -> bool:
         """Whether any intensity depends on time within the interval."""
         return depends_on_time(
             lambda t: model.intensities(t, state, self.interval.parameters(model, t))
@@ -105,21 +102,28 @@ class Grid(eqx.Module):
         return stream.site("step").at(jnp.where(resumed, number, step.astype(np.uint32)))
 
 
-def poisson_counts(means: State, stream: Stream) -> State:
-    """A Poisson count for every mean. One call serves them all, as each is slow to compile."""
+def in_one_draw(sampler: Callable[[Array], Array], means: State) -> State:
+    """Sample for all the arrays, laid end to end, since each call is slow to compile."""
     if not means:
         return {}
-    drawn = poisson(stream, jnp.concatenate([each.ravel() for each in means.values()]))
+    drawn = sampler(jnp.concatenate([each.ravel() for each in means.values()]))
     parts = jax.lax.split(drawn, [each.size for each in means.values()])
     return {n: part.reshape(means[n].shape) for n, part in zip(means, parts, strict=True)}
+
+
+def poisson_counts(means: State, stream: Stream) -> State:
+    """A Poisson count for every mean."""
+    return in_one_draw(lambda mean: poisson(stream, mean), means)
 
 
 def leap(
     draw: Draw, model: Model, grid: Grid, path: Path, stream: Stream, *, overdraws: bool
 ) -> Path:
-    """Cross an interval in whole people. If `draw` may take too many, they are rationed."""
+    """Cross an interval in whole people. `overdraws` says if `draw` may take too many."""
+    if not model.flows:
+        return path
     largest = 2.0 ** (jnp.finfo(float).nmant + 1)
-    moving = grid.moving(model, path.state)
+    time_dependent = grid.time_dependent(model, path.state)
 
     def one_step(carry: tuple[Array, Path]) -> tuple[Array, Path]:
         step, path = carry
@@ -135,10 +139,10 @@ def leap(
             after, failed = apply(drawn), events.unsound(model, before, found)
             for each in after[0].values():
                 failed |= ~(each < largest).all()
-            resting = events.at_rest(model, before, found, moving)
-            return drawn, after, failed, outflow_limits.short(model, before, drawn), resting
+            absorbed = events.at_rest(model, before, found, time_dependent)
+            return drawn, after, failed, outflow_limits.short(model, before, drawn), absorbed
 
-        def ration() -> tuple[State, State]:
+        def limited() -> tuple[State, State]:
             return runs_last(lambda: apply(outflow_limits.whole(model, before, drawn, own)))
 
         def diagnose() -> Failure:
@@ -148,13 +152,10 @@ def leap(
                 check_state(model, t, jax.tree.map(jnp.abs, capped), OVERFLOW)
             )
 
-        drawn, after, failed, short, resting = runs_last(take)
-        kept = jax.lax.cond(eqxi.unvmap_any(short), ration, lambda: after) if overdraws else after
+        drawn, after, failed, short, absorbed = runs_last(take)
+        kept = jax.lax.cond(eqxi.unvmap_any(short), limited, lambda: after) if overdraws else after
         path = Path(kept[0], kept[1], path.failure).failing(failed, diagnose)
-        return jnp.where(eqxi.unvmap_any(path.failure.ok & ~resting), step + 1, last), path
-
-    def more(carry: tuple[Array, Path]) -> Array:
-        return carry[0] < last
+        return jnp.where(eqxi.unvmap_any(path.failure.ok & ~absorbed), step + 1, last), path
 
     last = jnp.where(grid.interval.end > grid.interval.start, grid.last, grid.first)
-    return jax.lax.while_loop(more, one_step, (grid.first, path))[1] if model.flows else path
+    return jax.lax.while_loop(lambda carry: carry[0] < last, one_step, (grid.first, path))[1]

@@ -1,4 +1,4 @@
-"""Exact simulation, one event at a time."""
+"""The stochastic simulation algorithm (SSA): exact paths, one event at a time."""
 
 import functools
 from typing import ClassVar
@@ -39,8 +39,10 @@ UNBOUNDED = cause(
     "TauLeap(dt)."
 )
 
-_LAP = 2**16  # Attempts between checks on progress. Time restarts from 0 each lap, for precision.
-_STALLED = 1e-7  # A lap that adds this share to the time passed is getting nowhere.
+_CHUNK = (
+    2**16
+)  # SSA steps between checks on progress. Each chunk counts time from 0, for precision.
+_STALLED = 1e-7  # A chunk that adds this share to the time passed is getting nowhere.
 _MOST_EVENTS = 4 * 10**9  # The random streams' counter has 32 bits.
 
 
@@ -85,30 +87,32 @@ class Gillespie(Stepper):
         def at(t: Array, state: State) -> State:
             return model.intensities(t, state, interval.parameters(model, t))
 
-        moving = depends_on_time(lambda t: at(t, path.state))
-        attempt = functools.partial(ssa.thinned if moving else ssa.direct, model, at)
-        attempts = min(_LAP, self.max_events)
+        time_dependent = depends_on_time(lambda t: at(t, path.state))
+        ssa_step = functools.partial(ssa.thinned if time_dependent else ssa.direct, model, at)
+        steps = min(_CHUNK, self.max_events)
 
-        def lap(carry: tuple[SSAState, Array]) -> tuple[SSAState, Array]:
-            race, passed = carry
-            passed += race.elapsed
-            span = jnp.where(race.going, length - passed, 0)
+        def chunk(carry: tuple[SSAState, Array]) -> tuple[SSAState, Array]:
+            run, passed = carry
+            passed += run.elapsed
+            span = jnp.where(run.going, length - passed, 0)
 
-            def once(carry: tuple[int, SSAState]) -> tuple[int, SSAState]:
-                count, race = carry
+            def one_step(carry: tuple[int, SSAState]) -> tuple[int, SSAState]:
+                count, run = carry
                 origin = interval.start + passed
-                return count + 1, runs_last(lambda: attempt(origin, span, stream, race))
+                return count + 1, runs_last(lambda: ssa_step(origin, span, stream, run))
 
             _, after = jax.lax.while_loop(
-                lambda carry: (carry[0] < attempts) & eqxi.unvmap_any(carry[1].going),
-                once,
-                (0, race._replace(elapsed=jnp.zeros(()))),
+                lambda carry: (carry[0] < steps) & eqxi.unvmap_any(carry[1].going),
+                one_step,
+                (0, run._replace(elapsed=jnp.zeros(()))),
             )
-            pace = attempts / after.elapsed
-            stalled = (after.elapsed < _STALLED * passed) & (pace * span > float(self.max_events))
+            event_rate = steps / after.elapsed
+            stalled = (after.elapsed < _STALLED * passed) & (
+                event_rate * span > float(self.max_events)
+            )
             status = jnp.where(after.going & stalled, ssa.STALLED, after.event.flow)
             status = jnp.where(
-                after.ahead.number > np.uint32(self.max_events + 1), ssa.SPENT, status
+                after.ahead.number > np.uint32(self.max_events + 1), ssa.OVER_LIMIT, status
             )
             after = after._replace(event=after.event._replace(flow=status))
             return after, passed
@@ -116,19 +120,21 @@ class Gillespie(Stepper):
         none = jnp.zeros((), np.int32)
         status = jnp.where(path.failure.ok & (length > 0), none + ssa.IDLE, ssa.FINISHED)
         event = events.Event(status, none, none)
-        race = SSAState(path.state, path.counts, event, path.memory, jnp.zeros(()), length)
-        # Under `vmap` a run that has stopped keeps its carry from the end of that lap.
-        race, passed = jax.lax.while_loop(lambda c: c[0].going, lap, (race, jnp.zeros(())))
+        run = SSAState(path.state, path.counts, event, path.memory, jnp.zeros(()), length)
+        # Under `vmap` a run that has stopped keeps its carry from the end of that chunk.
+        run, passed = jax.lax.while_loop(lambda c: c[0].going, chunk, (run, jnp.zeros(())))
 
         def diagnose() -> Failure:
-            t, status = interval.start + passed + race.elapsed, race.event.flow
-            found = events.diagnose(model, t, race.state, at(t, race.state))
-            pace = jnp.round(attempts / race.elapsed)
-            found = found.then(Failure.when(status == ssa.STALLED, EXPLOSION, time=t, value=pace))
+            t, status = interval.start + passed + run.elapsed, run.event.flow
+            found = events.diagnose(model, t, run.state, at(t, run.state))
+            event_rate = jnp.round(steps / run.elapsed)
+            found = found.then(
+                Failure.when(status == ssa.STALLED, EXPLOSION, time=t, value=event_rate)
+            )
             spent = Failure.when(
-                status == ssa.SPENT, EVENT_LIMIT, time=t, value=float(self.max_events)
+                status == ssa.OVER_LIMIT, EVENT_LIMIT, time=t, value=float(self.max_events)
             )
             return found.then(spent).then(Failure.when(True, UNBOUNDED, time=t))
 
-        path = Path(race.state, race.counts, path.failure, race.ahead)
-        return path.failing(race.event.flow < ssa.FINISHED, diagnose)
+        path = Path(run.state, run.counts, path.failure, run.ahead)
+        return path.failing(run.event.flow < ssa.FINISHED, diagnose)

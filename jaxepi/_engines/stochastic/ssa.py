@@ -1,9 +1,9 @@
-"""One attempt at the next event of an exact run, with steady rates or with rates that move.
+"""One step of the stochastic simulation algorithm (SSA), with constant or time-dependent rates.
 
 An event comes when the total rate, integrated over time, uses up an exponential draw. What is left
-of the draw is kept across stops, so with steady rates a path does not depend on the saved times.
+of the draw is kept across stops, so with constant rates a path does not depend on the saved times.
 
-An attempt fires the event that the one before it chose, and draws for the one after. What passes
+A step fires the event that the one before it chose, and draws for the one after. What passes
 through a loop's carry is computed once, where XLA would otherwise repeat it for every compartment.
 """
 
@@ -24,13 +24,16 @@ from jaxepi._numerics.elementary import log
 from jaxepi._numerics.intervals import Range, as_range, enclose
 
 # In place of a flow's position, a run may have one of these. The last four are failures.
-IDLE, FINISHED, UNSOUND, UNBOUNDED, STALLED, SPENT = range(-1, -7, -1)
+IDLE, FINISHED, INVALID, UNBOUNDED, STALLED, OVER_LIMIT = range(-1, -7, -1)
 
 Intensities = Callable[[Array, State], State]
 
 
 class Ahead(NamedTuple):
-    """The attempts made, and the draws for the next event. An exposure of 0 is not drawn yet."""
+    """The SSA steps taken, and the draws for the next event.
+
+    `exposure` is the cumulative hazard left until that event, or 0 if it is not drawn yet.
+    """
 
     number: Array
     exposure: Array
@@ -40,12 +43,12 @@ class Ahead(NamedTuple):
         """New draws if these were used, and otherwise less exposure."""
         number = self.number + used
         wait, pick = _uniforms(stream, number)
-        rest = jnp.maximum(self.exposure - spent, jnp.finfo(float).eps * self.exposure)
-        return Ahead(number, jnp.where(used, -log(wait), rest), pick)
+        left = jnp.maximum(self.exposure - spent, jnp.finfo(float).eps * self.exposure)
+        return Ahead(number, jnp.where(used, -log(wait), left), pick)
 
 
 def _uniforms(stream: _random.Stream, number: Array) -> list[Array]:
-    """Two uniform draws, strictly between 0 and 1, for the attempt with this number.
+    """Two uniform draws, strictly between 0 and 1, for the step with this number.
 
     They are SplitMix64's (Steele, Lea and Flood, "Fast splittable pseudorandom number generators"),
     seeded by the run's stream, because the stream's own would take most of an event's time.
@@ -65,12 +68,12 @@ def _uniforms(stream: _random.Stream, number: Array) -> list[Array]:
 
 
 class SSAState(NamedTuple):
-    """An exact run between two attempts.
+    """An exact run between two SSA steps.
 
     Attributes:
         event: Chosen, but not yet fired.
         elapsed: Time since the origin.
-        window: How far ahead to bound rates that move.
+        window: How far ahead to bound time-dependent rates.
     """
 
     state: State
@@ -82,7 +85,7 @@ class SSAState(NamedTuple):
 
     @property
     def going(self) -> Array:
-        """Whether another attempt is due."""
+        """Whether another step is due."""
         return self.event.flow >= IDLE
 
 
@@ -96,20 +99,20 @@ def direct(
     origin: Array,
     span: Array,
     stream: _random.Stream,
-    race: SSAState,
+    run: SSAState,
 ) -> SSAState:
     """Gillespie's direct method ("Exact stochastic simulation of coupled chemical reactions")."""
-    state, counts = events.fire(model, race.event, race.state, race.counts)
+    state, counts = events.fire(model, run.event, run.state, run.counts)
     intensities = at(origin, state)
     rates = _rates(model, state, intensities)
-    total, ahead = events.total(model, rates), race.ahead
+    total, ahead = events.total(model, rates), run.ahead
     event = events.choose(model, rates, ahead.pick * total)
-    reached = race.elapsed + ahead.exposure / total
+    reached = run.elapsed + ahead.exposure / total
     flow = jnp.where(ahead.exposure == 0, IDLE, jnp.where(reached < span, event.flow, FINISHED))
-    flow = jnp.where(events.unsound(model, state, intensities), UNSOUND, flow)
-    elapsed = jnp.where(flow >= 0, reached, jnp.where(flow == FINISHED, span, race.elapsed))
-    ahead = ahead.then(flow >= IDLE, total * (span - race.elapsed), stream)
-    return SSAState(state, counts, event._replace(flow=flow), ahead, elapsed, race.window)
+    flow = jnp.where(events.unsound(model, state, intensities), INVALID, flow)
+    elapsed = jnp.where(flow >= 0, reached, jnp.where(flow == FINISHED, span, run.elapsed))
+    ahead = ahead.then(flow >= IDLE, total * (span - run.elapsed), stream)
+    return SSAState(state, counts, event._replace(flow=flow), ahead, elapsed, run.window)
 
 
 def thinned(
@@ -118,27 +121,27 @@ def thinned(
     origin: Array,
     span: Array,
     stream: _random.Stream,
-    race: SSAState,
+    run: SSAState,
 ) -> SSAState:
     """Propose events at a bound on the total rate, and keep each with the chance rate / bound.
 
     Lewis and Shedler, "Simulation of nonhomogeneous Poisson processes by thinning". The bound holds
     over a window, which shrinks where the bound is wasteful and grows where it is not.
     """
-    state, counts = events.fire(model, race.event, race.state, race.counts)
-    eps, ahead = jnp.finfo(float).eps, race.ahead
-    least = 4 * eps * (jnp.abs(origin) + race.elapsed) + eps**2 * span
-    far = jnp.minimum(race.elapsed + jnp.maximum(race.window, least), span)
-    width, narrowest = far - race.elapsed, race.window <= least
-    low, high = _bounds(model, lambda t: at(t, state), state, origin + race.elapsed, origin + far)
+    state, counts = events.fire(model, run.event, run.state, run.counts)
+    eps, ahead = jnp.finfo(float).eps, run.ahead
+    least = 4 * eps * (jnp.abs(origin) + run.elapsed) + eps**2 * span
+    far = jnp.minimum(run.elapsed + jnp.maximum(run.window, least), span)
+    width, narrowest = far - run.elapsed, run.window <= least
+    low, high = _bounds(model, lambda t: at(t, state), state, origin + run.elapsed, origin + far)
     wasteful = ~((high - low) * width <= 2) & ~((high < jnp.inf) & (high <= 2 * low))
     # Even the narrowest window may span a jump that has no bound. It is too brief to matter.
     blind = wasteful & narrowest
     retry = (ahead.exposure == 0) | (wasteful & ~narrowest)
     bound = jnp.where(retry | blind, 0, high * (1 + 64 * eps))
-    reached = race.elapsed + ahead.exposure / bound
+    reached = run.elapsed + ahead.exposure / bound
     proposed = reached < far
-    elapsed = jnp.where(retry, race.elapsed, jnp.where(proposed, reached, far))
+    elapsed = jnp.where(retry, run.elapsed, jnp.where(proposed, reached, far))
 
     intensities = at(origin + elapsed, state)
     rates = _rates(model, state, intensities)
@@ -148,15 +151,15 @@ def thinned(
     flow = jnp.where(~proposed & (elapsed >= span), FINISHED, flow)
     excess = total - high * (1 + np.sqrt(eps))
     flow = jnp.where(excess * width > np.sqrt(eps), UNBOUNDED, flow)
-    flow = jnp.where(events.unsound(model, state, intensities), UNSOUND, flow)
+    flow = jnp.where(events.unsound(model, state, intensities), INVALID, flow)
 
     # Runs that have stopped stand still while the others of their batch go on.
-    flow = jnp.where(race.going, flow, race.event.flow)
-    elapsed = jnp.where(race.going, elapsed, race.elapsed)
+    flow = jnp.where(run.going, flow, run.event.flow)
+    elapsed = jnp.where(run.going, elapsed, run.elapsed)
     used = proposed | (ahead.exposure == 0)
     following = ahead._replace(number=ahead.number + ~used).then(used, bound * width, stream)
-    ahead = jax.tree.map(functools.partial(jnp.where, race.going), following, ahead)
-    window = jnp.where(proposed, race.window, 2 * jnp.maximum(width, least))
+    ahead = jax.tree.map(functools.partial(jnp.where, run.going), following, ahead)
+    window = jnp.where(proposed, run.window, 2 * jnp.maximum(width, least))
     window = jnp.where(wasteful & ~narrowest, width / 4, window)
     return SSAState(state, counts, event._replace(flow=flow), ahead, elapsed, window)
 

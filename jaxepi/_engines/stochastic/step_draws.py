@@ -56,19 +56,14 @@ class Draws:
             )
         counts = sampler(self._stream.site(len(self._made)), *arguments)
         # A multinomial fails by whole rows, so one outcome speaks for all.
-        witness = counts[..., :1] if code == BAD_MULTINOMIAL else counts
-        self._made.append((code, jnp.isnan(witness).any()))
+        checked = counts[..., :1] if code == BAD_MULTINOMIAL else counts
+        self._made.append((code, jnp.isnan(checked).any()))
         self.size += counts.size
         return counts
 
     def failure(self, t: ArrayLike) -> Failure:
         """The first draw that was impossible, if any."""
-        code, index = self.first_impossible()
-        return Failure.when(code != 0, code, time=t, index=index)
-
-    def first_impossible(self) -> tuple[Array, Array]:
-        """The cause and the number of the first impossible draw; zeros if there was none."""
         code = index = jnp.zeros((), jnp.int32)
         for number, (reason, bad) in reversed(list(enumerate(self._made, 1))):
             code, index = jnp.where(bad, reason, code), jnp.where(bad, number, index)
-        return code, index
+        return Failure.when(code != 0, code, time=t, index=index)

@@ -28,38 +28,34 @@ def advance(
     def one_step(step: Array, path: Path) -> Path:
         t, p = parameters_of_step(model, start, step)
 
-        def take() -> tuple[State, State, Array, Array, Array]:
+        def take() -> tuple[State, State, Failure, Array]:
             draws = Draws(stream.site("step").at(step))
             state, counted = model.advance(t, path.state, p, draws)
             counts = {name: total + counted[name] for name, total in path.counts.items()}
-            code, index = draws.first_impossible()
-            sound = code == 0
+            impossible = draws.failure(t + model.dt)
+            valid = impossible.ok
             for name in model.compartments:
-                sound &= ((state[name] >= 0) & (state[name] < limit)).all()
-            return state, counts, code, index, sound
+                valid &= ((state[name] >= 0) & (state[name] < limit)).all()
+            return state, counts, impossible, valid
 
         def diagnose() -> Failure:
-            end = t + model.dt
-            drawn = Failure.when(code != 0, code, time=end, index=index)
-            return drawn.then(check_state(model, end, state, BAD_STATE))
+            return impossible.then(check_state(model, t + model.dt, state, BAD_STATE))
 
-        state, counts, code, index, sound = runs_last(take)
-        return Path(state, counts, path.failure, path.memory).failing(~sound, diagnose)
+        state, counts, impossible, valid = runs_last(take)
+        return Path(state, counts, path.failure).failing(~valid, diagnose)
 
     return jax.lax.fori_loop(first, last, one_step, path)
 
 
 def block(model: StepModel) -> int:
     """How many runs to advance together on a CPU."""
-    widths = []
 
-    def rehearse() -> None:
+    def numbers_touched() -> Array:
         t = jnp.zeros(())
         p, draws = model.at(t), Draws(_random.stream(jax.random.key(0)))
         state = model.initial_state(p)
         model.advance(t, state, p, draws)
         # A step leaves most of a history alone, but it still takes memory.
-        widths.append(model.size + draws.size + sum(state[n].size for n in model.history) // 128)
+        return jnp.zeros(model.size + draws.size + sum(state[n].size for n in model.history) // 128)
 
-    jax.eval_shape(rehearse)
-    return max(1, min(_CACHED // widths[0], _MOST_RUNS))
+    return max(1, min(_CACHED // jax.eval_shape(numbers_touched).size, _MOST_RUNS))

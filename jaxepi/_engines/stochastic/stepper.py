@@ -1,11 +1,11 @@
-"""The moves of one sampled run, and the driver that makes a `Solution` of many.
+"""What every stochastic engine shares: starting, advancing and saving a run.
 
-Every move is written for a single run, and mapped over runs or particles with `jax.vmap`.
+Each of these is written for a single run, and mapped over runs or particles with `jax.vmap`.
 """
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -21,6 +21,7 @@ from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.stochastic.step_draws import Draws
 from jaxepi._numerics.batching import whole_vectors
 from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.types import PyTree
 from jaxepi._random import Stream, round_together
 from jaxepi._random import stream as stream_of
 
@@ -31,7 +32,7 @@ TOO_MANY = cause(
 
 
 class Path(eqx.Module):
-    """Where one run stands.
+    """The current state of one run.
 
     Attributes:
         state: The compartments, and a step model's history.
@@ -43,7 +44,7 @@ class Path(eqx.Module):
     state: State
     counts: State
     failure: Failure
-    memory: Any = None
+    memory: PyTree = None
 
     def failing(self, failed: Array, diagnose: Callable[[], Failure]) -> "Path":
         """The path with the cause of a new failure. `diagnose` runs only if some run has one."""
@@ -53,7 +54,7 @@ class Path(eqx.Module):
             lambda: jax.tree.map(lambda a, b: jnp.where(new, a, b), diagnose(), self.failure),
             lambda: self.failure,
         )
-        return Path(self.state, self.counts, failure, self.memory)
+        return replace(self, failure=failure)
 
     def checked(self, model: AbstractModel, t: Array) -> "Path":
         """The path, failed if a count of events is too large for float32 to hold exactly."""
@@ -62,12 +63,7 @@ class Path(eqx.Module):
             if count.dtype == jnp.float32:
                 flow, lost = list(model.flows).index(name), (count >= 2**24).any()
                 failure = failure.then(Failure.when(lost, TOO_MANY, time=t, index=flow))
-        return Path(self.state, self.counts, failure, self.memory)
-
-    def reset(self) -> "Path":
-        """The path with its counts back at 0."""
-        counts = jax.tree.map(jnp.zeros_like, self.counts)
-        return Path(self.state, counts, self.failure, self.memory)
+        return replace(self, failure=failure)
 
     def read(self, model: AbstractModel, record: tuple[str, ...], interval: Interval) -> State:
         """The recorded values at the end of the interval."""
@@ -76,8 +72,7 @@ class Path(eqx.Module):
 
 
 class Stepper(Stochastic):
-    """A stochastic engine that can be stopped and resumed. Unless differentiable, it counts in
-    whole people."""
+    """A stochastic engine that can be stopped and resumed, as a particle filter needs."""
 
     @abc.abstractmethod
     def advance(
@@ -86,12 +81,12 @@ class Stepper(Stochastic):
         """Move a run that began at `start` across the interval."""
 
     @abc.abstractmethod
-    def memory(self) -> Any:
-        """The `Path.memory` of a run that has drawn nothing ahead: zeros, or None."""
-
-    @abc.abstractmethod
     def block(self, model: AbstractModel) -> int:
         """How many runs to advance together on a CPU."""
+
+    def memory(self) -> PyTree:
+        """The `Path.memory` of a run that has drawn nothing ahead. Only `Gillespie` has any."""
+        return None
 
     def begin(
         self, model: AbstractModel, start: Array, record: tuple[str, ...], stream: Stream
@@ -118,7 +113,7 @@ class Stepper(Stochastic):
         }
         amounts = self.rounded(stream.site("impulse").at(interval.number), amounts)
         after |= {name: floor(before[name] + each) for name, each in amounts.items()}
-        return Path(after, path.counts, path.failure.then(failure), path.memory)
+        return replace(path, state=after, failure=path.failure.then(failure))
 
     def rounded(self, stream: Stream, amounts: State) -> State:
         """The amounts in whole people, unless the engine counts fractions."""
@@ -134,16 +129,19 @@ class Stepper(Stochastic):
         stream: Stream,
     ) -> Solution:
         """One run that began at `start`, from where it stands at `times[0]`."""
+        zeros = jax.tree.map(jnp.zeros_like, path.counts)
+
+        def save(path: Path, _: Array, interval: Interval) -> tuple[Path, State]:
+            after = replace(path.checked(model, interval.end), counts=zeros)
+            return after, path.read(model, record, interval)
+
         path, values = walk(
             model,
             times,
             path,
             lambda path, interval: self.advance(model, start, path, interval, stream),
             lambda path, index, interval: self.jump(model, path, index, interval, stream),
-            lambda path, _, interval: (
-                path.checked(model, interval.end).reset(),
-                path.read(model, record, interval),
-            ),
+            save,
         )
         return Solution(values, path.failure)
 
@@ -163,7 +161,7 @@ class Stepper(Stochastic):
         return in_blocks(one_run, jnp.asarray(runs), self.block(model))
 
 
-def in_blocks(function: Callable[[Any], Any], inputs: Any, block: int) -> Any:
+def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, block: int) -> PyTree:
     """`jax.vmap`, but on a CPU over so many entries at a time that the work stays in its cache."""
     count = len(jax.tree.leaves(inputs)[0])
     if jax.default_backend() != "cpu":

@@ -62,9 +62,9 @@ def test_times_off_the_grid_show_the_earlier_step_and_flows_add_up():
     assert (A + B + deaths.cumsum(1) == 20).all()
     assert not deaths[:, :3].any()
     # Two steps before deaths begin, then three with them.
-    law = stats.binom(20, 0.9**2 * 0.6**3)
+    exact = stats.binom(20, 0.9**2 * 0.6**3)
     seen = np.bincount(np.minimum(A[:, -1], 9).astype(int))
-    assert stats.chisquare(seen, RUNS * np.append(law.pmf(range(9)), law.sf(8))).pvalue > 1e-5
+    assert stats.chisquare(seen, RUNS * np.append(exact.pmf(range(9)), exact.sf(8))).pvalue > 1e-5
 
 
 def test_a_random_start_and_a_history():

@@ -193,8 +193,8 @@ def exact_susceptible(people, seeds, contact, t):
         for to, rate in ((s - 1, i + 1), contact * s * i), ((s, i - 1), 10 * contact * i):
             if rate:
                 rates[row, states.index(to)] = rate
-    law = linalg.expm(t * (rates - np.diag(rates.sum(1))))[states.index((people, seeds))]
-    return law @ np.array(states)[:, 0]
+    probabilities = linalg.expm(t * (rates - np.diag(rates.sum(1))))[states.index((people, seeds))]
+    return probabilities @ np.array(states)[:, 0]
 
 
 @each_of(GILLESPIE, LEAP, CHAIN)
@@ -284,7 +284,7 @@ def test_a_diffusion_is_differentiable_for_a_given_seed(derivative):
     def people(rate):
         return je.simulate(ARRIVALS, [0, 5], DIFFUSION, params={"rate": rate})["X"][-1]
 
-    # The path is 5 rate + sqrt(rate) W. At rest, it still answers to the rate at every step.
+    # The path is 5 rate + sqrt(rate) W. With no events, it still depends on the rate at every step.
     noise = float(people(400.0) - 2000) / 20
     slope = jax.jit(derivative(people))
     assert noise != 0 and float(slope(900.0)) == pytest.approx(5 + noise / 60)
