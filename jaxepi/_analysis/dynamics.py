@@ -1,7 +1,6 @@
 """A model at one moment, as functions of a packed state: all that the analyses know of it."""
 
 import abc
-import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi._analysis.slopes import has_corners, jacobian_from_above
-from jaxepi._declaration import Infection, Model
+from jaxepi._declaration import Model
 from jaxepi._engines.core.failure import Failure, check_rates
 from jaxepi._engines.core.fluctuations import columns
 from jaxepi._numerics.singularities import with_finite_slopes
@@ -79,9 +78,7 @@ class Dynamics(eqx.Module):
 
     def rows(self, compartments: Iterable[str]) -> np.ndarray:
         """Where these compartments lie in a packed state."""
-        places = math.prod(self.model.shape)
-        which = np.array([self.model.compartments.index(name) for name in compartments], int)
-        return (which[:, None] * places + np.arange(places)).ravel()
+        return self.model.layout.rows(compartments)
 
     def mask(self, compartments: Iterable[str]) -> np.ndarray:
         """`rows`, as a mask."""
@@ -119,7 +116,7 @@ class FlowDynamics(Dynamics):
 
     @property
     def targets(self) -> tuple[str, ...]:
-        joined = {flow.target for flow in self.model.flows.values() if isinstance(flow, Infection)}
+        joined = {to for flow in self.model.events.values() if flow.infection for to in flow.gives}
         return tuple(name for name in self.model.compartments if name in joined)
 
     def intensities(self, x: Vector) -> dict[str, Array]:
@@ -133,8 +130,7 @@ class FlowDynamics(Dynamics):
 
     def rates(self, x: Vector) -> dict[str, Array]:
         """Each flow's events per unit of time."""
-        state, hazards = self.model.unpack(x), self.intensities(x)
-        return {name: flow.rate(hazards[name], state) for name, flow in self.model.flows.items()}
+        return self.model.rates_from(self.intensities(x), self.model.unpack(x))
 
     def drift(self, x: Vector) -> Vector:
         return self.model.pack(self.model.change(self.rates(x)))
@@ -144,16 +140,16 @@ class FlowDynamics(Dynamics):
     ) -> tuple[Vector, Array]:
         model, state, rates = self.model, self.model.unpack(x + nudge), self.rates(x + nudge)
         hazards = self.intensities(x + nudge if crowd is None else crowd)
-        nobody = dict.fromkeys(model.compartments, jnp.zeros(model.shape))
-        new, lost, moves = dict(nobody), dict(nobody), {}
-        for name, flow in model.flows.items():
+        new, lost, moves = model.layout.zeros(), model.layout.zeros(), {}
+        for name, flow in model.events.items():
             own = flow.source in model.infected
             rate = flow.rate(hazards[name], state) if own else rates[name]
-            if not isinstance(flow, Infection):
+            if not flow.infection:
                 moves[name] = rate
-            elif flow.target is not None:
-                new[flow.target] += rates[name]
-                lost[flow.source] += rate if own else 0.0
+                continue
+            for target in flow.gives:
+                new[target] += flow.by_destination(rates[name], target)
+                lost[str(flow.source)] += flow.by_origin(rate) if own else 0.0
         entries = self.rows(self.targets)
         drift = model.pack(model.change(moves)) - model.pack(lost)
         return drift.at[entries].add(arrivals), model.pack(new)[entries]
@@ -161,10 +157,10 @@ class FlowDynamics(Dynamics):
     def routes(self, x: Vector) -> tuple[Array, Array]:
         names = self.model.compartments
         moves, infections = np.zeros((2, len(names), len(names)), bool)
-        for flow in self.model.flows.values():
-            sizes = np.array([flow.jumps.get(name, 0) for name in names])
-            moves |= np.outer(sizes < 0, sizes > 0)
-            infections |= np.outer(sizes < 0, sizes > 0) & isinstance(flow, Infection)
+        for flow in self.model.events.values():
+            route = np.outer(np.isin(names, list(flow.takes)), np.isin(names, list(flow.gives)))
+            moves |= route & ~np.eye(len(names), dtype=bool)
+            infections |= route & flow.infection
         return jnp.asarray(moves), jnp.asarray(infections)
 
     def check(self, x: Vector) -> Failure:

@@ -96,7 +96,7 @@ class StepDynamics(Dynamics):
             name: joining[to] * self.dt / ways.count(to) for name, to in model.infections.items()
         }
         after, counts, uncut = _cut(step, state, given)
-        new = dict.fromkeys(model.compartments, jnp.zeros(model.shape))
+        new = model.layout.zeros()
         for name, target in model.infections.items():
             new[target] += counts[name]
             after[target] += given[name] - counts[name] if name in uncut else 0.0

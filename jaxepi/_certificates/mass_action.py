@@ -7,6 +7,7 @@ compartment of x to any of y: the proof needs only that it lowers x and is linea
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ import numpy as np
 
 from jaxepi._certificates.degrees import NONLINEAR, forms
 from jaxepi._certificates.reading import amounts, refusal, require
-from jaxepi._declaration import Inflow, Migration, Model, Piecewise, Reaction
+from jaxepi._declaration import Inflow, Model, Piecewise, Reaction
+from jaxepi._engines.core.fluctuations import columns
 
 _MOST_STATES = 4000  # The matrices are dense.
 
@@ -81,7 +83,7 @@ def _ceilings(model: Model, start: float, flows: list[str]) -> dict[str, np.ndar
     schedules = model.schedules()
     breaks = np.unique(np.concatenate([[start], *(each.times for each in schedules.values())]))
     breaks = breaks[breaks >= start]
-    state = dict.fromkeys(model.compartments, jnp.zeros(model.shape))
+    state = model.layout.zeros()
 
     def rates(since: Any, t: Any) -> dict[str, Any]:
         pieces = {n: s.piece(jnp.sum(jnp.asarray(s.times) <= since)) for n, s in schedules.items()}
@@ -94,17 +96,6 @@ def _ceilings(model: Model, start: float, flows: list[str]) -> dict[str, np.ndar
     return {name: np.asarray(each, float) for name, each in found.items()}
 
 
-def _movement(flow: Migration, model: Model, hazards: np.ndarray) -> np.ndarray:
-    """The matrix by which a migration changes its compartment."""
-    size = math.prod(model.shape)
-    *origin, destination = np.indices(hazards.shape)
-    source = np.ravel_multi_index(origin, model.shape)
-    origin[flow.position(model.axes)] = destination
-    matrix = np.zeros((size, size))
-    np.add.at(matrix, (np.ravel_multi_index(origin, model.shape), source), hazards)
-    return matrix - np.diag(matrix.sum(0))
-
-
 def recognise(model: Model, start: float) -> MassAction:
     """The model's matrices, if it is of the form."""
     if not model.infected:
@@ -114,28 +105,27 @@ def recognise(model: Model, start: float) -> MassAction:
     p, size = model.at(start), math.prod(model.shape)
 
     def states(*names: str) -> np.ndarray:
-        firsts = np.array([model.compartments.index(name) * size for name in names], int)
-        return (firsts[:, None] + np.arange(size)).ravel()
+        return model.layout.rows(names)
 
     def hazards(vector: Any) -> dict[str, Any]:
         return model.intensities(start, model.unpack(vector), p)
 
     base = {name: np.asarray(v, float) for name, v in hazards(jnp.zeros(model.size)).items()}
     inflows = _ceilings(model, start, [n for n, f in model.flows.items() if f.source is None])
-    linear, arrivals = np.zeros((model.size,) * 2), np.zeros((1, model.size))
+    arrivals = np.zeros((1, model.size))
     for name, flow in model.flows.items():
         rates = inflows.get(name, base[name])
         require(amounts(rates), f"flow {name!r} has a rate that is negative or not finite (H1, H2)")
         imports = flow.source not in model.infected and set(flow.jumps) & set(model.infected)
         require(not (imports and rates.any()), f"flow {name!r} adds infected when there are none")
-        for compartment, sign in flow.jumps.items():
-            if flow.source is None:
-                arrivals = arrivals + rates @ np.eye(model.size)[states(compartment)]
-            else:
-                linear[states(compartment), states(flow.source)] += sign * rates.ravel()
-        if isinstance(flow, Migration):
-            own = states(flow.source)
-            linear[np.ix_(own, own)] += _movement(flow, model, rates)
+        if flow.source is None:
+            arrivals = arrivals + rates @ np.eye(model.size)[states(*flow.jumps)]
+    constant = {name: base[name] for name, flow in model.flows.items() if flow.source}
+
+    def drift(vector: Any) -> Any:
+        return model.pack(model.change(model.rates_from(constant, model.unpack(vector))))
+
+    linear = np.asarray(jax.jit(partial(columns, model, drift))(np.eye(model.size)), float)
 
     at_risk = {str(model.flows[name].source) for name in infections}
     require(bool(at_risk), "no flow's hazard depends on the infected")

@@ -36,16 +36,21 @@ class Aligning:
     def __init__(self, draw: Any, axes: Axes) -> None:
         self._draw, self._axes = draw, axes
 
-    def __getattr__(self, law: str) -> Any:
-        sampler = getattr(self._draw, law)
+    def __getattr__(self, name: str) -> Any:
+        sampler = getattr(self._draw, name)
 
         def align(value: Any) -> Any:
-            what = f"An argument of draw.{law}"
+            what = f"An argument of draw.{name}"
             return value if labels_of(value) is None else aligned(value, self._axes, what)
 
         return lambda *args, **named: sampler(
-            *map(align, args), **{name: align(value) for name, value in named.items()}
+            *map(align, args), **{key: align(value) for key, value in named.items()}
         )
+
+
+def shape_of(axes: Axes) -> tuple[int, ...]:
+    """The shape of an array over these axes."""
+    return tuple(map(len, axes.values()))
 
 
 def aligned(value: Any, axes: Axes, what: str, form: Form = "broadcast", lead: int = 0) -> Any:
@@ -55,7 +60,7 @@ def aligned(value: Any, axes: Axes, what: str, form: Form = "broadcast", lead: i
 
 def spread(value: Any, axes: Axes, what: str, shape: tuple[int, ...] | None = None) -> Any:
     """Broadcast a value over the strata, or to `shape`, or say whose shape is wrong."""
-    strata = tuple(map(len, axes.values()))
+    strata = shape_of(axes)
     shape = strata if shape is None else shape
     array = aligned(value, axes, what, "strata" if shape == strata else "compact")
     try:

@@ -92,7 +92,7 @@ def trace_part(
         p = overridden(own.at(t), dict(zip(names, arrays, strict=True)))
         return part(own, t, {**own.carried(p), **state}, p)
 
-    state = {name: np.zeros(model.shape) for name in model.compartments}
+    state = {name: np.zeros(model.layout.shape(name)) for name in model.compartments}
     # As tracers, the other numbers of the model are not taken for arrays that functions hold.
     trace = partial(Program, run, arrays, state, 0.0, eqx.filter(model, eqx.is_array))
     program = trace()

@@ -4,18 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._declaration.flows import Migration
-from jaxepi._declaration.model import Model
+from jaxepi._declaration.alignment import shape_of
 from jaxepi._declaration.system import AbstractModel
 
 
 def dimensions(model: AbstractModel, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """Labels by dimension. Dimensions that are not the model's axes are numbered after `name`."""
-    axes = dict(model.axes)
-    flow = model.flows.get(name) if isinstance(model, Model) else None
-    if isinstance(flow, Migration) and flow.axis in axes:
-        axes[f"to_{flow.axis}"] = axes[flow.axis]
-    if shape != tuple(map(len, axes.values())):
+    axes = model.axes_of(name)
+    if shape != shape_of(axes):
         axes = {f"{name}_dim_{i}": tuple(range(n)) for i, n in enumerate(shape)}
     return {axis: _coordinate(labels) for axis, labels in axes.items()}
 

@@ -1,6 +1,5 @@
-"""The five kinds of flow. Each is an array of events: their rates, and what they change."""
+"""The kinds of flow that a model can declare."""
 
-import abc
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,14 +11,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._declaration.alignment import Axes, as_movements, spread
+from jaxepi._declaration.alignment import Axes, as_movements, shape_of, spread
+from jaxepi._declaration.events import Events, Movement, Transfer
 from jaxepi._declaration.labels import labels_of
+from jaxepi._declaration.layout import StateLayout
+from jaxepi._declaration.names import Names
 from jaxepi._declaration.values import Frozen, Function, as_floats, as_mapping
 
 Rate = Callable[[Any, Any, Any], ArrayLike] | ArrayLike
 
 
-def _as_law(rate: Any, what: str) -> Function:
+def _as_function(rate: Any, what: str) -> Function:
     if isinstance(rate, str):
         raise InputError(f"{what} must be a function, such as lambda t, x, p: p.{rate}.")
     if callable(rate):
@@ -33,39 +35,37 @@ def _constant(value: Any, t: Any, x: Any, p: Any) -> Any:
     return value
 
 
-def strata(axes: Axes) -> tuple[int, ...]:
-    """The shape of one compartment."""
-    return tuple(len(labels) for labels in axes.values())
+def _intensity(function: Function, axes: Axes, t: ArrayLike, x: Names, p: Names) -> Array:
+    return spread(function(t, x, p), axes, "The rate")
 
 
-class AbstractFlow(abc.ABC):
-    """What engines and analyses know of a flow.
+class AbstractFlow:
+    """A flow as it is declared, before its model's axes are known.
 
     Attributes:
         source: The compartment whose people each run the hazard, or None for a total rate.
-        jumps: The change in each compartment that one event makes within its stratum.
-        law: The user's function, a hazard if there is a source and a total rate if not.
+        jumps: The change that one event makes in the total of each compartment.
+        rate_function: It gives a hazard if there is a source, and a total rate if not.
     """
 
     source: str | None
     jumps: Mapping[str, int]
-    law: Function
+    rate_function: Function
 
-    def shape(self, axes: Axes) -> tuple[int, ...]:
-        """The shape of this flow's events."""
-        return strata(axes)
-
-    def intensity(self, t: Any, x: Any, p: Any, axes: Axes) -> Array:
-        """The declared hazard or rate, one for each event."""
-        return spread(self.law(t, x, p), axes, "The rate")
-
-    def rate(self, intensity: Array, state: Mapping[str, Array]) -> Array:
-        """Events per unit of time."""
-        return intensity if self.source is None else intensity * state[self.source]
-
-    def change(self, counts: Array, axes: Axes) -> dict[str, Array]:
-        """What so many of each event add to each compartment. It is linear in `counts`."""
-        return {name: size * counts for name, size in self.jumps.items()}
+    def events(self, name: str, layout: StateLayout) -> dict[str, Events]:
+        """The flow's events in a model, under a name for each array of them."""
+        axes = layout.all_axes
+        events = Transfer(
+            flow=name,
+            intensity=partial(_intensity, self.rate_function, axes),
+            source=self.source,
+            takes={each: -size for each, size in self.jumps.items() if size < 0},
+            gives={each: size for each, size in self.jumps.items() if size > 0},
+            origin=axes,
+            destination={},
+            infection=isinstance(self, Infection),
+        )
+        return {name: events}
 
     def _fill(self, **fields: Any) -> None:
         for name, value in fields.items():
@@ -76,7 +76,7 @@ class AbstractFlow(abc.ABC):
 class _Transfer(AbstractFlow):
     source: str
     target: str | None
-    law: Function
+    rate_function: Function
 
     def __init__(self, source: str, target: str | None, hazard: Rate) -> None:
         if not isinstance(source, str):
@@ -84,8 +84,8 @@ class _Transfer(AbstractFlow):
         if source == target:
             raise InputError(f"A flow from {source!r} to itself does nothing; see Migration.")
         jumps = {source: -1} if target is None else {source: -1, target: 1}
-        law = _as_law(hazard, "A flow's hazard")
-        self._fill(source=source, target=target, jumps=Frozen(jumps), law=law)
+        rate_function = _as_function(hazard, "A flow's hazard")
+        self._fill(source=source, target=target, jumps=Frozen(jumps), rate_function=rate_function)
 
 
 class Flow(_Transfer):
@@ -127,11 +127,13 @@ class Inflow(AbstractFlow):
     """
 
     target: str
-    law: Function
+    rate_function: Function
 
     def __init__(self, target: str, rate: Rate) -> None:
-        law = _as_law(rate, "An inflow's rate")
-        self._fill(source=None, target=target, jumps=Frozen({target: 1}), law=law)
+        rate_function = _as_function(rate, "An inflow's rate")
+        self._fill(
+            source=None, target=target, jumps=Frozen({target: 1}), rate_function=rate_function
+        )
 
 
 @dataclass(frozen=True, init=False)
@@ -149,7 +151,7 @@ class Reaction(AbstractFlow):
     """
 
     jumps: Mapping[str, int]
-    law: Function
+    rate_function: Function
 
     def __init__(self, change: Mapping[str, int], rate: Rate) -> None:
         sizes = as_mapping(change, "A reaction's change")
@@ -157,7 +159,7 @@ class Reaction(AbstractFlow):
         if not whole or not any(sizes.values()):
             raise InputError(f"A reaction's change must be whole numbers, not all 0: {change!r}.")
         jumps = Frozen({name: int(size) for name, size in sizes.items()})
-        self._fill(source=None, jumps=jumps, law=_as_law(rate, "A reaction's rate"))
+        self._fill(source=None, jumps=jumps, rate_function=_as_function(rate, "A reaction's rate"))
 
 
 @dataclass(frozen=True, init=False)
@@ -178,28 +180,33 @@ class Migration(AbstractFlow):
 
     source: str
     axis: str
-    law: Function
+    rate_function: Function
 
     def __init__(self, compartment: str, axis: str, hazards: Rate) -> None:
-        law = _as_law(hazards, "A migration's hazards")
-        self._fill(source=compartment, axis=axis, jumps=Frozen({}), law=law)
+        rate_function = _as_function(hazards, "A migration's hazards")
+        self._fill(source=compartment, axis=axis, jumps=Frozen({}), rate_function=rate_function)
 
-    def position(self, axes: Axes) -> int:
-        """The index of the axis along which people move."""
+    def events(self, name: str, layout: StateLayout) -> dict[str, Events]:
+        axes = layout.axes(source := self.source)
         if self.axis not in axes:
             raise unknown("axis", self.axis, axes)
-        return list(axes).index(self.axis)
+        events = Movement(
+            flow=name,
+            intensity=partial(self._hazards, axes),
+            source=source,
+            takes={source: 1},
+            gives={source: 1},
+            origin=axes,
+            destination={f"to_{self.axis}": axes[self.axis]},
+            position=list(axes).index(self.axis),
+        )
+        return {name: events}
 
-    def shape(self, axes: Axes) -> tuple[int, ...]:
-        return (*strata(axes), len(axes[self.axis]))
-
-    def intensity(self, t: Any, x: Any, p: Any, axes: Axes) -> Array:
-        position = self.position(axes)
-        others = list(strata(axes))
+    def _hazards(self, axes: Axes, t: ArrayLike, x: Names, p: Names) -> Array:
+        position, others = list(axes).index(self.axis), list(shape_of(axes))
         n = others.pop(position)
-        given, what = self.law(t, x, p), "The matrix of hazards"
-        hazards = as_floats(given, what)
-        hazards = as_movements(hazards, labels_of(given), self.axis, axes, what)
+        given, what = self.rate_function(t, x, p), "The matrix of hazards"
+        hazards = as_movements(as_floats(given, what), labels_of(given), self.axis, axes, what)
         if hazards.ndim == 1:
             raise InputError(
                 f"The hazards have shape {hazards.shape}, which could mean origins or "
@@ -207,11 +214,3 @@ class Migration(AbstractFlow):
             )
         hazards = spread(hazards, {}, what, (*others, n, n))
         return jnp.moveaxis(jnp.where(jnp.eye(n, dtype=bool), 0, hazards), -2, position)
-
-    def rate(self, intensity: Array, state: Mapping[str, Array]) -> Array:
-        return intensity * state[self.source][..., None]
-
-    def change(self, counts: Array, axes: Axes) -> dict[str, Array]:
-        position = self.position(axes)
-        arrivals = jnp.moveaxis(counts.sum(position), -1, position)
-        return {self.source: arrivals - counts.sum(-1)}

@@ -1,9 +1,11 @@
-"""Reading the labels of pandas and xarray values, without importing either."""
+"""The labels of strata: naming them, and reading them from pandas and xarray values."""
 
 import datetime
+import itertools
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -39,6 +41,7 @@ class Rows:
 
 
 Labels = tuple[Dimension, ...] | Rows | None
+Style = Literal["plain", "named"]
 
 
 def is_labelled(value: Any) -> bool:
@@ -87,6 +90,27 @@ def key(label: Any) -> str:
     if isinstance(label, datetime.date):
         return str(label).removesuffix(" 00:00:00")
     return str(label)
+
+
+def stratum_label(name: str, labels: Mapping[str, Any], style: Style = "plain") -> str:
+    """The name of one stratum of an array, given its label along each axis.
+
+    It is "I[north]" in the plain style and "I[patch=north]" in the named one. Without a name, only
+    what is inside the brackets is returned.
+    """
+    texts = (
+        f"{axis}={label}" if style == "named" else str(label) for axis, label in labels.items()
+    )
+    inside = ", ".join(texts)
+    return f"{name}[{inside}]" if name and labels else name or inside
+
+
+def stratum_labels(
+    name: str, axes: Mapping[str, Iterable[Any]], style: Style = "plain"
+) -> list[str]:
+    """`stratum_label` for each entry of an array over these axes, in C order."""
+    strata = itertools.product(*axes.values())
+    return [stratum_label(name, dict(zip(axes, each, strict=True)), style) for each in strata]
 
 
 def unstacked(

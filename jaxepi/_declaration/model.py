@@ -1,14 +1,15 @@
 """A model in continuous time, declared by its flows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError
+from jaxepi._declaration.alignment import Axes, shape_of
+from jaxepi._declaration.events import Events
 from jaxepi._declaration.flows import AbstractFlow, Infection
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.names import Names, error_context
@@ -45,6 +46,8 @@ class Model(AbstractModel):
     """
 
     flows: Mapping[str, AbstractFlow] = eqx.field(static=True)
+    # What the engines run: the flows' events, given the compartments' axes.
+    events: Mapping[str, Events] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -74,8 +77,12 @@ class Model(AbstractModel):
             name=name,
         )
         self.flows = Frozen(as_mapping(flows, "flows"))
+        events: dict[str, Events] = {}
         for label in as_names(self.flows, "flows"):
             self._check_flow(label, self.flows[label])
+            with error_context(f"flow {label!r}"):
+                events |= self.flows[label].events(label, self.layout)
+        self.events = _Derived(events)
         self._complete(parameters)
 
     def _check_flow(self, name: str, flow: Any) -> None:
@@ -92,38 +99,58 @@ class Model(AbstractModel):
 
     def intensities(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """Each flow's declared hazard (if it has a source) or total rate, one for each event."""
-        found = {}
-        for name, flow in self.flows.items():
-            with error_context(f"flow {name!r}"):
-                found[name] = flow.intensity(t, self.view(state), p, self.axes)
-        return found
+        return {name: _intensity(name, self, t, state, p) for name in self.events}
 
     def rates(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """Each flow's events per unit of time."""
-        return {n: self.flows[n].rate(v, state) for n, v in self.intensities(t, state, p).items()}
+        return self.rates_from(self.intensities(t, state, p), state)
+
+    def rates_from(self, intensities: Mapping[str, Array], state: Mapping[str, Array]) -> State:
+        """The events per unit of time at these intensities, for any of the flows."""
+        names = [name for name in self.events if name in intensities]  # Draws follow this order.
+        return {name: self.events[name].rate(intensities[name], state) for name in names}
 
     def change(self, counts: Mapping[str, Array]) -> State:
         """What these counts of events, for any of the flows, add to every compartment."""
-        total = dict.fromkeys(self.compartments, jnp.zeros(self.shape))
+        total = self.layout.zeros()
         for name, count in counts.items():
-            for compartment, amount in self.flows[name].change(count, self.axes).items():
+            for compartment, amount in self.events[name].change(count).items():
                 total[compartment] = total[compartment] + amount
         return total
+
+    def recorded(self, counts: Mapping[str, Array], names: Iterable[str]) -> State:
+        """What results show of these counts or rates of events, for the flows among `names`."""
+        return {n: self.events[n].recorded(counts[n]) for n in names if n in self.flows}
 
     def drift(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """The right-hand side of the model's differential equations."""
         return self.change(self.rates(t, state, p))
 
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: flow.shape(self.axes) for name, flow in self.flows.items()}
+        return {name: shape_of(self.events[name].event_axes) for name in self.flows}
 
-    def laws(self) -> list[Function]:
-        return [flow.law for flow in self.flows.values()]
+    def axes_of(self, name: str) -> Axes:
+        return self.events[name].event_axes if name in self.flows else super().axes_of(name)
+
+    def rate_functions(self) -> list[Function]:
+        return [flow.rate_function for flow in self.flows.values()]
 
     def dynamics(self) -> dict[str, Part]:
-        return {f"flow {name!r}": partial(_rate, name) for name in self.flows}
+        return {f"flow {name!r}": partial(_intensity, name) for name in self.events}
 
 
-def _rate(name: str, model: Model, t: Array, state: State, p: Names) -> Array:
-    with error_context(f"flow {name!r}"):
-        return model.flows[name].intensity(t, model.view(state), p, model.axes)
+class _Derived(Frozen[Events]):
+    """Equal to any other, as it follows from fields that JAX compares."""
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Derived)
+
+
+def _intensity(
+    name: str, model: Model, t: ArrayLike, state: Mapping[str, Array], p: Names
+) -> Array:
+    with error_context(f"flow {model.events[name].flow!r}"):
+        return model.events[name].intensity(t, model.view(state), p)

@@ -40,7 +40,7 @@ def exercise(model: "AbstractModel", t: Any) -> None:
 
 def static_functions(model: "AbstractModel") -> list[Any]:
     """The functions that lie in static fields, where flattening does not find them."""
-    return [each.function for each in (*model.laws(), *model.outputs.values())]
+    return [each.function for each in (*model.rate_functions(), *model.outputs.values())]
 
 
 def stamped_fields(model: "AbstractModel") -> dict[str, Any]:

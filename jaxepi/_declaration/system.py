@@ -2,25 +2,24 @@
 
 import abc
 import copy
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
-from jaxepi._declaration.alignment import Axes, aligned, spread
+from jaxepi._declaration.alignment import Axes, aligned, shape_of, spread
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.checks import check
 from jaxepi._declaration.expectation import Expectation
-from jaxepi._declaration.flows import strata
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.inputs import as_axes, as_impulses, as_initial, as_outputs, as_parameters
+from jaxepi._declaration.labels import stratum_labels
+from jaxepi._declaration.layout import State, StateLayout
 from jaxepi._declaration.names import Names, error_context, overridden
 from jaxepi._declaration.parts import Part, stamped_fields, static_functions
 from jaxepi._declaration.placement import arranged, note_use, warn_of_held_arrays
@@ -35,15 +34,12 @@ from jaxepi._declaration.values import (
 )
 from jaxepi._declaration.watch import Watched
 
-State = dict[str, Array]
-
 
 class AbstractModel(eqx.Module):
     """A pytree whose leaves are the parameters, the initial state and the impulses' times."""
 
-    compartments: tuple[str, ...] = eqx.field(static=True)
+    layout: StateLayout = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
-    axes: Axes = eqx.field(static=True)
     outputs: Mapping[str, Function] = eqx.field(static=True)
     name: str = eqx.field(static=True)
     calendar: Calendar
@@ -68,9 +64,8 @@ class AbstractModel(eqx.Module):
             raise InputError("A model needs at least one compartment.")
         axes = as_axes(given["axes"])
         fields = {
-            "compartments": compartments,
+            "layout": StateLayout(compartments, axes),
             "infected": as_names(given["infected"], "infected"),
-            "axes": axes,
             "outputs": as_outputs(given["outputs"]),
             "name": str(given["name"]),
             "calendar": Calendar.of(given["time_unit"], given["origin"]),
@@ -177,19 +172,33 @@ class AbstractModel(eqx.Module):
         """The model for one run, with one look at the outside values that its functions read."""
         return self._with(**stamped_fields(self))
 
-    def laws(self) -> list[Function]:
+    def rate_functions(self) -> list[Function]:
         """The functions of the flows."""
         return []
 
     @property
+    def compartments(self) -> tuple[str, ...]:
+        """The names of the compartments."""
+        return self.layout.compartments
+
+    @property
+    def axes(self) -> Axes:
+        """The labels along each axis."""
+        return self.layout.all_axes
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one compartment."""
-        return strata(self.axes)
+        """The shape of an array over all the axes."""
+        return shape_of(self.axes)
 
     @property
     def size(self) -> int:
-        """The number of states: compartments times strata."""
-        return len(self.compartments) * math.prod(self.shape)
+        """The number of states."""
+        return self.layout.size
+
+    def axes_of(self, name: str) -> Axes:
+        """The axes of what is recorded under a name, if it is an array over strata."""
+        return self.layout.axes(name) if name in self.compartments else self.axes
 
     @property
     def recordable(self) -> tuple[str, ...]:
@@ -270,24 +279,19 @@ class AbstractModel(eqx.Module):
 
     def pack(self, state: Mapping[str, Array]) -> Float[Array, " state"]:
         """The compartments as one vector: compartment by compartment, strata in C order."""
-        return jnp.stack([state[name] for name in self.compartments]).ravel()
+        return self.layout.pack(state)
 
     def unpack(self, vector: Float[Array, " state"]) -> State:
         """Undo `pack`."""
-        return dict(zip(self.compartments, vector.reshape(-1, *self.shape), strict=True))
+        return self.layout.unpack(vector)
 
     def stratum(self, index: int) -> str:
         """A stratum's labels, such as "patch=north, age=0-4", from its flat index."""
-        where = np.unravel_index(index, self.shape)
-        pairs = zip(self.axes.items(), where, strict=True)
-        return ", ".join(f"{axis}={labels[i]}" for (axis, labels), i in pairs)
+        return stratum_labels("", self.axes, "named")[index]
 
     def state_names(self) -> list[str]:
         """A name for each entry of `pack`, such as "I[patch=north]"."""
-        if not self.axes:
-            return list(self.compartments)
-        places = [self.stratum(i) for i in range(math.prod(self.shape))]
-        return [f"{name}[{place}]" for name in self.compartments for place in places]
+        return self.layout.names()
 
     @abc.abstractmethod
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration.alignment import shape_of
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.checks import check_indices
 from jaxepi._engines.core.method import Method
@@ -100,7 +101,7 @@ def recorded_shapes(model: AbstractModel, record: tuple[str, ...]) -> dict[str, 
 
     shapes = {name: each.shape for name, each in jax.eval_shape(outputs).items()}
     shapes |= model.flow_shapes() if set(record) & set(model.flows) else {}
-    return {name: shapes.get(name, model.shape) for name in record}
+    return {name: shapes.get(name, shape_of(model.axes_of(name))) for name in record}
 
 
 def recorded_bytes(model: AbstractModel, record: tuple[str, ...]) -> int:

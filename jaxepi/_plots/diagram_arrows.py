@@ -1,5 +1,6 @@
 """The arrows of a model's flow diagram."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._declaration import AbstractModel, Infection, Migration, Model, StepModel
+from jaxepi._declaration import AbstractModel, Model, StepModel
 from jaxepi._declaration.expectation import Expectation
 
 
@@ -26,13 +27,9 @@ def arrows(model: AbstractModel) -> list[Arrow]:
         return _observed(model.dated())
     assert isinstance(model, Model)
     found = []
-    for name, flow in model.flows.items():
-        if isinstance(flow, Migration):
-            found.append(Arrow(flow.source, flow.source, name))
-            continue
-        sources: list[Any] = [each for each, size in flow.jumps.items() if size < 0] or [None]
-        targets: list[Any] = [each for each, size in flow.jumps.items() if size > 0] or [None]
-        found += [Arrow(a, b, name, isinstance(flow, Infection)) for a in sources for b in targets]
+    for flow in model.events.values():
+        ends = itertools.product([*flow.takes] or [None], [*flow.gives] or [None])
+        found += [Arrow(source, target, flow.flow, flow.infection) for source, target in ends]
     return found
 
 

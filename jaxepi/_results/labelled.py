@@ -10,6 +10,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.dimensions import dimensions
+from jaxepi._declaration.layout import StateLayout
 from jaxepi._engines.trajectory import Trajectory
 
 
@@ -31,7 +32,9 @@ def labelled_series(
     """`labelled`, for the values of a series, which may be totals over some of the axes."""
     picks = dict(zip(model.axes, series.picks, strict=False))
     kept = {a: own for a, own in model.axes.items() if len(picks.get(a) or ()) < len(own)}
-    return labelled(model._with(axes=kept), series.label, values, leading)
+    return labelled(
+        model._with(layout=StateLayout(model.compartments, kept)), series.label, values, leading
+    )
 
 
 def dataset(

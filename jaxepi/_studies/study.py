@@ -12,6 +12,7 @@ import numpy as np
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
 from jaxepi._declaration.calendar import as_times
+from jaxepi._declaration.labels import stratum_labels
 from jaxepi._studies.error_context import within
 from jaxepi._studies.model_source import build_model, relative
 from jaxepi._studies.schema import Document, Span
@@ -162,11 +163,9 @@ class Study:
 
 def entries(model: AbstractModel, name: str, shape: tuple[int, ...]) -> list[str]:
     """A name for each entry of an array, such as "I[patch=north]"."""
-    if not shape:
-        return [name]
     if shape == model.shape:
-        return [f"{name}[{model.stratum(i)}]" for i in range(math.prod(shape))]
-    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)]
+        return stratum_labels(name, model.axes, "named")
+    return stratum_labels(name, {str(i): range(size) for i, size in enumerate(shape)})
 
 
 def _default_step(span: float, dt: float) -> float:

@@ -15,7 +15,7 @@ from jaxepi._base.errors import InputError, unknown, warn
 from jaxepi._calibration.observation.observed import Observed
 from jaxepi._calibration.observation.running_totals import look_cumulative
 from jaxepi._calibration.observation.series import Series
-from jaxepi._declaration import AbstractModel, Migration, Model, StepModel
+from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.alignment import arrange, axes_named
 from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.checks import check_indices
@@ -169,12 +169,8 @@ def _values(model: AbstractModel, each: Observed) -> Any:
         return each.values
     what = f"Series {each.label!r}"
     require_over_time(each.labels, model.axes, what)
-    axes = (
-        {} if each.total else {a: v for a, v in model.axes.items() if a not in dict(each.stratum)}
-    )
-    flow = model.flows.get(each.names[0]) if isinstance(model, Model) else None
-    if isinstance(flow, Migration) and not each.total:
-        axes[f"to_{flow.axis}"] = model.axes[flow.axis]
+    own = {} if each.total else model.axes_of(each.names[0])
+    axes = {axis: labels for axis, labels in own.items() if axis not in dict(each.stratum)}
     return arrange(each.values, each.labels, axes, what, "compact", 1)
 
 

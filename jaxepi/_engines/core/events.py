@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._declaration import AbstractModel, Migration, Model
+from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import BAD_STATE, DRAINED, Failure, check_rates, check_state
 
@@ -19,14 +19,15 @@ _ROW = 16  # Running sums cost the square of their length, so longer arrays are 
 
 def count(model: AbstractModel) -> int:
     """About how many numbers one run touches in a step: its events and its states."""
-    return model.size + sum(math.prod(shape) for shape in model.flow_shapes().values())
+    shapes = [a.shape for a in model.events.values()] if isinstance(model, Model) else None
+    return model.size + sum(map(math.prod, shapes or model.flow_shapes().values()))
 
 
 def needs(model: Model) -> Iterator[tuple[str, str, int]]:
     """Each flow without a hazard that takes people: its name, from where, and how many at once."""
-    for name, flow in model.flows.items():
+    for name, flow in model.events.items():
         if flow.source is None:
-            yield from ((name, taken, -size) for taken, size in flow.jumps.items() if size < 0)
+            yield from ((name, taken, size) for taken, size in flow.takes.items())
 
 
 def unsound(model: Model, state: State, intensities: State) -> Array:
@@ -38,10 +39,10 @@ def unsound(model: Model, state: State, intensities: State) -> Array:
     return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
 
 
-def at_rest(model: Model, state: State, intensities: State, moving: bool) -> Array:
+def is_absorbed(model: Model, state: State, intensities: State, moving: bool) -> Array:
     """Whether nothing can happen before the next stop. `moving` intensities may leave 0 unaided."""
     flags = []
-    for name, flow in model.flows.items():
+    for name, flow in model.events.items():
         if not moving:
             flags.append((flow.rate(intensities[name], state) == 0).all())
         else:
@@ -64,26 +65,29 @@ def drained(model: Model, t: ArrayLike, name: str, compartment: str, short: Arra
         short.any(),
         DRAINED,
         time=t,
-        index=list(model.flows).index(name),
+        index=list(model.events).index(name),
         compartment=model.compartments.index(compartment),
         place=jnp.argmax(short),
     )
 
 
-def loads(model: Model, rates: Mapping[str, Array]) -> list[Array]:
-    """Each flow's rate in each stratum, whatever the destination."""
-    return [
-        rates[n].sum(-1) if isinstance(f, Migration) else rates[n] for n, f in model.flows.items()
-    ]
+def _by_block(model: Model, rates: Mapping[str, Array]) -> list[dict[int, Array]]:
+    """The rate at each origin, by the flow's position, in groups of one shape."""
+    blocks: dict[tuple[int, ...], dict[int, Array]] = {}
+    for index, (name, flow) in enumerate(model.events.items()):
+        leaving = flow.by_origin(rates[name])
+        blocks.setdefault(leaving.shape, {})[index] = leaving
+    return list(blocks.values())
 
 
 def total(model: Model, rates: Mapping[str, Array]) -> Array:
     """The rate of events of any kind."""
-    return functools.reduce(jnp.add, loads(model, rates)).sum()
+    sums = [functools.reduce(jnp.add, each.values()).sum() for each in _by_block(model, rates)]
+    return functools.reduce(jnp.add, sums)
 
 
 class Event(NamedTuple):
-    """A flow's position (negative for none), its stratum's flat index, and a migrant's goal."""
+    """A flow's position (negative for none), and the flat indices of origin and destination."""
 
     flow: Array
     place: Array
@@ -92,23 +96,27 @@ class Event(NamedTuple):
 
 def choose(model: Model, rates: Mapping[str, Array], target: Array) -> Event:
     """The event at `target`, when all rates are laid end to end. One of rate 0 is never chosen."""
-    by_flow = [each.ravel() for each in loads(model, rates)]
+    blocks = [{i: each.ravel() for i, each in own.items()} for own in _by_block(model, rates)]
     place = flow = goal = jnp.zeros((), np.int32)
-    if model.axes:
-        place, target = _pick(functools.reduce(jnp.add, by_flow), target)
-    before, beyond = jnp.zeros(()), target
-    for index, each in enumerate(by_flow):
-        rate = _entry(each, place) if model.axes else each[0]
-        reached = (before <= target) & (rate > 0)
-        flow, beyond = jnp.where(reached, index, flow), jnp.where(reached, target - before, beyond)
-        before += rate
-    for axis in dict.fromkeys(f.axis for f in model.flows.values() if isinstance(f, Migration)):
-        row, moving = jnp.zeros(len(model.axes[axis])), jnp.asarray(False)
-        for index, (name, kind) in enumerate(model.flows.items()):
-            if isinstance(kind, Migration) and kind.axis == axis:
-                row = jnp.where(
-                    flow == index, _entry(rates[name].reshape(-1, len(row)), place), row
-                )
+    sums = [functools.reduce(jnp.add, block.values()) for block in blocks]
+    if model.axes or len(blocks) > 1:
+        place, target = _pick(jnp.concatenate(sums), target)
+    before, beyond, first, overall = jnp.zeros(()), target, 0, place
+    for block, size in zip(blocks, map(len, sums), strict=True):
+        own, inside = overall - first, (first <= overall) & (overall < first + size)
+        for index, each in block.items():
+            rate = _entry(each, own) if size > 1 else each[0]
+            rate = jnp.where(inside, rate, 0) if len(blocks) > 1 else rate
+            reached = (before <= target) & (rate > 0)
+            flow = jnp.where(reached, index, flow)
+            beyond = jnp.where(reached, target - before, beyond)
+            before += rate
+        place, first = jnp.where(inside, own, place) if first else place, first + size
+    for size in dict.fromkeys(a.destinations for a in model.events.values() if a.destination):
+        row, moving = jnp.zeros(size), jnp.asarray(False)
+        for index, (name, kind) in enumerate(model.events.items()):
+            if kind.destination and kind.destinations == size:
+                row = jnp.where(flow == index, _entry(rates[name].reshape(-1, size), place), row)
                 moving |= flow == index
         goal = jnp.where(moving, _pick(row, beyond)[0], goal)
     return Event(flow, place, goal)
@@ -116,22 +124,13 @@ def choose(model: Model, rates: Mapping[str, Array], target: Array) -> Event:
 
 def fire(model: Model, event: Event, state: State, counts: State) -> tuple[State, State]:
     """The state and the counts after an event."""
-    places = lax.iota(np.int32, math.prod(model.shape)).reshape(model.shape)
-    here = places == event.place if model.axes else True
     state, counts = dict(state), dict(counts)
-    for index, (name, flow) in enumerate(model.flows.items()):
-        happens = here & (event.flow == index)
-        for compartment, size in flow.jumps.items():
-            state[compartment] += jnp.where(happens, float(size), 0.0)
-        if isinstance(flow, Migration):
-            position = flow.position(model.axes)
-            length, stride = model.shape[position], math.prod(model.shape[position + 1 :])
-            origin = lax.rem(lax.div(event.place, np.int32(stride)), np.int32(length))
-            there = (places == event.place + (event.goal - origin) * stride) & (event.flow == index)
-            state[flow.source] += jnp.where(there, 1.0, 0.0) - jnp.where(happens, 1.0, 0.0)
-            happens = happens[..., None] & (lax.iota(np.int32, length) == event.goal)
-        if name in counts:
-            counts[name] += jnp.where(happens, 1.0, 0.0)
+    for index, flow in enumerate(model.events.values()):
+        which = event.place, event.goal, event.flow == index
+        for compartment, amount in flow.fire(*which).items():
+            state[compartment] += amount
+        if flow.flow in counts:
+            counts[flow.flow] += flow.recorded(flow.one(*which))
     return state, counts
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import SimulationError
-from jaxepi._declaration import AbstractModel, Migration, Model
+from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration.labels import stratum_labels
 from jaxepi._numerics.tracing import is_traced
 
 T = TypeVar("T")
@@ -122,7 +123,7 @@ def first_bad(
 
 def check_rates(model: Model, t: ArrayLike, intensities: Mapping[str, Array]) -> Failure:
     """A failure that names the first flow whose hazard or rate is NaN, infinite or negative."""
-    arrays = [intensities[name] for name in model.flows]
+    arrays = [intensities[name] for name in model.events]
     bad, flow, place, value = first_bad(arrays, [~((a >= 0) & (a < jnp.inf)) for a in arrays])
     return Failure.when(bad, BAD_RATE, time=t, value=value, index=flow, place=place)
 
@@ -149,11 +150,16 @@ def check_state(
     limit = count_limit(values.dtype)
     first = jnp.argmin(good := (values + slack >= 0) & (values < limit))
     value = values[first]
-    compartment, place = jnp.divmod(first, math.prod(model.shape))
+    compartment, place = model.layout.locate(first)
     reason = jnp.where(jnp.isfinite(value) & (value >= limit), TOO_LARGE, code)
     return Failure.when(
         ~good.all(), reason, time=t, value=value, index=index, compartment=compartment, place=place
     )
+
+
+def flow_names(model: AbstractModel) -> list[str]:
+    """The flow that each value of `Failure.index` stands for."""
+    return [a.flow for a in model.events.values()] if isinstance(model, Model) else [*model.flows]
 
 
 def describe(model: AbstractModel, failure: Failure) -> str:
@@ -163,19 +169,20 @@ def describe(model: AbstractModel, failure: Failure) -> str:
         return ""
     shape = np.shape(failure.code)
     one = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape).flat[failed[0]].item(), failure)
-    flows = list(model.flows)
+    flows, compartment, place = flow_names(model), model.compartments[one.compartment], one.place
     flow = flows[one.index] if 0 <= one.index < len(flows) else None
-    place = one.place
+    axes = model.layout.axes(compartment)
     if one.compartment < 0 and isinstance(model, Model) and flow is not None:
-        kind = model.flows[flow]
-        place //= len(model.axes[kind.axis]) if isinstance(kind, Migration) else 1
+        events = list(model.events.values())[one.index]
+        axes, place = events.origin, place // events.destinations
+    strata = stratum_labels("", axes, "named")
     message = _MESSAGES[one.code].format(
         time=f"{one.time:.8g}",
         value=f"{one.value:.8g}",
         index=one.index,
         flow=repr(flow),
-        compartment=repr(model.compartments[one.compartment]),
-        stratum=f" ({model.stratum(place % math.prod(model.shape))})" if model.axes else "",
+        compartment=repr(compartment),
+        stratum=f" ({strata[place % len(strata)]})" if axes else "",
     )
     if (runs := math.prod(shape)) == 1:
         return message

@@ -140,7 +140,8 @@ class Moments(eqx.Module):
         model, n = self.model, self.model.size
 
         def effect(rates: Mapping[str, Array]) -> Array:
-            return jnp.concatenate([model.pack(model.change(rates)), self.count(rates)])
+            counted = self.count(model.recorded(rates, model.flows))
+            return jnp.concatenate([model.pack(model.change(rates)), counted])
 
         def field(t: Array, y: Any) -> Any:
             rates, slope = jax.linearize(lambda x: self.steering.rates(t, x, interval), y[0])

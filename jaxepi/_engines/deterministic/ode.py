@@ -94,7 +94,7 @@ class ODE(Deterministic):
 
             def field(t: Array, y: Any) -> Any:
                 rates = steering.rates(t, y[0], interval)
-                return model.pack(model.change(rates)), {name: rates[name] for name in y[1]}
+                return model.pack(model.change(rates)), model.recorded(rates, y[1])
 
             def read(t: Array, y: Array) -> Array:
                 (x, counts), p = unravel(floor(y)), interval.parameters(model, t)

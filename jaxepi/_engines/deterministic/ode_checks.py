@@ -1,6 +1,5 @@
 """Telling a faulty model from the solver's own small errors, and naming the flow at fault."""
 
-import math
 from operator import itemgetter
 
 import equinox as eqx
@@ -45,8 +44,7 @@ class Watch(eqx.Module):
     def _change(self, x: Array, intensities: State) -> Array:
         """What these flows add to the packed state once negative entries are taken as empty."""
         model, state = self.model, self.model.unpack(floor(x))
-        rates = {name: model.flows[name].rate(each, state) for name, each in intensities.items()}
-        return model.pack(model.change(rates))
+        return model.pack(model.change(model.rates_from(intensities, state)))
 
     def _overdrawn(self, x: Array, intensities: State) -> Array:
         """Entries too far below 0 for rounding, or below 0 and still being drained."""
@@ -91,8 +89,8 @@ class Watch(eqx.Module):
     def _drained(self, t: Array, x: Array, intensities: State) -> Failure:
         overdrawn = self._overdrawn(x, intensities)
         entry = jnp.argmax(overdrawn)
-        taken = [self._change(x, {name: intensities[name]})[entry] for name in self.model.flows]
-        compartment, place = jnp.divmod(entry, math.prod(self.model.shape))
+        taken = [self._change(x, {name: intensities[name]})[entry] for name in self.model.events]
+        compartment, place = self.model.layout.locate(entry)
         flow = jnp.argmin(jnp.stack(taken))
         return Failure.when(
             overdrawn.any(), DRAINED, time=t, index=flow, compartment=compartment, place=place

@@ -1,7 +1,6 @@
 """Carrying an ODE's state along the walk: for the path itself, and for systems that extend it."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -113,7 +112,7 @@ class ODEDriver(eqx.Module):
         """
         model, p = self.model, interval.parameters(self.model, t)
         found = with_finite_slopes(lambda: model.intensities(t, model.unpack(floor(x)), p))
-        return {name: flow.rate(found[name], model.unpack(x)) for name, flow in model.flows.items()}
+        return model.rates_from(found, model.unpack(x))
 
     def _reads_time(self, x: Array, interval: Interval) -> bool:
         """Whether a rate reads `t` itself, and not only through parameters that vary with it."""
@@ -176,7 +175,7 @@ class ODEDriver(eqx.Module):
 
         def diagnose() -> Failure:
             regrown, interval = course.progress.tolerance.underflow.regrown, course.interval
-            compartment, place = jnp.divmod(jnp.argmax(regrown), math.prod(self.model.shape))
+            compartment, place = self.model.layout.locate(jnp.argmax(regrown))
             underflow = Failure.when(
                 regrown.any(), UNDERFLOW, time=failure.time, compartment=compartment, place=place
             )

@@ -73,7 +73,8 @@ class Transition(eqx.Module):
         model, n = self.steering.model, self.steering.model.size
 
         def effect(rates: Mapping[str, Array]) -> Array:
-            return jnp.concatenate([model.pack(model.change(rates)), self.count(rates)])
+            counted = self.count(model.recorded(rates, model.flows))
+            return jnp.concatenate([model.pack(model.change(rates)), counted])
 
         def field(t: Array, y: Any) -> Any:
             rates, slope = jax.linearize(lambda x: self.steering.rates(t, x, interval), y[0])

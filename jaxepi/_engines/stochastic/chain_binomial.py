@@ -1,6 +1,6 @@
 """Fixed steps in which each person leaves by one of competing hazards, or stays."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxepi._base.checks import positive
 from jaxepi._base.errors import InputError
-from jaxepi._declaration import AbstractModel, Migration, Model, StepModel
+from jaxepi._declaration import AbstractModel, Model, StepModel
 from jaxepi._declaration.system import State
 from jaxepi._engines.core import events, time_grid
 from jaxepi._engines.core.method import require_flows
@@ -75,23 +75,25 @@ class ChainBinomial(Stepper):
 def _draw(model: Model, state: State, intensities: State, length: Array, stream: Stream) -> State:
     exposures = {name: length * each for name, each in intensities.items()}
     exits: dict[str | None, list[str]] = {}
-    for name, flow in model.flows.items():
+    for name, flow in model.events.items():
         exits.setdefault(flow.source, []).append(name)
     unhazarded = {name: exposures[name] for name in exits.pop(None, [])}
     counts = fixed_steps.poisson_counts(unhazarded, stream.site("totals"))
     # Compartments are drawn together, but those that migrate have far more exits than the rest.
-    migrants = {flow.source for flow in model.flows.values() if isinstance(flow, Migration)}
-    for moving in (False, True):
-        if group := {str(c): names for c, names in exits.items() if (c in migrants) == moving}:
-            counts |= _compete(model, group, state, exposures, stream.site(str(moving)))
+    migrants = {flow.source for flow in model.events.values() if flow.destination}
+    for number, block in enumerate(model.layout.blocks()):
+        for moving in (False, True):
+            group = {c: own for c, own in exits.items() if c in block and (c in migrants) == moving}
+            site = stream.site(f"{moving} {number}" if number else str(moving))
+            counts |= _compete(group, state, exposures, site) if group else {}
     return counts
 
 
-def _compete(
-    model: Model, exits: dict[str, list[str]], state: State, exposures: State, stream: Stream
-) -> State:
+def _compete(exits: dict[Any, list[str]], state: State, exposures: State, stream: Stream) -> State:
     """One multinomial draw, with a row for each compartment and stratum."""
-    columns = {n: exposures[n].reshape(*model.shape, -1) for names in exits.values() for n in names}
+    people = jnp.stack([state[name] for name in exits])
+    shape = people.shape[1:]
+    columns = {n: exposures[n].reshape(*shape, -1) for names in exits.values() for n in names}
     sizes = [[columns[name].shape[-1] for name in names] for names in exits.values()]
     width = max(map(sum, sizes))
     rows = []
@@ -99,8 +101,7 @@ def _compete(
         total = sum(columns[name].sum(-1, keepdims=True) for name in names)
         scale = -jnp.expm1(-total) / jnp.where(total > 0, total, 1)
         chances = [columns[name] * scale for name in names]
-        rows.append(jnp.concatenate([*chances, jnp.zeros((*model.shape, width - sum(own)))], -1))
-    people = jnp.stack([state[name] for name in exits])
+        rows.append(jnp.concatenate([*chances, jnp.zeros((*shape, width - sum(own)))], -1))
     drawn = multinomial(stream, people, jnp.minimum(jnp.stack(rows), 1))
     counts: State = {}
     for names, own, row in zip(exits.values(), sizes, jnp.unstack(drawn), strict=True):

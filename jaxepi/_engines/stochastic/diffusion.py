@@ -109,16 +109,16 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
 
         def take() -> tuple[State, State, Array, Array]:
             found = with_finite_slopes(lambda: _intensities(model, grid, step, before)[1])
-            rates = {name: flow.rate(found[name], before) for name, flow in model.flows.items()}
-            drawn = in_one_draw(euler_maruyama, rates)
+            drawn = in_one_draw(euler_maruyama, model.rates_from(found, before))
             state, drawn = outflow_limits.fractional(model, before, drawn)
-            counts = {name: total + drawn[name] for name, total in path.counts.items()}
+            added = model.recorded(drawn, path.counts)
+            counts = {name: total + added[name] for name, total in path.counts.items()}
             _, found, empty = examine()
             largest = count_limit()
             flags = [*empty.values(), *(~(each < largest) for each in state.values())]
             flags += [~((each >= 0) & (each < jnp.inf)) for each in found.values()]
             failed = functools.reduce(jnp.logical_or, [each.any() for each in flags])
-            return state, counts, failed, events.at_rest(model, before, found, time_dependent)
+            return state, counts, failed, events.is_absorbed(model, before, found, time_dependent)
 
         def diagnose() -> Failure:
             t, found, empty = examine()

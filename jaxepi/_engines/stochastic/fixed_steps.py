@@ -131,7 +131,8 @@ def leap(
 
         def apply(drawn: State) -> tuple[State, State]:
             state = {name: before[name] + each for name, each in model.change(drawn).items()}
-            return state, {name: total + drawn[name] for name, total in path.counts.items()}
+            added = model.recorded(drawn, path.counts)
+            return state, {name: total + added[name] for name, total in path.counts.items()}
 
         def take() -> tuple[State, tuple[State, State], Array, Array, Array]:
             (begins, ends), (_, found) = grid.span(step), grid.intensities(model, step, before)
@@ -139,7 +140,7 @@ def leap(
             after, failed = apply(drawn), events.unsound(model, before, found)
             for each in after[0].values():
                 failed |= ~(each < largest).all()
-            absorbed = events.at_rest(model, before, found, time_dependent)
+            absorbed = events.is_absorbed(model, before, found, time_dependent)
             return drawn, after, failed, outflow_limits.short(model, before, drawn), absorbed
 
         def limited() -> tuple[State, State]:

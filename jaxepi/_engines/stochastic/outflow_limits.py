@@ -8,28 +8,18 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi._declaration import Migration, Model
+from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
 from jaxepi._numerics.singularities import floor
 from jaxepi._random import Stream, uniform
 
 
-def _claims(model: Model, compartment: str) -> dict[str, int]:
-    """The flows that take from a compartment, and how many people each event takes."""
-    sizes = {
-        name: 1 if flow.source == compartment else -flow.jumps.get(compartment, 0)
-        for name, flow in model.flows.items()
-    }
-    return {name: size for name, size in sizes.items() if size > 0}
-
-
 def taken(model: Model, counts: State) -> State:
     """How many people these counts of events take from each compartment."""
-    found = dict.fromkeys(model.compartments, jnp.zeros(model.shape))
-    for compartment in model.compartments:
-        for name, size in _claims(model, compartment).items():
-            moves = isinstance(model.flows[name], Migration)
-            found[compartment] += counts[name].sum(-1) if moves else size * counts[name]
+    found = model.layout.zeros()
+    for name, flow in model.events.items():
+        for compartment, size in flow.takes.items():
+            found[compartment] += size * flow.by_origin(counts[name])
     return found
 
 
@@ -42,18 +32,20 @@ def short(model: Model, state: State, counts: State) -> Array:
 def whole(model: Model, state: State, counts: State, stream: Stream) -> State:
     """Whole counts that fit. A compartment's people are shared out by systematic sampling."""
     kept = dict(counts)
-    offsets = uniform(stream.site("rationing"), (len(model.compartments), *model.shape))
-    for (compartment, wanted), offset in zip(taken(model, counts).items(), offsets, strict=True):
-        people, claimed = state[compartment], jnp.zeros(model.shape)
+    offsets = model.unpack(uniform(stream.site("rationing"), (model.size,)))
+    for compartment, wanted in taken(model, counts).items():
+        people, offset, claimed = state[compartment], offsets[compartment], jnp.zeros_like(wanted)
 
         def served(claimed: Array, of: tuple[Array, ...] = (people, wanted, offset)) -> Array:
             people, wanted, offset = (e[..., None] if e.ndim < claimed.ndim else e for e in of)
             part = jnp.minimum(jnp.floor(claimed * (people / wanted) + offset), people)
             return jnp.where(wanted > people, jnp.where(claimed < wanted, part, people), claimed)
 
-        for name, size in _claims(model, compartment).items():
-            count = counts[name]
-            if isinstance(model.flows[name], Migration):
+        for name, flow in model.events.items():
+            if compartment not in flow.takes:
+                continue
+            count, size = counts[name], flow.takes[compartment]
+            if flow.destination:
                 ends = claimed[..., None] + jnp.cumsum(count, -1)
                 claimed += count.sum(-1)
             else:
@@ -75,14 +67,9 @@ def fractional(model: Model, state: State, counts: State) -> tuple[State, State]
         lacking = wanted[name] > people
         shares[name] = jnp.where(lacking, people / jnp.where(lacking, wanted[name], 1), 1)
     kept = {}
-    for name, flow in model.flows.items():
-        if isinstance(flow, Migration):
-            share, position = shares[flow.source], flow.position(model.axes)
-            goals = jnp.expand_dims(jnp.moveaxis(share, position, -1), position)
-            forward, backward = [share[..., None]], [goals]
-        else:
-            forward = [shares[n] for n, size in flow.jumps.items() if size < 0]
-            backward = [shares[n] for n, size in flow.jumps.items() if size > 0]
+    for name, flow in model.events.items():
+        forward = [flow.at_origin(shares[each]) for each in flow.takes]
+        backward = [flow.at_destination(shares[each], each, outside=1) for each in flow.gives]
         ahead, back = (functools.reduce(_lesser, e, jnp.ones(())) for e in (forward, backward))
         kept[name] = counts[name] * jnp.where(counts[name] >= 0, ahead, back)
     following, lost = {}, _signed(model, kept)
@@ -100,13 +87,12 @@ def _lesser(a: Array, b: Array) -> Array:
 
 def _signed(model: Model, counts: State, sign: int = 1) -> State:
     """What events, some of them backwards, take from each compartment; or give, with sign -1."""
-    found = dict.fromkeys(model.compartments, jnp.zeros(model.shape))
-    for name, flow in model.flows.items():
+    found = model.layout.zeros()
+    for name, flow in model.events.items():
         forward = floor(counts[name])
         along, against = (forward, forward - counts[name])[::sign]
-        for compartment, size in flow.jumps.items():
-            found[compartment] += -size * along if size < 0 else size * against
-        if isinstance(flow, Migration):
-            position = flow.position(model.axes)
-            found[flow.source] += along.sum(-1) + jnp.moveaxis(against.sum(position), -1, position)
+        for compartment, size in flow.takes.items():
+            found[compartment] += size * flow.by_origin(along)
+        for compartment, size in flow.gives.items():
+            found[compartment] += size * flow.by_destination(against, compartment)
     return found

@@ -89,10 +89,6 @@ class SSAState(NamedTuple):
         return self.event.flow >= IDLE
 
 
-def _rates(model: Model, state: State, intensities: State) -> State:
-    return {name: model.flows[name].rate(each, state) for name, each in intensities.items()}
-
-
 def direct(
     model: Model,
     at: Intensities,
@@ -104,7 +100,7 @@ def direct(
     """Gillespie's direct method ("Exact stochastic simulation of coupled chemical reactions")."""
     state, counts = events.fire(model, run.event, run.state, run.counts)
     intensities = at(origin, state)
-    rates = _rates(model, state, intensities)
+    rates = model.rates_from(intensities, state)
     total, ahead = events.total(model, rates), run.ahead
     event = events.choose(model, rates, ahead.pick * total)
     reached = run.elapsed + ahead.exposure / total
@@ -144,7 +140,7 @@ def thinned(
     elapsed = jnp.where(retry, run.elapsed, jnp.where(proposed, reached, far))
 
     intensities = at(origin + elapsed, state)
-    rates = _rates(model, state, intensities)
+    rates = model.rates_from(intensities, state)
     total, target = events.total(model, rates), ahead.pick * bound
     event = events.choose(model, rates, target)
     flow = jnp.where(proposed & (target < total), event.flow, IDLE)
@@ -172,7 +168,7 @@ def _bounds(
 
     def total(side: int) -> Array:
         clipped = {name: jnp.maximum(each[side], 0) for name, each in ranges.items()}
-        people = _rates(model, state, jax.tree.map(jnp.ones_like, clipped))
+        people = model.rates_from(jax.tree.map(jnp.ones_like, clipped), state)
         rates = {n: jnp.where(people[n] == 0, 0, people[n] * each) for n, each in clipped.items()}
         return events.total(model, rates)
 

@@ -15,7 +15,14 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.system import State
-from jaxepi._engines.core.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, check_state
+from jaxepi._engines.core.failure import (
+    BAD_IMPULSE,
+    BAD_INITIAL,
+    Failure,
+    cause,
+    check_state,
+    flow_names,
+)
 from jaxepi._engines.core.method import Solution, Stochastic, observe, zero_counts
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.stochastic.step_draws import Draws
@@ -61,7 +68,7 @@ class Path(eqx.Module):
         failure = self.failure
         for name, count in self.counts.items():
             if count.dtype == jnp.float32:
-                flow, lost = list(model.flows).index(name), (count >= 2**24).any()
+                flow, lost = flow_names(model).index(name), (count >= 2**24).any()
                 failure = failure.then(Failure.when(lost, TOO_MANY, time=t, index=flow))
         return replace(self, failure=failure)
 

@@ -38,5 +38,5 @@ class TauLeap(fixed_steps.FixedStepper):
 
 
 def _draw(model: Model, state: State, intensities: State, length: Array, stream: Stream) -> State:
-    means = {n: length * flow.rate(intensities[n], state) for n, flow in model.flows.items()}
+    means = {name: length * rate for name, rate in model.rates_from(intensities, state).items()}
     return fixed_steps.poisson_counts(means, stream)
