@@ -10,7 +10,11 @@ from typing import Any
 import jaxepi
 
 # Results are made by the library, so their constructors are no part of the interface.
-RESULTS = ("Ensemble", "Fit", "Trajectory")
+RESULTS = (
+    *("Backtest", "Bifurcation", "Certificate", "Diagnostics", "Elasticities", "Ensemble"),
+    *("Equilibrium", "Filtered", "Fit", "Forecast", "GlobalSensitivity", "Holdout"),
+    *("Identifiability", "NextGeneration", "Plan", "Sensitivities", "Stationary", "Trajectory"),
+)
 
 
 def signature(function: Any) -> str:
@@ -55,7 +59,9 @@ def markdown(thing: Any) -> str:
 def members(kind: type) -> list[str]:
     """The methods and properties that users call."""
     if kind.__name__ in RESULTS:
-        return [name for name in vars(kind) if not name.startswith("_")]
+        own = [each for each in kind.__mro__ if each.__module__.startswith("jaxepi")]
+        names = (name for each in own for name in (*inspect.get_annotations(each), *vars(each)))
+        return [name for name in dict.fromkeys(names) if not name.startswith(("_", "tree_"))]
     own = {
         "Model": ["replace", "plot"],
         "StepModel": ["replace", "plot"],
@@ -76,12 +82,14 @@ def entries() -> list[tuple[str, str, Any]]:
             continue
         found.append((name, "" if name in RESULTS else constructor(thing), thing))
         for member in members(thing):
-            part = inspect.getattr_static(thing, member)
+            part = inspect.getattr_static(thing, member, None)
             part = getattr(part, "__wrapped__", part)
             if inspect.isfunction(part):
                 found.append((f"{name}.{member}", signature(part), part))
             elif hasattr(part, "__get__") and inspect.getdoc(part):
                 found.append((f"{name}.{member}", "", part))
+            elif re.search(rf"^ +{member}:", inspect.getdoc(thing) or "", re.MULTILINE):
+                found.append((f"{name}.{member}", "", None))  # The class's docstring describes it.
     return found
 
 
@@ -93,6 +101,8 @@ def reference() -> str:
         "`import numpyro.distributions as dist`. `python docs/api.py` writes this page.",
     ]
     for name, arguments, thing in entries():
+        if thing is None:
+            continue
         level = "###" if name[0].isupper() and "." in name else "##"
         parts += [f"{level} {name}", *[f"`{name}{arguments}`"] * bool(arguments), markdown(thing)]
     return "\n\n".join(parts) + "\n"

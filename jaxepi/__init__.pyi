@@ -5,6 +5,10 @@ from ._analysis import equilibrium as equilibrium
 from ._analysis import next_generation as next_generation
 from ._analysis import r0 as r0
 from ._analysis import stationary as stationary
+from ._analysis.bifurcation_diagram import Bifurcation as Bifurcation
+from ._analysis.equilibria import Equilibrium as Equilibrium
+from ._analysis.ornstein_uhlenbeck import Stationary as Stationary
+from ._analysis.reproduction import NextGeneration as NextGeneration
 from ._base.errors import InputError as InputError
 from ._base.errors import SimulationError as SimulationError
 from ._calibration import MAP as MAP
@@ -12,9 +16,11 @@ from ._calibration import NUTS as NUTS
 from ._calibration import SVI as SVI
 from ._calibration import Observed as Observed
 from ._calibration import log_likelihood as log_likelihood
+from ._calibration.likelihoods.particle_filter import Filtered as Filtered
 from ._calibration.likelihoods.particle_filter import ParticleFilter as ParticleFilter
 from ._calibration.methods.pmmh import PMMH as PMMH
 from ._certificates import extinction_certificate as extinction_certificate
+from ._certificates.certificate import Certificate as Certificate
 from ._declaration import Flow as Flow
 from ._declaration import Impulse as Impulse
 from ._declaration import Infection as Infection
@@ -37,16 +43,23 @@ from ._engines.trajectory import Trajectory as Trajectory
 from ._ensembles import Ensemble as Ensemble
 from ._ensembles import ensemble as ensemble
 from ._fitting.comparison import compare as compare
+from ._fitting.diagnostics import Diagnostics as Diagnostics
 from ._fitting.fit import Fit as Fit
+from ._fitting.holdout import Holdout as Holdout
 from ._fitting.loading import load as load
 from ._fitting.run import fit as fit
 from ._fitting.run import numpyro_model as numpyro_model
 from ._optimisation.control import Control as Control
+from ._optimisation.plan import Plan as Plan
 from ._optimisation.planning import optimise as optimise
 from ._sensitivity import elasticities as elasticities
 from ._sensitivity import global_sensitivity as global_sensitivity
 from ._sensitivity import identifiability as identifiability
 from ._sensitivity import sensitivities as sensitivities
+from ._sensitivity.elasticity import Elasticities as Elasticities
+from ._sensitivity.identify import Identifiability as Identifiability
+from ._sensitivity.indices import GlobalSensitivity as GlobalSensitivity
+from ._sensitivity.through_time import Sensitivities as Sensitivities
 from ._tables import read_array as read_array
 from ._tables import read_series as read_series
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxepi._analysis.slopes import has_corners, jacobian_from_above
 from jaxepi._declaration import Model
 from jaxepi._engines.core.failure import Failure, check_rates
-from jaxepi._engines.core.fluctuations import columns
+from jaxepi._engines.core.fluctuations import map_columns
 from jaxepi._numerics.singularities import with_finite_slopes
 
 Vector = Float[Array, " state"]
@@ -90,7 +90,7 @@ class Dynamics(eqx.Module):
 
     def jacobian(self, function: Callable[[Array], Array], x: Array) -> Array:
         """The Jacobian of a function of the model."""
-        return columns(self.model, lambda v: jax.jvp(function, (x,), (v,))[1], jnp.eye(x.size))
+        return map_columns(self.model, lambda v: jax.jvp(function, (x,), (v,))[1], jnp.eye(x.size))
 
     def vacant(self, x: Vector) -> Array:
         """The states whose stratum has nobody in any compartment."""

@@ -16,7 +16,7 @@ from jaxepi._analysis.steady import precision
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import Failure, cause, raise_failure
-from jaxepi._engines.core.fluctuations import noise, root, spread_of
+from jaxepi._engines.core.fluctuations import delta_method_sd, diffusion_matrix, safe_sqrt
 from jaxepi._numerics.singularities import with_finite_slopes
 
 UNSTABLE = cause(
@@ -90,7 +90,9 @@ def _stationary(dynamics: FlowDynamics) -> Stationary:
     rest, failure = endemic_rest(dynamics)
     x, balance, read = rest.x, rest.balance, rest.balance.read
     matrix = dynamics.jacobian(dynamics.drift, x)
-    kicks = noise(model, lambda counts: model.pack(model.change(counts)), dynamics.rates(x))
+    kicks = diffusion_matrix(
+        model, lambda counts: model.pack(model.change(counts)), dynamics.rates(x)
+    )
     follow = balance.follow(matrix)
 
     def wandering(onto: Array) -> Array:
@@ -108,7 +110,7 @@ def _stationary(dynamics: FlowDynamics) -> Stationary:
     endless = rest.growing | wandering(jnp.eye(x.size) - follow)
 
     mean = model.unpack(jnp.where(rest.growing, jnp.inf, x))
-    sd = model.unpack(jnp.where(endless, jnp.inf, root(jnp.diag(covariance))))
+    sd = model.unpack(jnp.where(endless, jnp.inf, safe_sqrt(jnp.diag(covariance))))
     for name in model.outputs:
 
         def output(x: Array, name: str = name) -> Array:
@@ -118,7 +120,7 @@ def _stationary(dynamics: FlowDynamics) -> Stationary:
         unbounded = (
             jax.jvp(output, (x,), (endless * jnp.linspace(1.0, 2.0, x.size) ** 0.5,))[1] != 0
         )
-        sd[name] = jnp.where(unbounded, jnp.inf, spread_of(output, x, covariance))
+        sd[name] = jnp.where(unbounded, jnp.inf, delta_method_sd(output, x, covariance))
     covariance = jnp.where(endless | endless[:, None], jnp.nan, covariance)
     blank = jnp.where(failure.ok, 1, jnp.nan)
     law = jax.tree.map(lambda leaf: blank * leaf, (mean, sd, covariance))

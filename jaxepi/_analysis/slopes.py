@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi._engines.core.fluctuations import columns
+from jaxepi._engines.core.fluctuations import map_columns
 from jaxepi._numerics.jaxpr import Program, Traced
 
 _CORNERS = {"max", "min", "clamp", "abs", "sign", "lt", "le", "gt", "ge", "eq", "ne"}
@@ -52,7 +52,7 @@ def jacobian_from_above(
     steps = jnp.array([0.0, trace_amount(), trace_amount(0.4)])
 
     def slopes(step: Array) -> Array:
-        return columns(
+        return map_columns(
             model, lambda v: jax.jvp(function, (x + step * v,), (v,))[1], jnp.eye(x.size)
         )
 

@@ -12,12 +12,12 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.labels import is_labelled, labels_of
 
 
-def is_labelled_law(law: Any) -> bool:
+def is_labelled_distribution(law: Any) -> bool:
     """Whether any argument of a distribution has labels."""
     return any(labels_of(leaf) is not None for leaf in jax.tree.leaves(law))
 
 
-def aligned_law(law: Distribution, align: Callable[[Any], Any], what: str) -> Distribution:
+def aligned_distribution(law: Distribution, align: Callable[[Any], Any], what: str) -> Distribution:
     """The distribution with `align` applied to each pandas or xarray argument."""
     leaves, structure = jax.tree.flatten(law)
     if not any(map(is_labelled, leaves)):

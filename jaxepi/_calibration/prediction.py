@@ -259,6 +259,6 @@ class _Resumed(Stochastic):
             if not isinstance(model, StepModel):  # The filter may have counted fractions.
                 state = self.engine.rounded(stream.site("rounding"), state)
             path = Path(state, zero_counts(model, record), Failure.none(), self.engine.memory())
-            return self.engine.go_on(model, self.start, path, times, record, stream)
+            return self.engine.resume(model, self.start, path, times, record, stream)
 
         return jax.lax.map(one_run, runs)

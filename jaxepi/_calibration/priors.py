@@ -13,7 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, ImproperUniform, biject_to
 
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.labelled_distributions import aligned_law, is_labelled_law
+from jaxepi._calibration.labelled_distributions import (
+    aligned_distribution,
+    is_labelled_distribution,
+)
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.schedules import Schedule, Undrawn
@@ -150,9 +153,9 @@ def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]
         align = partial(aligned_for, model, own, what=what)
         if not _is_law(each):
             return align(each) if listed else each
-        if not is_labelled_law(each) and not listed and schedule is None:
+        if not is_labelled_distribution(each) and not listed and schedule is None:
             warn_if_ambiguous(model, name, each.shape(), initial=initial)
-        return aligned_law(each, align, what)
+        return aligned_distribution(each, align, what)
 
     if isinstance(prior, list | tuple) and any(map(_is_law, prior)):
         prior = [in_order(each, True) for each in prior]

@@ -17,7 +17,7 @@ import numpy as np
 from jaxepi._certificates.degrees import NONLINEAR, forms
 from jaxepi._certificates.reading import amounts, refusal, require
 from jaxepi._declaration import Inflow, Model, Piecewise, Reaction
-from jaxepi._engines.core.fluctuations import columns
+from jaxepi._engines.core.fluctuations import map_columns
 
 _MOST_STATES = 4000  # The matrices are dense.
 
@@ -125,7 +125,7 @@ def recognise(model: Model, start: float) -> MassAction:
     def drift(vector: Any) -> Any:
         return model.pack(model.change(model.rates_from(constant, model.unpack(vector))))
 
-    linear = np.asarray(jax.jit(partial(columns, model, drift))(np.eye(model.size)), float)
+    linear = np.asarray(jax.jit(partial(map_columns, model, drift))(np.eye(model.size)), float)
 
     at_risk = {str(model.flows[name].source) for name in infections}
     require(bool(at_risk), "no flow's hazard depends on the infected")

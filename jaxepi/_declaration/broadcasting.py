@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _CONTRACTIONS = ("dot_general", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min")
 
 
-def rivals(shape: tuple[int, ...], axes: Axes) -> list[tuple[str, ...]]:
+def fitting_axes(shape: tuple[int, ...], axes: Axes) -> list[tuple[str, ...]]:
     """The choices of axes that an array fits, if broadcasting makes one of several. It is last."""
     if not 0 < len(shape) < len(axes):
         return []
@@ -46,7 +46,7 @@ def shape_at_a_time(value: Any) -> tuple[int, ...]:
 
 def warn_ambiguous(what: str, shape: tuple[int, ...], axes: Axes) -> None:
     """Say which axis a bare array was put along, and how to choose."""
-    *others, taken = rivals(shape, axes)
+    *others, taken = fitting_axes(shape, axes)
 
     def padded(chosen: tuple[str, ...]) -> tuple[int, ...]:
         return tuple(len(labels) if axis in chosen else 1 for axis, labels in axes.items())
@@ -62,14 +62,16 @@ def warn_ambiguous(what: str, shape: tuple[int, ...], axes: Axes) -> None:
 def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
     """The shapes of the ambiguous arrays: parameters by name, others by where they are used."""
     found: dict[str, tuple[int, ...]] = {}
-    names = sorted(n for n, v in model.parameters.items() if rivals(shape_at_a_time(v), model.axes))
+    names = sorted(
+        n for n, v in model.parameters.items() if fitting_axes(shape_at_a_time(v), model.axes)
+    )
     for where, part in parts(model).items():
         program, state, retrace = trace_part(model, part, names)
         people = downstream(program, state)
         # A product or a sum, such as `p.contacts @ p.k`, has lost track of its axis.
         sums = [a.outputs[0] for a in program.equations if a.name in _CONTRACTIONS]
         arrays = [*program.constants, *(each for each in sums if each not in people)]
-        held = [each for each in arrays if rivals(each.shape, model.axes)]
+        held = [each for each in arrays if fitting_axes(each.shape, model.axes)]
         labels = [*names, *[f"An array in {where}"] * len(held)]
         for label, value in zip(labels, [*program.inputs[: len(names)], *held], strict=True):
             ends = {each for each in program.outputs if each.shape == model.shape}

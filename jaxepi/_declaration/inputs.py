@@ -11,7 +11,7 @@ import numpy as np
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
 from jaxepi._declaration.alignment import Aligning, Axes, Positions, aligned
-from jaxepi._declaration.broadcasting import rivals, warn_ambiguous
+from jaxepi._declaration.broadcasting import fitting_axes, warn_ambiguous
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.schedules import Schedule, Undrawn
 from jaxepi._declaration.values import (
@@ -106,7 +106,7 @@ def as_initial(initial: Any, compartments: tuple[str, ...], axes: Axes) -> Initi
         found[name] = value = aligned(value, axes, what, "strata")
         if is_traced(value):
             continue
-        if rivals(value.shape, axes):
+        if fitting_axes(value.shape, axes):
             warn_ambiguous(what, value.shape, axes)
         if not (np.isfinite(value) & (value >= 0)).all():
             raise InputError(

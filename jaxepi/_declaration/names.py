@@ -17,6 +17,10 @@ class UnknownName(InputError, AttributeError):
     """An `AttributeError` too, so that `getattr(p, name, default)` works."""
 
 
+class NotConstant(InputError):
+    """A schedule, or the times of an impulse, cannot be worked out from the constant parameters."""
+
+
 class Names:
     """Values read as `x.S` or `x["S"]`, with a near-name hint when there is no such name.
 
@@ -75,14 +79,15 @@ def parameters_read() -> Iterator[set[str]]:
 
 
 @contextmanager
-def error_context(what: str) -> Iterator[None]:
+def error_context(what: str, kind: type[InputError] = InputError) -> Iterator[None]:
     """Say which part of the declaration an error came from."""
     try:
         yield
     except InputError as error:
         if what.lower() in str(error).lower():
             raise
-        raise InputError(f"In {what}: {error}") from error
+        kind = NotConstant if isinstance(error, NotConstant) else kind
+        raise kind(f"In {what}: {error}") from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError, NameError) as error:
         cause = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
         if "indexer must have integer" in cause.lower():

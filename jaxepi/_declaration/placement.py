@@ -14,7 +14,7 @@ from jaxepi._declaration.alignment import Axes, ForeignLabels, Form, aligned, go
 from jaxepi._declaration.broadcasting import (
     broadcast,
     can_trace,
-    rivals,
+    fitting_axes,
     shape_at_a_time,
     warn_ambiguous,
 )
@@ -85,7 +85,7 @@ def arranged(model: "AbstractModel", given: Any, *, declared: bool = False) -> d
         name
         for name, value in found.items()
         if name not in labelled
-        and rivals(shape := shape_at_a_time(value), model.axes)
+        and fitting_axes(shape := shape_at_a_time(value), model.axes)
         and (declared or shape != shape_at_a_time(model.parameters.get(name)))
     ]
     if wide or bare:
@@ -109,7 +109,7 @@ def form_of(model: "AbstractModel", name: str, value: Any, lead: int = 0) -> For
 
 def warn_if_ambiguous(model: "AbstractModel", name: str, shape: Any, *, initial: bool) -> None:
     """Warn of bare values of this shape, to be put in place of a parameter or an initial value."""
-    if not rivals(shape, model.axes):
+    if not fitting_axes(shape, model.axes):
         return
     if initial:
         warn_ambiguous(f"The initial value of {name!r}", shape, model.axes)

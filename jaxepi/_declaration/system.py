@@ -20,7 +20,7 @@ from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.inputs import as_axes, as_impulses, as_initial, as_outputs, as_parameters
 from jaxepi._declaration.labels import stratum_labels
 from jaxepi._declaration.layout import State, StateLayout
-from jaxepi._declaration.names import Names, error_context, overridden
+from jaxepi._declaration.names import Names, NotConstant, error_context, overridden
 from jaxepi._declaration.parts import Part, stamped_fields, static_functions
 from jaxepi._declaration.placement import arranged, note_use, warn_of_held_arrays
 from jaxepi._declaration.schedules import Schedule
@@ -227,7 +227,7 @@ class AbstractModel(eqx.Module):
         for name, value in sorted(self.parameters.items()):
             if isinstance(value, Schedule):
                 with error_context(
-                    f"parameter {name!r}, whose functions see constant parameters only"
+                    f"parameter {name!r}, whose functions see constant parameters only", NotConstant
                 ):
                     resolved = value.resolve(self.constants()).aligned(self.axes, "The schedule")
                     found[name] = self.calendar.convert(resolved)
@@ -237,7 +237,9 @@ class AbstractModel(eqx.Module):
         """The times of each impulse."""
         found = []
         for index, impulse in enumerate(self.impulses):
-            with error_context(f"the times of impulse {index}, which see constant parameters only"):
+            with error_context(
+                f"the times of impulse {index}, which see constant parameters only", NotConstant
+            ):
                 times = self.calendar.convert(evaluate(impulse.times, self.constants()))
                 found.append(jnp.ravel(as_floats(times, "The result")))
         return found

@@ -13,7 +13,10 @@ from jaxtyping import PRNGKeyArray
 from numpyro.distributions import Distribution, ExpandedDistribution
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
-from jaxepi._calibration.labelled_distributions import aligned_law, is_labelled_law
+from jaxepi._calibration.labelled_distributions import (
+    aligned_distribution,
+    is_labelled_distribution,
+)
 from jaxepi._calibration.priors import Priors
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.placement import model_used
@@ -82,7 +85,9 @@ def uncertainty(over: Any, model: Any, function: Callable[[Any], Any]) -> Uncert
     source = _source(over, model)
     if model is not None or hasattr(over, "groups"):
         return source
-    labelled = [n for n, v in over.items() if labels_of(v) is not None or is_labelled_law(v)]
+    labelled = [
+        n for n, v in over.items() if labels_of(v) is not None or is_labelled_distribution(v)
+    ]
     row = np.ones(source.layout.size)
     if not labelled or (used := model_used(lambda: function(source.argument(row)))) is None:
         return source
@@ -90,7 +95,9 @@ def uncertainty(over: Any, model: Any, function: Callable[[Any], Any]) -> Uncert
     for name in labelled:
         align = partial(aligned_for, used, Target(*read_key(used, name, "over")), what=repr(name))
         law = isinstance(over[name], Distribution)
-        ordered[name] = aligned_law(over[name], align, name) if law else align(over[name], lead=1)
+        ordered[name] = (
+            aligned_distribution(over[name], align, name) if law else align(over[name], lead=1)
+        )
     return replace(_source(ordered, None), axes=used.axes)
 
 
@@ -127,7 +134,7 @@ def _source(over: Any, model: Any) -> Uncertainty:
                 f"The prior of {name!r} must be one continuous numpyro distribution, not "
                 f"{law!r:.60}. Fix values inside the function; time-varying priors need model=."
             )
-    laws = {name: aligned_law(law, np.asarray, name) for name, law in over.items()}
+    laws = {name: aligned_distribution(law, np.asarray, name) for name, law in over.items()}
     return _of_laws(laws, dict, axes)
 
 

@@ -13,7 +13,7 @@ from jaxepi._engines.core import events
 _WORK = 2**22  # Numbers held at once while the columns of a matrix are computed.
 
 
-def columns(model: AbstractModel, linear: Callable[[Array], Array], matrix: Array) -> Array:
+def map_columns(model: AbstractModel, linear: Callable[[Array], Array], matrix: Array) -> Array:
     """A linear function of the model, applied to so many columns at a time as fit in memory."""
     cost = events.count(model)
     if cost * matrix.shape[1] <= _WORK:
@@ -21,7 +21,7 @@ def columns(model: AbstractModel, linear: Callable[[Array], Array], matrix: Arra
     return jax.lax.map(linear, matrix.T, batch_size=max(1, _WORK // cost)).T
 
 
-def noise(
+def diffusion_matrix(
     model: AbstractModel, effect: Callable[[dict[str, Array]], Array], rates: Mapping[str, Array]
 ) -> Float[Array, "state state"]:
     """The covariance gained in a unit of time: each event's rate times the square of its jump.
@@ -36,19 +36,19 @@ def noise(
     def column(v: Array) -> Array:
         return effect({name: rates[name] * each for name, each in jumps(v)[0].items()})
 
-    return columns(model, column, jnp.eye(change.size))
+    return map_columns(model, column, jnp.eye(change.size))
 
 
-def root(variance: Array) -> Array:
+def safe_sqrt(variance: Array) -> Array:
     """The square root, as 0 with a finite derivative where rounding leaves nothing or less."""
     none = variance <= 0
     return jnp.where(none, 0.0, jnp.sqrt(jnp.where(none, 1.0, variance)))
 
 
-def spread_of(function: Callable[[Array], Array], x: Array, covariance: Array) -> Array:
+def delta_method_sd(function: Callable[[Array], Array], x: Array, covariance: Array) -> Array:
     """The sd of each entry of `function(x)`, to first order (the delta method)."""
     slopes = jax.jacrev(function)(x)
-    return root(((slopes @ covariance) * slopes).sum(-1))
+    return safe_sqrt(((slopes @ covariance) * slopes).sum(-1))
 
 
 class _LinearisedDraws(Expectation):
@@ -61,7 +61,7 @@ class _LinearisedDraws(Expectation):
         first, self.used = self.used, self.used + variance.size
         if self.shocks is None:
             return jnp.zeros_like(variance)
-        return root(variance) * self.shocks[first : self.used].reshape(variance.shape)
+        return safe_sqrt(variance) * self.shocks[first : self.used].reshape(variance.shape)
 
     def binomial(self, n: ArrayLike, probability: ArrayLike) -> Array:
         mean = super().binomial(n, probability)

@@ -12,7 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel, Model
-from jaxepi._engines.core.fluctuations import columns, initial_covariance, noise, root, spread_of
+from jaxepi._engines.core.fluctuations import (
+    delta_method_sd,
+    diffusion_matrix,
+    initial_covariance,
+    map_columns,
+    safe_sqrt,
+)
 from jaxepi._engines.core.method import Deterministic, Solution, observe, require_flows, zero_counts
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.deterministic.ode import ODE
@@ -84,11 +90,13 @@ class LinearNoise(Deterministic):
                 return observe(model, names, t, model.unpack(z[:n]), unravel(z[n:]), p)
 
             sd = named(
-                root(jnp.diag(covariance)), tuple(k for k in record if k not in model.outputs)
+                safe_sqrt(jnp.diag(covariance)), tuple(k for k in record if k not in model.outputs)
             )
             for name in record:
                 if name in model.outputs:
-                    sd[name] = spread_of(lambda z, k=name: named(z, (k,))[k], mean, covariance)  # type: ignore[misc]
+                    sd[name] = delta_method_sd(
+                        lambda z, k=name: named(z, (k,))[k], mean, covariance
+                    )  # type: ignore[misc]
             saved = course.blank((named(mean, record), sd, covariance[:n, :n]))
             return moments.forget(course, kept), saved
 
@@ -145,8 +153,8 @@ class Moments(eqx.Module):
 
         def field(t: Array, y: Any) -> Any:
             rates, slope = jax.linearize(lambda x: self.steering.rates(t, x, interval), y[0])
-            pulled = columns(model, lambda v: effect(slope(v)), _unstow(y[2])[:n])
-            growth = pulled + pulled.T + noise(model, effect, rates)
+            pulled = map_columns(model, lambda v: effect(slope(v)), _unstow(y[2])[:n])
+            growth = pulled + pulled.T + diffusion_matrix(model, effect, rates)
             return (*jnp.split(effect(rates), [n]), _stow(growth))
 
         return self.steering.advance(course, interval, field)

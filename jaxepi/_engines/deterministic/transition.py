@@ -12,7 +12,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxepi import _random
 from jaxepi._declaration import AbstractModel
-from jaxepi._engines.core.fluctuations import columns, initial_covariance, noise, root
+from jaxepi._engines.core.fluctuations import (
+    diffusion_matrix,
+    initial_covariance,
+    map_columns,
+    safe_sqrt,
+)
 from jaxepi._engines.core.method import Solution, Stochastic, observe, require_flows, zero_counts
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
@@ -79,9 +84,11 @@ class Transition(eqx.Module):
         def field(t: Array, y: Any) -> Any:
             rates, slope = jax.linearize(lambda x: self.steering.rates(t, x, interval), y[0])
             _, covariance, matrix = self._unpacked(y)
-            both = columns(model, lambda v: effect(slope(v)), jnp.hstack([covariance, matrix])[:n])
+            both = map_columns(
+                model, lambda v: effect(slope(v)), jnp.hstack([covariance, matrix])[:n]
+            )
             pulled, turned = jnp.split(both, [len(covariance)], 1)
-            growth = pulled + pulled.T + noise(model, effect, rates)
+            growth = pulled + pulled.T + diffusion_matrix(model, effect, rates)
             return (*jnp.split(effect(rates), [n]), _with_variances(growth), turned)
 
         return self.steering.advance(course, interval, field)
@@ -107,7 +114,7 @@ def _with_variances(covariance: Array) -> Array:
 
 def square_root(covariance: Float[Array, "z z"]) -> Float[Array, "z z"]:
     """A matrix L with LLᵀ = covariance, which may be singular. It changes smoothly with it."""
-    sd = root(jnp.diag(covariance))
+    sd = safe_sqrt(jnp.diag(covariance))
     scale = jnp.where(sd > 0, 1 / sd, 0.0)
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(scale * covariance * scale[:, None]))
     # What rounding leaves along a conserved total is no noise.

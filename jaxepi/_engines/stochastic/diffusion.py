@@ -13,7 +13,7 @@ from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
 from jaxepi._engines.core import events
 from jaxepi._engines.core.failure import Failure, check_rates, check_state, count_limit
-from jaxepi._engines.core.fluctuations import root
+from jaxepi._engines.core.fluctuations import safe_sqrt
 from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.stochastic import outflow_limits
@@ -69,7 +69,7 @@ class _Increments(diffrax.AbstractTerm):
         return self.sd
 
     def contr(self, t0: ArrayLike, t1: ArrayLike, **kwargs: object) -> Array:
-        return root(jnp.subtract(t1, t0)) * normal(self.stream, self.sd.shape)
+        return safe_sqrt(jnp.subtract(t1, t0)) * normal(self.stream, self.sd.shape)
 
     def prod(self, vf: Array, control: Array) -> Array:
         return vf * control
@@ -97,7 +97,7 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
         def euler_maruyama(drift: Array) -> Array:
             terms: diffrax.MultiTerm = diffrax.MultiTerm(
                 diffrax.ODETerm(lambda t, y, args: drift),
-                _Increments(root(drift), grid.stream(stream, step)),
+                _Increments(safe_sqrt(drift), grid.stream(stream, step)),
             )
             none = jnp.zeros_like(drift)
             return diffrax.Euler().step(terms, *grid.span(step), none, None, None, False)[0]

@@ -126,7 +126,7 @@ class Stepper(Stochastic):
         """The amounts in whole people, unless the engine counts fractions."""
         return amounts if self.differentiable else round_together(stream, amounts)
 
-    def go_on(
+    def resume(
         self,
         model: AbstractModel,
         start: Array,
@@ -163,7 +163,7 @@ class Stepper(Stochastic):
         def one_run(run: Array) -> Solution:
             stream = stream_of(key, run)
             path = self.begin(model, times[0], record, stream)
-            return self.go_on(model, times[0], path, times, record, stream)
+            return self.resume(model, times[0], path, times, record, stream)
 
         return in_blocks(one_run, jnp.asarray(runs), self.block(model))
 
