@@ -6,7 +6,9 @@ from typing import Annotated, Any
 import typer
 
 import jaxepi
+from jaxepi._base.errors import InputError
 from jaxepi._cli.session import session
+from jaxepi._studies.destination import ANALYSIS, FIT, SIMULATION, Destination
 
 app = typer.Typer(
     help="Declare an epidemic model once; simulate, analyse and calibrate it.\n\n"
@@ -20,36 +22,37 @@ app = typer.Typer(
 )
 
 
-def _option(*names: str, help: str, metavar: str | None = None) -> Any:
+def _option(help: str, metavar: str | None = None, *names: str) -> Any:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False)
 
 
+def _flag(name: str, help: str) -> Any:
+    return _option(help, None, name)
+
+
+def _argument(metavar: str, help: str) -> Any:
+    return typer.Argument(metavar=metavar, help=help)
+
+
 Subject = Annotated[
-    str,
-    typer.Argument(
-        metavar="STUDY|MODEL", help="A study file, a built-in model's name, or file.py:name."
-    ),
+    str, _argument("STUDY|MODEL", "A study file, a built-in model's name, or file.py:name.")
 ]
-Json = Annotated[bool, _option("--json", help="Print JSON, for programs.")]
-Overwrite = Annotated[bool, _option("--overwrite", help="Replace an earlier result.")]
-Resume = Annotated[bool, _option("--resume", help="Continue a run that was stopped.")]
-Seed = Annotated[int | None, _option(help="Use this seed in place of the study's.", metavar="N")]
-Device = Annotated[str | None, _option(help="cpu or gpu.", metavar="NAME")]
+Json = Annotated[bool, _flag("--json", "Print JSON, for programs.")]
+Overwrite = Annotated[bool, _flag("--overwrite", "Replace an earlier result.")]
+Resume = Annotated[bool, _flag("--resume", "Continue a run that was stopped.")]
+Seed = Annotated[int | None, _option("Use this seed in place of the study's.", "N")]
+Device = Annotated[str | None, _option("cpu or gpu.", "NAME")]
 Distributed = Annotated[
-    bool, _option("--distributed", help="Share the work among the processes of srun or mpirun.")
+    bool, _flag("--distributed", "Share the work among the processes of srun or mpirun.")
 ]
-Out = Annotated[Path | None, _option(help="Also write the results here.", metavar="DIR")]
-Fitted = Annotated[
-    Path | None, _option("--fit", help="Use the fit that is saved here.", metavar="DIR")
-]
+Out = Annotated[Path | None, _option("Also write the results here.", "DIR")]
+Fitted = Annotated[Path | None, _option("Use the fit that is saved here.", "DIR", "--fit")]
 Pairs = list[str] | None
 Set = Annotated[
     Pairs,
-    _option("--set", help="A parameter or an initial value; repeatable.", metavar="NAME=VALUE"),
+    _option("A parameter or an initial value; repeatable.", "NAME=VALUE", "--set"),
 ]
-Options = Annotated[
-    Pairs, _option("--option", help="An option of the model; repeatable.", metavar="NAME=VALUE")
-]
+Options = Annotated[Pairs, _option("An option of the model; repeatable.", "NAME=VALUE", "--option")]
 
 
 def _version(asked: bool) -> None:
@@ -69,41 +72,30 @@ def _options(
 
 @app.command()
 def new(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(
-        "my-study"
-    ),
-    overwrite: Annotated[bool, _option("--overwrite", help="Replace files there.")] = False,
+    folder: Annotated[Path, _argument("[DIR]", "Where to write it.")] = Path("my-study"),
+    overwrite: Annotated[bool, _flag("--overwrite", "Replace files there.")] = False,
 ) -> None:
     """Write a starter study that runs as it is."""
-    from jaxepi._studies.starting import write_starter
+    from jaxepi._studies.starter_files import write_starter
 
     print(write_starter(folder, overwrite).text())
 
 
 @app.command()
 def data(
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx, xls or ods file.")
-    ],
-    sheet: Annotated[str | None, _option(help="A sheet's name or place.", metavar="NAME")] = None,
-    time: Annotated[
-        Pairs, _option("--time", help="A column of times; repeatable.", metavar="COLUMN")
-    ] = None,
-    value: Annotated[
-        Pairs, _option("--value", help="A column of values; repeatable.", metavar="COLUMN")
-    ] = None,
+    file: Annotated[Path, _argument("FILE", "A CSV, TSV, xlsx, xls or ods file.")],
+    sheet: Annotated[str | None, _option("A sheet's name or place.", "NAME")] = None,
+    time: Annotated[Pairs, _option("A column of times; repeatable.", "COLUMN", "--time")] = None,
+    value: Annotated[Pairs, _option("A column of values; repeatable.", "COLUMN", "--value")] = None,
     where: Annotated[
-        Pairs, _option(help="Only rows with this label; repeatable.", metavar="COLUMN=LABEL")
+        Pairs, _option("Only rows with this label; repeatable.", "COLUMN=LABEL")
     ] = None,
-    by: Annotated[Pairs, _option(help="A column of strata; repeatable.", metavar="COLUMN")] = None,
+    by: Annotated[Pairs, _option("A column of strata; repeatable.", "COLUMN")] = None,
     options: Annotated[
-        Pairs,
-        _option(
-            "--option", help="Another option of read_series; repeatable.", metavar="NAME=VALUE"
-        ),
+        Pairs, _option("Another option of read_series; repeatable.", "NAME=VALUE", "--option")
     ] = None,
     name: Annotated[
-        str | None, _option("--name", help="What in the model the data measure.", metavar="NAME")
+        str | None, _option("What in the model the data measure.", "NAME", "--name")
     ] = None,
     json: Json = False,
 ) -> None:
@@ -120,11 +112,11 @@ def data(
 
 @app.command()
 def fit(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, or its folder.")],
+    study: Annotated[Path, _argument("STUDY", "A study file, or its folder.")],
     out: Annotated[
-        Path | None, _option(help="The results' folder; by default fits/<study>.", metavar="DIR")
+        Path | None, _option("The results' folder; by default fits/<study>.", "DIR")
     ] = None,
-    method: Annotated[str | None, _option(help="NUTS, MAP, SVI or PMMH.", metavar="NAME")] = None,
+    method: Annotated[str | None, _option("NUTS, MAP, SVI or PMMH.", "NAME")] = None,
     seed: Seed = None,
     device: Device = None,
     overwrite: Overwrite = False,
@@ -137,7 +129,6 @@ def fit(
     A study that names a model file runs that Python file.
     """
     from jaxepi._cli.subject import read_study, study_file, study_name
-    from jaxepi._studies.destination import FIT, Destination
 
     path = study_file(study)
     subject = read_study(path, {"fit": {"seed": seed, "method": method}})
@@ -154,30 +145,25 @@ def fit(
 @app.command()
 def simulate(
     subject: Subject,
-    until: Annotated[str | None, _option(help="The last time or date.", metavar="TIME")] = None,
-    step: Annotated[float | None, _option(help="The gap between saved times.", metavar="X")] = None,
+    until: Annotated[str | None, _option("The last time or date.", "TIME")] = None,
+    step: Annotated[float | None, _option("The gap between saved times.", "X")] = None,
     method: Annotated[
         str | None,
         _option(
-            help="ODE, MeanField, LinearNoise, Gillespie, TauLeap, ChainBinomial or Diffusion.",
-            metavar="NAME",
+            "ODE, MeanField, LinearNoise, Gillespie, TauLeap, ChainBinomial or Diffusion.", "NAME"
         ),
     ] = None,
-    dt: Annotated[float | None, _option(help="The method's own step.", metavar="X")] = None,
+    dt: Annotated[float | None, _option("The method's own step.", "X")] = None,
     runs: Annotated[
-        int | None, _option(help="Stochastic runs: 1000, or 1 for each draw of a fit.", metavar="N")
+        int | None, _option("Stochastic runs: 1000, or 1 for each draw of a fit.", "N")
     ] = None,
     fitted: Fitted = None,
-    draws: Annotated[int | None, _option(help="Draws of the fit: 1000.", metavar="N")] = None,
-    record: Annotated[
-        Pairs, _option(help="A compartment, output or flow; repeatable.", metavar="NAME")
-    ] = None,
+    draws: Annotated[int | None, _option("Draws of the fit: 1000.", "N")] = None,
+    record: Annotated[Pairs, _option("A compartment, output or flow; repeatable.", "NAME")] = None,
     values: Set = None,
     options: Options = None,
     out: Out = None,
-    paths: Annotated[
-        Path | None, _option(help="Write every run to this netCDF file.", metavar="FILE")
-    ] = None,
+    paths: Annotated[Path | None, _option("Write every run to this netCDF file.", "FILE")] = None,
     seed: Seed = None,
     device: Device = None,
     overwrite: Overwrite = False,
@@ -186,9 +172,7 @@ def simulate(
     json: Json = False,
 ) -> None:
     """Run a model, and a study's scenarios."""
-    from jaxepi._base.errors import InputError
     from jaxepi._cli.subject import listed, literal, read_subject
-    from jaxepi._studies.destination import SIMULATION, Destination
 
     if resume and out is None:
         raise InputError("--resume needs the --out folder of the run that was stopped.")
@@ -197,9 +181,7 @@ def simulate(
     settings = {"until": until and literal(until), "step": step, "method": method, "dt": dt}
     settings |= {"runs": runs, "draws": draws, "seed": seed, "record": listed(record) or None}
     found = read_subject(subject, {"simulate": settings}, options, values)
-    destination = (
-        None if out is None else Destination(out, SIMULATION, overwrite, resume, distributed)
-    )
+    destination = out and Destination(out, SIMULATION, overwrite, resume, distributed)
     with session(json, device, found.place, distributed) as finish:
         from jaxepi._studies.simulating import simulate_study
 
@@ -212,20 +194,19 @@ def analyse(
     only: Annotated[
         Pairs,
         _option(
-            help="r0, equilibria, stationary, certificate, elasticities, sweep, sensitivity or "
+            "r0, equilibria, stationary, certificate, elasticities, sweep, sensitivity or "
             "intervention; repeatable.",
-            metavar="NAME",
+            "NAME",
         ),
     ] = None,
     sweep: Annotated[
-        str | None,
-        _option(help="Follow the equilibria as a parameter varies.", metavar="NAME=FROM:UNTIL[:N]"),
+        str | None, _option("Follow the equilibria as a parameter varies.", "NAME=FROM:UNTIL[:N]")
     ] = None,
     relative: Annotated[
-        bool, _option("--relative", help="The sweep's numbers multiply the parameter.")
+        bool, _flag("--relative", "The sweep's numbers multiply the parameter.")
     ] = False,
     time: Annotated[
-        str | None, _option("--time", help="Take the rates at this time or date.", metavar="TIME")
+        str | None, _option("Take the rates at this time or date.", "TIME", "--time")
     ] = None,
     fitted: Fitted = None,
     values: Set = None,
@@ -237,17 +218,16 @@ def analyse(
 ) -> None:
     """Find R0, equilibria, and what drives them.
 
-    It also gives the stationary law and a certificate of extinction where they apply, and runs a
-    study's [sensitivity] and [intervention].
+    It also gives the stationary distribution and a certificate of extinction where they apply, and
+    runs a study's [sensitivity] and [intervention].
     """
     from jaxepi._cli.subject import listed, literal, read_subject, sweep_of
-    from jaxepi._studies.destination import ANALYSIS, Destination
 
     named = listed(only) + ["sweep"] * bool(only and sweep)
     swept = sweep_of(sweep, relative)
     settings = {"only": named or None, "sweep": swept, "time": time and literal(time)}
     found = read_subject(subject, {"analyse": settings}, options, values)
-    destination = None if out is None else Destination(out, ANALYSIS, overwrite)
+    destination = out and Destination(out, ANALYSIS, overwrite)
     with session(json, device, found.place) as finish:
         from jaxepi._studies.analysing import analyse_study
 
@@ -256,9 +236,7 @@ def analyse(
 
 @app.command()
 def reproduce(
-    paper: Annotated[
-        str | None, typer.Argument(metavar="[PAPER]", help="One paper; by default, all five.")
-    ] = None,
+    paper: Annotated[str | None, _argument("[PAPER]", "One paper; by default, all five.")] = None,
     out: Annotated[
         Path, typer.Option(help="Each paper's table and plots go in a folder here.", metavar="DIR")
     ] = Path("reproductions"),
@@ -280,9 +258,7 @@ def reproduce(
 
 @app.command()
 def models(
-    name: Annotated[
-        str | None, typer.Argument(metavar="[MODEL]", help="A built-in model, or file.py:name.")
-    ] = None,
+    name: Annotated[str | None, _argument("[MODEL]", "A built-in model, or file.py:name.")] = None,
     options: Options = None,
     json: Json = False,
 ) -> None:

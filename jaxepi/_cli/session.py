@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 import typer
 
 from jaxepi._base.runtime import use_compilation_cache
-from jaxepi._studies.destination import leads
+from jaxepi._studies.destination import is_first_process
 from jaxepi._studies.error_context import within
 from jaxepi._studies.outcome import Outcome, say
 
-UNSOUND = 3
+FAILED_DIAGNOSTICS = 3
 
 
 @contextlib.contextmanager
@@ -37,11 +37,11 @@ def session(
         stack.enter_context(within(place))
         yield outcomes.append
     (outcome,) = outcomes
-    if distributed and not leads():
+    if distributed and not is_first_process():
         return
     print(outcome.json() if json else outcome.text(), flush=True)
     if outcome.folder is not None:
         say(f"The results are in {outcome.folder}")
-    if not outcome.sound:
+    if not outcome.passed:
         say("The fit failed its diagnostics. Do not rely on it until they pass.")
-        raise typer.Exit(UNSOUND)
+        raise typer.Exit(FAILED_DIAGNOSTICS)

@@ -1,19 +1,18 @@
-"""What a command works on: a study file or a model's name, with the options laid over it."""
+"""What a command works on: a study file or a model's name, as the options override it."""
 
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxepi
 from jaxepi._base.errors import InputError
 from jaxepi._studies.document import checked, read_toml
-from jaxepi._studies.fields import spelling
+from jaxepi._studies.fields import spelt_as
 from jaxepi._studies.outcome import say
 from jaxepi._studies.schema import Document
 
 if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
     from jaxepi._studies.study import Study
 
 Settings = dict[str, dict[str, Any]]
@@ -33,7 +32,7 @@ class Subject:
 
         return open_study(self.document, self.folder).with_values(self.values)
 
-    def open_with(self, fit: Path | None) -> tuple["Study", "Fit | None"]:
+    def open_with(self, fit: Path | None) -> tuple["Study", "jaxepi.Fit | None"]:
         """The study, and the saved fit of its model if one is named."""
         if fit is None:
             return self.open(), None
@@ -59,15 +58,17 @@ def literal(text: str) -> Any:
             return text
 
 
+def _split(pair: str, option: str, form: str) -> tuple[str, str]:
+    name, equals, text = pair.partition("=")
+    if not equals:
+        raise InputError(f"{option} takes {form}, not {pair!r}.")
+    return name.strip(), text.strip()
+
+
 def pairs(given: list[str] | None, option: str) -> dict[str, Any]:
     """Values by name, from `NAME=VALUE` arguments."""
-    found = {}
-    for pair in given or ():
-        name, equals, text = pair.partition("=")
-        if not equals:
-            raise InputError(f"{option} takes NAME=VALUE, not {pair!r}.")
-        found[name.strip()] = literal(text.strip())
-    return found
+    found = (_split(pair, option, "NAME=VALUE") for pair in given or ())
+    return {name: literal(text) for name, text in found}
 
 
 def reader_options(
@@ -82,11 +83,8 @@ def reader_options(
     if sheet is not None:
         found["sheet"] = int(sheet) if sheet.isdecimal() and sheet[0] != "0" else sheet
     labels: dict[str, list[str]] = {}
-    for pair in where or ():
-        column, equals, label = pair.partition("=")
-        if not equals:
-            raise InputError(f"--where takes COLUMN=LABEL, not {pair!r}.")
-        labels.setdefault(column.strip(), []).append(label.strip())
+    for column, label in (_split(pair, "--where", "COLUMN=LABEL") for pair in where or ()):
+        labels.setdefault(column, []).append(label)
     chosen = {column: each[0] if len(each) == 1 else each for column, each in labels.items()}
     return found | ({"where": chosen} if chosen else {})
 
@@ -123,7 +121,7 @@ def study_file(path: Path) -> Path:
 
 def read_study(path: Path, settings: Settings) -> Subject:
     """A study file, with the settings that are not None in place of its own."""
-    return Subject(_laid_over(read_toml(path), str(path), settings), path.parent, str(path))
+    return Subject(_overridden(read_toml(path), str(path), settings), path.parent, str(path))
 
 
 def read_subject(
@@ -135,13 +133,12 @@ def read_subject(
     settings = {**settings, "model": {"options": chosen or None}}
     in_python = ".py:" in name.lower() or name.lower().endswith(".py")
     if not in_python and (path.exists() or not name.replace("-", "_").isidentifier()):
-        study = read_study(path, settings)
-        return Subject(study.document, study.folder, study.place, changes)
-    return Subject(_laid_over({"model": name}, "", settings), Path(), "", changes)
+        return replace(read_study(path, settings), values=changes)
+    return Subject(_overridden({"model": name}, "", settings), Path(), "", changes)
 
 
-def _laid_over(content: dict[str, Any], place: str, settings: Settings) -> Document:
-    checked(content, place)  # So that a mistake in the file is not laid at the options' door.
+def _overridden(content: dict[str, Any], place: str, settings: Settings) -> Document:
+    checked(content, place)  # So that a mistake in the file is not put down to the options.
     for name, given in settings.items():
         section = content.get(name, {})
         section = {"name": section} if isinstance(section, str) else section
@@ -150,9 +147,10 @@ def _laid_over(content: dict[str, Any], place: str, settings: Settings) -> Docum
             new["options"] = section.get("options", {}) | new["options"]
         if "until" in new or "step" in new:
             section.pop("times", None)
-        if name == "simulate" and "method" in new and _is_deterministic(new["method"]):
+        asked, own = new.get("method", ""), section.get("method")
+        if name == "simulate" and spelt_as(asked, ("ODE", "MeanField", "LinearNoise")):
             section.pop("runs", None)
-        if "method" in new and _names(section.get("method"), new["method"]):
+        if asked and isinstance(own, dict) and spelt_as(asked, [own["name"]]):
             del new["method"]  # The study's settings of that method stand.
         if "dt" in new:
             method = new.get("method", section.get("method"))
@@ -162,11 +160,3 @@ def _laid_over(content: dict[str, Any], place: str, settings: Settings) -> Docum
             new["method"] = method | {"dt": new.pop("dt")}
         content[name] = section | new
     return checked(content, "The command line")
-
-
-def _names(method: Any, name: str) -> bool:
-    return isinstance(method, dict) and spelling(method["name"]) == spelling(name)
-
-
-def _is_deterministic(method: str) -> bool:
-    return spelling(method) in ("ode", "meanfield", "linearnoise")

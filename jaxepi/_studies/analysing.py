@@ -1,26 +1,23 @@
 """Choosing the analyses that a study asks for, running them, and writing their results."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
+import jaxepi
 from jaxepi._base.errors import InputError, SimulationError, unknown
+from jaxepi._studies.analyses import Analyses
 from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.error_context import within
-from jaxepi._studies.findings import Findings
 from jaxepi._studies.intervention import analyse_intervention
-from jaxepi._studies.outcome import Outcome, Part, say
+from jaxepi._studies.outcome import Outcome, Table, say
 from jaxepi._studies.scenarios import build_scenarios
 from jaxepi._studies.sensitivity import analyse_sensitivity
 from jaxepi._studies.study import Study
-
-if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
 
 _USUAL = ("r0", "equilibria", "stationary", "certificate", "elasticities")
 _WITH_SECTIONS = {"sensitivity": analyse_sensitivity, "intervention": analyse_intervention}
 
 
-def analyse_study(study: Study, fit: "Fit | None", out: Destination | None) -> Outcome:
+def analyse_study(study: Study, fit: "jaxepi.Fit | None", out: Destination | None) -> Outcome:
     """Every analysis that applies. One that does not is a note, unless it was asked for."""
     may_replace = out is not None and out.claim(study.tables())
     section = study.document.analyse
@@ -28,31 +25,31 @@ def analyse_study(study: Study, fit: "Fit | None", out: Destination | None) -> O
         names, asked = _chosen(study)
         time = study.start if section.time is None else study.time(section.time)
     central = study if fit is None else replace(study, model=fit.bind())
-    findings = Findings(central, time, build_scenarios(study), fit)
+    analyses = Analyses(central, time, build_scenarios(study), fit)
 
-    parts: list[Part] = []
+    tables: list[Table] = []
     refusals: dict[str, Exception] = {}
     for name in names:
         say(f"Working out: {name}")
         try:
             if name in _WITH_SECTIONS:
-                parts += _WITH_SECTIONS[name](study, fit)
+                tables += _WITH_SECTIONS[name](study, fit)
             else:
-                parts += list(getattr(findings, name)())
+                tables += list(getattr(analyses, name)())
         except (InputError, SimulationError) as error:
             if name in asked:
                 raise
             refusals[name] = error
-    if refusals and not any(part.rows for part in parts):
+    if refusals and not any(table.rows for table in tables):
         raise next(iter(refusals.values()))
 
-    outcome = Outcome([part.table() for part in parts], facts={"model": study.model.name})
-    for part in parts:
-        outcome.facts |= part.facts
+    outcome = Outcome(tables, facts={"model": study.model.name})
+    for table in tables:
+        outcome.facts |= table.facts
     outcome.facts["skipped"] = {name: str(error) for name, error in refusals.items()}
     outcome.notes = [f"Skipped {name}: {error}" for name, error in refusals.items()]
     if set(names) - {"certificate", *_WITH_SECTIONS}:
-        outcome.notes += findings.caveats()
+        outcome.notes += analyses.caveats()
         fitted = "Fitted quantities are at their posterior medians."
         outcome.notes += study.unfitted() if fit is None else [fitted]
     on_path = fit is None or fit.settings["likelihood"].startswith("PathLikelihood")
@@ -65,11 +62,11 @@ def analyse_study(study: Study, fit: "Fit | None", out: Destination | None) -> O
         outcome.folder = out.folder
         with out.publishing(may_replace) as draft:
             (draft / "analysis.json").write_bytes(outcome.json().encode())
-            for part, table in zip(parts, outcome.tables, strict=True):
-                if part.rows:
+            for table in tables:
+                if table.rows:
                     table.write(draft)
-                if part.figure is not None:
-                    save_figure(part.figure(), draft / f"{part.name}.png")
+                if table.figure is not None:
+                    save_figure(table.figure(), draft / f"{table.name}.png")
     return outcome
 
 

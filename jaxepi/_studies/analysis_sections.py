@@ -1,10 +1,8 @@
 """The [sensitivity] and [intervention] sections of a study file."""
 
-# ruff: noqa: RUF012  (pydantic copies a default for each instance)
+from typing import Annotated, Any, Literal
 
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from jaxepi._studies.fields import (
     Listed,
@@ -46,29 +44,25 @@ class SensitivitySection(Section):
     seed: Whole = 0
     identifiability: bool = False
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         if not (self.results or self.through_time or self.identifiability):
             raise ValueError("asks for nothing: give results, through_time or identifiability.")
         if self.indices and not self.results:
             raise ValueError("has indices, which need results.")
         if not self.indices and (stray := self.given("samples", "seed")):
             raise ValueError(f'has {stray[0]}, which is used only with indices = "both".')
-        return self
 
 
-class Limit(Result):
+class Constraint(Result):
     at_most: Number | None = None
     at_least: Number | None = None
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         if self.at_most is None and self.at_least is None:
             raise ValueError("needs at_most or at_least.")
-        return self
 
 
-class Lever(Section):
+class ControlSection(Section):
     """A control, and the parameters that it acts on: by default, the one of its own name."""
 
     parameters: Texts | None = None
@@ -83,19 +77,17 @@ class Lever(Section):
 class InterventionSection(Section):
     minimise: Result | None = None
     maximise: Result | None = None
-    controls: dict[str, Lever]
+    controls: dict[str, ControlSection]
     budget: Number | None = None
-    constraints: Annotated[list[Limit], Listed] = []
+    constraints: Annotated[list[Constraint], Listed] = []
     draws: Whole = 32
     confidence: Positive | None = None
     starts: Whole = 1
     steps: Whole = 2000
     seed: Whole = 0
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         if (self.minimise is None) == (self.maximise is None):
             raise ValueError("needs one of minimise and maximise.")
         if not self.controls:
             raise ValueError("needs at least one control.")
-        return self

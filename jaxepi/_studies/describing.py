@@ -5,9 +5,8 @@ from typing import Any
 
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._studies.outcome import Outcome, Table
-from jaxepi._studies.pasting import array_block, observed_block, refined
 from jaxepi._studies.sources import ReaderOptions
-from jaxepi._tables.across import times_across
+from jaxepi._studies.suggested_sections import array_block, observed_block, refined
 from jaxepi._tables.columns import bound_of
 from jaxepi._tables.counts import shown_time
 from jaxepi._tables.numbers import is_missing
@@ -15,6 +14,7 @@ from jaxepi._tables.reading import Found
 from jaxepi._tables.request import checked_request
 from jaxepi._tables.sheets import shown
 from jaxepi._tables.survey import Survey, survey, value_columns
+from jaxepi._tables.wide import times_across
 
 _MOST_LABELS = 10_000
 _KINDS = {"number": "numbers", "date": "dates", "range": "ranges of dates"}
@@ -93,23 +93,18 @@ def _columns(result: Survey, path: Path) -> list[Table]:
             rows.append([str(i + 1), columns.names[i], holds, ", ".join(examples)])
     if across:
         ends = " to ".join(columns.names[each.column] for each in (across[0], across[-1]))
-        span = [
-            f"{inside[0] + 1}-{inside[-1] + 1}",
-            ends,
-            "numbers",
-            f"{len(across):,} headed by times",
-        ]
+        places = f"{inside[0] + 1}-{inside[-1] + 1}"
+        span = [places, ends, "numbers", f"{len(across):,} headed by times"]
         rows.insert(sum(int(each[0]) <= inside[0] for each in rows), span)
     offered: list[list[Any]] = []
-    values = (
-        [] if across else [i for i in value_columns(columns) if not layout or i not in layout.time]
-    )
+    timed = layout.time if layout else ()
+    values = [] if across else [i for i in value_columns(columns) if i not in timed]
     groups: list[Any] = list(dict.fromkeys(each.label for each in across))
     if choices := groups if len(groups) > 1 else [columns.spelling(i) for i in values]:
         offered.append(["--value", "", len(choices), listing(choices, 8)])
     for i, held in labels.items():
         names = list(dict.fromkeys(shown(c) for c in held if not is_missing(c) or i in chosen))
-        if len(names) > 1 and not (layout and i in layout.time):
+        if len(names) > 1 and i not in timed:
             first = listing((each[:40] for each in names), 6)
             offered.append(["--where, --by", str(columns.spelling(i)), len(names), first])
     tables = [Table("columns", "Columns", ["place", "heading", "holds", "examples"], rows)]

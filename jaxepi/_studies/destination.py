@@ -31,14 +31,14 @@ SIMULATION = Work(
     "simulation",
     ("simulation.csv", "simulation.png", "differences.csv", "extinction.csv", "ensemble.nc"),
 )
-_FINDINGS = (
+_ANALYSES = (
     *("threshold", "shares", "equilibria", "stationary", "witness", "elasticities", "sweep"),
     *("sensitivity", "sensitivity_through_time", "sensitivity_indices", "identifiability"),
     *("intervention", "intervention_results"),
 )
 ANALYSIS = Work(
     "analysis",
-    ("analysis.json", *(f"{name}.{kind}" for name in _FINDINGS for kind in ("csv", "png"))),
+    ("analysis.json", *(f"{name}.{kind}" for name in _ANALYSES for kind in ("csv", "png"))),
 )
 REPRODUCTION = Work("reproduction", ("comparison.csv",))
 
@@ -101,7 +101,7 @@ class Destination:
     @contextlib.contextmanager
     def publishing(self, replace: bool) -> Iterator[Path]:
         """A folder to write in. Its files replace the earlier result once all are whole."""
-        if self.shared and not leads():
+        if self.shared and not is_first_process():
             with tempfile.TemporaryDirectory() as unused:
                 yield Path(unused)
             return
@@ -116,7 +116,7 @@ class Destination:
         shutil.rmtree(self.checkpoint, ignore_errors=True)
 
 
-def leads() -> bool:
+def is_first_process() -> bool:
     """Whether this is the process that writes and prints."""
     from jaxepi._execution import cluster
 

@@ -4,7 +4,8 @@ import datetime
 import math
 import re
 import unicodedata
-from typing import Annotated, Any, ClassVar, get_args
+from collections.abc import Iterable
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
 
@@ -70,13 +71,14 @@ def _number_or_name(value: Any) -> float | str:
     return value if isinstance(value, str) else _positive(value)
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
 def spelling(name: str) -> str:
     """A keyword as it is compared: whatever its case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def spelt_as(name: str, choices: Iterable[str]) -> str | None:
+    """The choice that a name means, however it is spelt."""
+    return next((each for each in choices if spelling(each) == spelling(name)), None)
 
 
 def keyword(choices: Any, *, plural: bool = False) -> BeforeValidator:
@@ -94,7 +96,7 @@ Measured = Annotated[float, PlainValidator(_measured)]
 Numbers = Annotated[Any, PlainValidator(check_numbers)]
 Time = Annotated[float | datetime.date, PlainValidator(_time)]
 NumberOrName = Annotated[float | str, PlainValidator(_number_or_name)]
-Listed = BeforeValidator(_listed)
+Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Texts = Annotated[list[str], Listed]
 
 
@@ -117,6 +119,14 @@ class Section(BaseModel):
                 advice = "It belongs above the first [section]." if top else hint(key, known)
                 raise ValueError(f"has an unknown key {key!r}. {advice}")
         return given
+
+    @model_validator(mode="after")
+    def _checked(self) -> Self:
+        self.check()
+        return self
+
+    def check(self) -> None:
+        """Raise a `ValueError` if the keys do not go together."""
 
     def given(self, *names: str) -> list[str]:
         """Which of these keys the file sets."""

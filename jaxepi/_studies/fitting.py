@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxepi
 from jaxepi._base.errors import InputError, unknown
@@ -60,11 +61,11 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
         tables[0].write(draft)
         save_figure(result.plot(), draft / "fit.png")
         (draft / "report.html").write_bytes(page.encode())
-    sound = result.diagnostics.passed
-    return Outcome(tables, notes + faults, {"passed": sound}, sound=sound, folder=out.folder)
+    passed = result.diagnostics.passed
+    return Outcome(tables, notes + faults, {"passed": passed}, passed=passed, folder=out.folder)
 
 
-def _table(name: str, title: str, frame: Any) -> Table:
+def _table(name: str, title: str, frame: pd.DataFrame) -> Table:
     frame = frame.reset_index()
     return Table(name, title, list(frame), frame.values.tolist())
 

@@ -1,9 +1,10 @@
 """Warnings for counts that a flow would be fitted to wrongly, while the fit looked fine."""
 
-import warnings
+from statistics import median_low
 
 import numpy as np
 
+from jaxepi._base.errors import warn
 from jaxepi._calibration.observation.running_totals import look_cumulative
 from jaxepi._studies.schema import Series
 
@@ -17,7 +18,7 @@ def check_counts(
     gaps = np.diff(np.unique(times))
     if section.window is None and gaps.size and not 0.9 < gaps.min() < 1.1:
         # Weekly counts fitted as if each were one day's would be wrong sevenfold.
-        _warn(
+        warn(
             f"The times of {label!r} are {gaps.min():g} or more apart, but each value is taken to "
             f"count 1 unit of time. Give window = {gaps.min():g} if it counts the whole interval, "
             "or window = 1 to agree."
@@ -26,17 +27,14 @@ def check_counts(
     begins = begins or (kind == "period" and (section.window or 1) > 1)
     if begins and not section.given("offset"):
         length = section.window or (float(np.median(gaps)) if gaps.size else 1.0)
-        _warn(
+        warn(
             f"Each time of {label!r} is the first day of its {kind}, but a flow is counted up to "
             f"its time. Give offset = {length:g} to count the {kind} itself, or offset = 0 to "
             "agree."
         )
-    if (
-        section.cumulative is None
-        and section.duplicates != "count"
-        and look_cumulative(times, values)
-    ):
-        _warn(
+    unsaid = section.cumulative is None and section.duplicates != "count"
+    if unsaid and look_cumulative(times, values):
+        warn(
             f"{label!r} never falls, or hardly, so it may hold running totals, but a flow is "
             "counted afresh in each window. Give cumulative = true to take differences, or "
             "cumulative = false if these are the counts."
@@ -45,15 +43,11 @@ def check_counts(
 
 def within_window(section: Series, label: str, spans: np.ndarray) -> np.ndarray:
     """Which differences of running totals, over these spans, count about one window."""
-    usual = section.window or float(np.sort(spans)[(len(spans) - 1) // 2])
+    usual = section.window or float(median_low(spans))
     fits = (0.6 * usual < spans) & (spans < 1.5 * usual)
     if not fits.all():
-        _warn(
+        warn(
             f"{np.count_nonzero(~fits)} of the differences of {label!r} span {spans[~fits][0]:g} "
             f"or so, and not the window of {usual:g}. They are left out of the fit."
         )
     return fits
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)

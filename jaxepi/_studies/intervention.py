@@ -1,8 +1,8 @@
 """A study's [intervention]: the best controls, averaged over a fit if there is one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +12,11 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import changed
 from jaxepi._optimisation.plan import Plan
-from jaxepi._studies.analysis_sections import InterventionSection, Lever
+from jaxepi._studies.analysis_sections import ControlSection, InterventionSection
 from jaxepi._studies.error_context import within
-from jaxepi._studies.outcome import Part
-from jaxepi._studies.results import build_quantity, means, refuse_keys
+from jaxepi._studies.outcome import Table
+from jaxepi._studies.quantities import build_quantity, is_keyword, refuse_keys
 from jaxepi._studies.study import Study
-
-if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
 
 _EFFECTS = {
     "reduce": lambda old, u: old * (1 - u),
@@ -28,15 +25,14 @@ _EFFECTS = {
 }
 
 
-def analyse_intervention(study: Study, fit: "Fit | None" = None) -> list[Part]:
+def analyse_intervention(study: Study, fit: "jaxepi.Fit | None") -> list[Table]:
     """The best controls, and what they achieve."""
     section = study.document.intervention
-    if section is None:
-        return []
+    assert section is not None
     controls, limits = {}, []
-    for name, lever in section.controls.items():
+    for name, control in section.controls.items():
         with within(f"intervention.controls.{name}"):
-            controls[name] = _control(study, name, lever)
+            controls[name] = _control(study, name, control)
     for number, limit in enumerate(section.constraints, 1):
         with within(f"intervention.constraints[{number}]"):
             quantity = build_quantity(study, limit)
@@ -44,8 +40,8 @@ def analyse_intervention(study: Study, fit: "Fit | None" = None) -> list[Part]:
         limits += [(quantity, sign, bound) for sign, bound in bounds if bound is not None]
 
     def acted_on(u: Mapping[str, Any], model: AbstractModel = study.model) -> AbstractModel:
-        for name, lever in section.controls.items():
-            model = _apply(model, name, lever, u[name])
+        for name, control in section.controls.items():
+            model = _apply(model, name, control, u[name])
         return model
 
     def constraint(*given: Any) -> Any:
@@ -57,7 +53,7 @@ def analyse_intervention(study: Study, fit: "Fit | None" = None) -> list[Part]:
         result = section.minimise or section.maximise
         assert result is not None
         goal = None
-        if section.minimise and means(result, "cost", study.model):
+        if section.minimise and is_keyword(result, "cost", study.model):
             refuse_keys(result, "The cost", "summary", "first", "until", "step", "at", "stratum")
         else:
             goal = build_quantity(study, result)
@@ -91,53 +87,53 @@ def analyse_intervention(study: Study, fit: "Fit | None" = None) -> list[Part]:
         for row in plan.rows()
     ]
     return [
-        Part("intervention", "The best controls", rows, figure=partial(plan.plot, study.model)),
-        Part("intervention_results", "What they achieve", outcomes, _notes(section, plan, fit)),
+        Table.of("intervention", "The best controls", rows, figure=partial(plan.plot, study.model)),
+        Table.of("intervention_results", "What they achieve", outcomes, _notes(section, plan, fit)),
     ]
 
 
-def _control(study: Study, name: str, lever: Lever) -> jaxepi.Control:
+def _control(study: Study, name: str, control: ControlSection) -> jaxepi.Control:
     model = study.model
-    for parameter in lever.parameters or [name]:
+    for parameter in control.parameters or [name]:
         if parameter not in model.parameters:
-            advice = "" if lever.parameters else " List what the control acts on in parameters."
+            advice = "" if control.parameters else " List what the control acts on in parameters."
             raise InputError(f"{unknown('parameter', parameter, model.parameters)}{advice}")
-    for axis in lever.by:
+    for axis in control.by:
         if axis not in model.axes:
             raise unknown("axis", axis, model.axes, "by")
-    if lever.by != [axis for axis in model.axes if axis in lever.by]:
+    if control.by != [axis for axis in model.axes if axis in control.by]:
         raise InputError(f"by must list its axes once each, in the order {list(model.axes)}.")
-    if lever.effect == "reduce" and np.max(lever.upper) > 1:
+    if control.effect == "reduce" and np.max(control.upper) > 1:
         raise InputError("A reduction is a share, so upper is at most 1: write 0.5 for 50%.")
     # An axis that the control is not chosen by has length 1, so that it broadcasts.
-    spare = tuple(i - len(model.axes) for i, a in enumerate(model.axes) if a not in lever.by)
-    shape = tuple(len(labels) if a in lever.by else 1 for a, labels in model.axes.items())
+    spare = tuple(i - len(model.axes) for i, a in enumerate(model.axes) if a not in control.by)
+    shape = tuple(len(labels) if a in control.by else 1 for a, labels in model.axes.items())
 
-    def spread(value: Any) -> Any:
-        whole = lever.by and np.ndim(value) >= len(lever.by)
+    def expanded(value: Any) -> Any:
+        whole = control.by and np.ndim(value) >= len(control.by)
         return np.expand_dims(value, spare) if whole else value
 
     return jaxepi.Control(
-        spread(lever.lower),
-        spread(lever.upper),
-        times=None if lever.times is None else study.times(lever.times),
-        shape=shape if lever.by else (),
-        price=spread(lever.price),
+        expanded(control.lower),
+        expanded(control.upper),
+        times=None if control.times is None else study.times(control.times),
+        shape=shape if control.by else (),
+        price=expanded(control.price),
         baseline=0,
     )
 
 
-def _apply(model: AbstractModel, name: str, lever: Lever, value: Any) -> AbstractModel:
-    key, effect = f"(control {name})", _EFFECTS[lever.effect]
+def _apply(model: AbstractModel, name: str, control: ControlSection, value: Any) -> AbstractModel:
+    key, effect = f"(control {name})", _EFFECTS[control.effect]
 
-    def acted(parameter: str) -> Any:
+    def acted(parameter: str) -> Callable[[Any], Any]:
         return lambda p: effect(p[parameter], p[key])
 
     model = model.bind({key: value}, extra=True)
-    return changed(model, {each: acted(each) for each in lever.parameters or [name]})
+    return changed(model, {each: acted(each) for each in control.parameters or [name]})
 
 
-def _notes(section: InterventionSection, plan: Plan, fit: "Fit | None") -> list[str]:
+def _notes(section: InterventionSection, plan: Plan, fit: "jaxepi.Fit | None") -> list[str]:
     notes = ["The controls are for the study's values, with no allowance for uncertainty."]
     if fit is not None:
         count = len(plan.by_draw["objective"])

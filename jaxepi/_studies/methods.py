@@ -5,7 +5,7 @@ from typing import Any
 
 import jaxepi
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._studies.fields import spelling
+from jaxepi._studies.fields import spelt_as
 from jaxepi._studies.model_source import call
 from jaxepi._studies.schema import Named
 
@@ -16,9 +16,8 @@ FIT_METHODS = ("NUTS", "MAP", "SVI", "PMMH")
 
 def known_name(name: str, choices: Sequence[str]) -> str:
     """The choice that a name means, whatever its case and hyphens."""
-    for choice in choices:
-        if spelling(choice) == spelling(name):
-            return choice
+    if found := spelt_as(name, choices):
+        return found
     raise unknown("method", name, choices)
 
 

@@ -11,7 +11,7 @@ from jaxepi import models
 from jaxepi._base.errors import InputError, hint, listing, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._studies.error_context import MODULE, line_of
-from jaxepi._studies.fields import spelling
+from jaxepi._studies.fields import spelt_as
 from jaxepi._tables.decoding import MIB, decode_as, read_bytes, unicode_encoding
 
 
@@ -27,9 +27,8 @@ def build_model(name: str, options: Mapping[str, Any], folder: Path) -> Abstract
     """The model called `name`, or `file.py:name` with the file found from `folder`."""
     file, colon, attribute = name.rpartition(":")
     if not colon or name.lower().endswith(".py"):
-        for known in built_in_models():
-            if spelling(known) == spelling(name):
-                return call(getattr(models, known), options, known)
+        if known := spelt_as(name, built_in_models()):
+            return call(getattr(models, known), options, known)
         if name.lower().endswith(".py"):
             raise InputError(f"Say which model in the file is meant, as in '{name}:model'.")
         raise InputError(
@@ -47,9 +46,9 @@ def build_model(name: str, options: Mapping[str, Any], folder: Path) -> Abstract
             model = call(model, options, attribute)
         elif options:
             raise InputError(f"{name} is not a function, so it takes no options.")
+    except InputError:
+        raise
     except (Exception, SystemExit) as error:
-        if isinstance(error, InputError):
-            raise
         cause = getattr(error, "msg", None) or (str(error).splitlines() or [""])[0]
         line = f", line {error.lineno}" if isinstance(error, SyntaxError) else ""
         raise InputError(f"{path}{line} failed with {type(error).__name__}: {cause}.") from error

@@ -8,16 +8,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, hint, unknown
 from jaxepi._calibration import Observed
+from jaxepi._numerics.types import Params
 from jaxepi._studies.error_context import within
 from jaxepi._studies.fields import check_numbers
 from jaxepi._studies.flow_checks import check_counts, within_window
 from jaxepi._studies.schema import Series
 from jaxepi._studies.study import Study
 
-_LAWS: dict[str, Callable[..., dist.Distribution]] = {
+_FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
     "Poisson": lambda mean: dist.Poisson(mean),
     "NegativeBinomial": lambda mean, spread: dist.NegativeBinomial2(mean, 1 / spread),
     "Normal": lambda mean, spread: dist.Normal(mean, spread),
@@ -50,15 +52,15 @@ class Measurements:
     def observed(self) -> Observed:
         section = self.section
 
-        def law(mean: Any, p: Any) -> dist.Distribution:
+        def observation_model(mean: Array, p: Params) -> dist.Distribution:
             terms = {n: p[v] if isinstance(v, str) else v for n, v in self.terms.items()}
-            return _LAWS[section.family](mean * terms.pop("reporting", 1.0), **terms)
+            return _FAMILIES[section.family](mean * terms.pop("reporting", 1.0), **terms)
 
         return Observed(
             section.name,
             self.times,
             self.values,
-            law,
+            observation_model,
             section.window or 1.0,
             stratum=section.stratum,
             total=section.total,
@@ -171,13 +173,13 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
     if section.spread == "bounds":
         low, high = (_beside(study, section, key, values.shape) for key in ("lower", "upper"))
         require(~(low > raw) & ~(raw > high), "does not lie between its bounds.")
-        reach = _reach(section, low, raw, high)
+        half_width = _half_width(section, low, raw, high)
         require(
-            reach > 0,
+            half_width > 0,
             "has no bound that differs from it, so its error is unknown. Leave it out with from "
             "or until, or give spread as a number or a prior's name.",
         )
-        terms["spread"] = np.where(present, reach, 1.0)[keep] / _quantile(section)
+        terms["spread"] = np.where(present, half_width, 1.0)[keep] / _quantile(section)
     return Measurements(section, label, times[keep], values[keep], terms), axes
 
 
@@ -209,7 +211,9 @@ def _label(section: Series) -> str:
     return label
 
 
-def _reach(section: Series, low: np.ndarray, value: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _half_width(
+    section: Series, low: np.ndarray, value: np.ndarray, high: np.ndarray
+) -> np.ndarray:
     """Half the width of each interval; or, if one bound is missing or censored, the other's gap."""
     with np.errstate(divide="ignore", invalid="ignore"):
         scaled = np.array([low, value, high]) * section.scale

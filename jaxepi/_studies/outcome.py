@@ -7,32 +7,41 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from jaxepi._base.text import csv_text, jsonable
 
 
-def say(text: str) -> None:
+def say(*text: str) -> None:
     """Tell the user how the work is going, apart from the results."""
-    print(text, file=sys.stderr, flush=True)
-
-
-def _plain(cell: Any) -> Any:
-    return cell.item() if hasattr(cell, "item") else cell
+    print(*text, file=sys.stderr, flush=True)
 
 
 @dataclass
 class Table:
-    """Rows under a header. `name` is its key in JSON and the stem of its CSV file."""
+    """Rows under a header, with sentences on them and a way to draw them, each optional.
+
+    `name` is its key in JSON and the stem of its files; `facts` are further keys for JSON.
+    """
 
     name: str
     title: str
     header: Sequence[str]
     rows: Iterable[Sequence[Any]]
     notes: Sequence[str] = ()
+    figure: Callable[[], Any] | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.rows = [[_plain(cell) for cell in row] for row in self.rows]
+        self.rows = [[x.item() if hasattr(x, "item") else x for x in row] for row in self.rows]
+
+    @classmethod
+    def of(
+        cls, name: str, title: str, records: Sequence[Mapping[str, Any]], *more: Any, **named: Any
+    ) -> Self:
+        """A table with a column for each key of the records."""
+        header = list(dict.fromkeys(key for row in records for key in row))
+        return cls(name, title, header, ([*map(r.get, header)] for r in records), *more, **named)
 
     def write(self, folder: Path) -> None:
         rows = ([None if cell != cell else cell for cell in row] for row in self.rows)  # NaN
@@ -57,26 +66,6 @@ class Table:
         return [dict(zip(self.header, row, strict=True)) for row in self.rows]
 
 
-@dataclass(frozen=True)
-class Part:
-    """One finding of an analysis: rows, sentences and a way to draw it, each of them optional.
-
-    `name` is its key in JSON and the stem of its files; `facts` are further keys for JSON.
-    """
-
-    name: str
-    title: str
-    rows: Sequence[Mapping[str, Any]]
-    notes: Sequence[str] = ()
-    figure: Callable[[], Any] | None = None
-    facts: Mapping[str, Any] = field(default_factory=dict)
-
-    def table(self) -> Table:
-        header = list(dict.fromkeys(key for row in self.rows for key in row))
-        cells = ([row.get(key) for key in header] for row in self.rows)
-        return Table(self.name, self.title, header, cells, self.notes)
-
-
 def _shown(cell: Any) -> str:
     if isinstance(cell, bool):
         return "yes" if cell else "no"
@@ -84,7 +73,12 @@ def _shown(cell: Any) -> str:
         return ""
     if isinstance(cell, float):
         return f"{cell:.0f}" if 1e5 <= abs(cell) < 1e15 else f"{cell:.6g}"
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(cell))  # Users' text never steers a terminal.
+    return printable(str(cell))
+
+
+def printable(text: str) -> str:
+    """Text without control characters, which a terminal would act on."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 @dataclass
@@ -93,7 +87,7 @@ class Outcome:
 
     Attributes:
         facts: Further keys for JSON, which `prose` says in words.
-        sound: False for a fit that failed its diagnostics.
+        passed: False for a fit that failed its diagnostics.
         folder: Where files were written.
     """
 
@@ -101,7 +95,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
     prose: str = ""
-    sound: bool = True
+    passed: bool = True
     folder: Path | None = None
 
     def text(self) -> str:

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._studies.error_context import within
-from jaxepi._studies.fields import check_numbers, spelling
+from jaxepi._studies.fields import check_numbers, spelt_as
 from jaxepi._studies.schema import Prior
 from jaxepi._studies.study import SCHEDULES, Study
 from jaxepi._studies.truncated import truncate
@@ -26,28 +26,30 @@ def build_priors(study: Study) -> dict[str, Any]:
     priors = {}
     for name, prior in study.document.priors.items():
         with within(f"priors.{name}"):
-            law = distribution(prior)
+            found = distribution(prior)
             if prior.times is not None:
-                law = _expanded(law, (len(prior.times), *(prior.shape or law.batch_shape[1:])))
-                law = SCHEDULES[str(prior.kind)](study.times(prior.times), law)
+                found = _expanded(
+                    found, (len(prior.times), *(prior.shape or found.batch_shape[1:]))
+                )
+                found = SCHEDULES[str(prior.kind)](study.times(prior.times), found)
             elif prior.shape is not None:
-                law = _expanded(law, tuple(prior.shape))
-            priors[name] = law
+                found = _expanded(found, tuple(prior.shape))
+            priors[name] = found
     return priors
 
 
-def _expanded(law: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
+def _expanded(found: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
     try:
         if all(shape):
-            return law.expand(shape)
+            return found.expand(shape)
     except ValueError:
         pass
-    raise InputError(f"Its arguments have shape {law.batch_shape}, which does not fit {shape}.")
+    raise InputError(f"Its arguments have shape {found.batch_shape}, which does not fit {shape}.")
 
 
 def distribution(prior: Prior) -> dist.Distribution:
     """The named family; `low` and `high` truncate one that has no arguments of those names."""
-    name = next((each for each in FAMILIES if spelling(each) == spelling(prior.family)), None)
+    name = spelt_as(prior.family, FAMILIES)
     if name is None:
         raise unknown("family", prior.family, FAMILIES)
     name = "Normal" if name == "TruncatedNormal" else name
@@ -79,9 +81,9 @@ def distribution(prior: Prior) -> dist.Distribution:
             if checkable and not np.all(constraint(jnp.asarray(arguments[key]))):
                 kind = str(constraint).replace("lower_bound=", "").replace("upper_bound=", "")
                 raise InputError(f"{key} cannot be {arguments[key]}: {name} needs it to be {kind}.")
-        law = family(**{key: jnp.asarray(value) for key, value in arguments.items()})
+        found = family(**{key: jnp.asarray(value) for key, value in arguments.items()})
     except InputError:
         raise
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} cannot take these arguments: {error}") from None
-    return truncate(law, limits) if limits else law
+    return truncate(found, limits) if limits else found

@@ -12,10 +12,6 @@ from jaxepi._studies.outcome import Outcome, Table, say
 _COLUMNS = ("quantity", "printed", "computed", "verdict")
 
 
-def _announce(paper: str, stage: str) -> None:
-    say(f"{paper}: {stage}")
-
-
 def reproduce_papers(paper: str | None, folder: Path, seed: int, overwrite: bool) -> Outcome:
     """One paper, or all. A printed value that differs is a finding, and not a failure."""
     names = list(PAPERS) if paper is None else [paper.lower().replace("_", "-")]
@@ -25,7 +21,7 @@ def reproduce_papers(paper: str | None, folder: Path, seed: int, overwrite: bool
     replace = {name: out.claim() for name, out in places.items()}
     results = []
     for name, out in places.items():
-        result = reproduce(name, seed=seed, progress=partial(_announce, name))
+        result = reproduce(name, seed=seed, progress=partial(say, f"{name}:"))
         rows = [
             [table.title, *(getattr(row, column) for column in _COLUMNS)]
             for table in result.tables

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+import jaxepi
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._studies.outcome import Table
 from jaxepi._studies.study import Study, entries
@@ -16,7 +17,7 @@ def columns(study: Study, arrays: Mapping[str, Any]) -> tuple[list[str], np.ndar
     return names, np.hstack([np.reshape(each, (len(each), -1)) for each in arrays.values()])
 
 
-def path_table(study: Study, times: np.ndarray, paths: Mapping[str, Any]) -> Table:
+def path_table(study: Study, times: np.ndarray, paths: Mapping[str, jaxepi.Trajectory]) -> Table:
     """A row for each scenario and time, and a column for each name and stratum."""
     header, keys = _keys(study, times, paths)
     matrices = {}
@@ -31,11 +32,11 @@ def path_table(study: Study, times: np.ndarray, paths: Mapping[str, Any]) -> Tab
     return Table("simulation", "", [*header, *names], rows)
 
 
-def ensemble_tables(study: Study, result: Any) -> list[Table]:
+def ensemble_tables(study: Study, result: jaxepi.Ensemble) -> list[Table]:
     """The statistics of every scenario, their differences from the baseline, and extinction."""
     ensembles = {BASELINE: result, **result.scenarios}
-    spread = {scenario: _statistics(each) for scenario, each in ensembles.items()}
-    tables = [_long("simulation", "", study, result.times, spread)]
+    statistics = {scenario: _statistics(each) for scenario, each in ensembles.items()}
+    tables = [_long("simulation", "", study, result.times, statistics)]
     if result.differences:
         paired = {scenario: _statistics(each) for scenario, each in result.differences.items()}
         title = "Each scenario less the baseline, run by run"
@@ -48,7 +49,7 @@ def ensemble_tables(study: Study, result: Any) -> list[Table]:
     return tables
 
 
-def _statistics(ensemble: Any) -> dict[str, dict[str, np.ndarray]]:
+def _statistics(ensemble: jaxepi.Ensemble) -> dict[str, dict[str, np.ndarray]]:
     found = {"mean": ensemble.mean, "sd": ensemble.sd}
     quantiles = ensemble.quantiles if ensemble.levels else {}
     for i, level in enumerate(ensemble.levels):

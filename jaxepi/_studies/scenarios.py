@@ -10,7 +10,7 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import BASELINE, changed
 from jaxepi._studies.error_context import within
-from jaxepi._studies.schema import Scenario
+from jaxepi._studies.schema import ScenarioSection
 from jaxepi._studies.study import Study, fixed_value
 
 
@@ -47,7 +47,7 @@ def build_scenarios(study: Study) -> dict[str, Change]:
     return found
 
 
-def _change(study: Study, scenario: Scenario) -> Change:
+def _change(study: Study, scenario: ScenarioSection) -> Change:
     for name in (*scenario.set, *scenario.scale):
         if name not in study.model.parameters:
             raise unknown("parameter", name, study.model.parameters)

@@ -1,10 +1,8 @@
 """The sections and keys of a study file. docs/study-file.md says what each one means."""
 
-# ruff: noqa: RUF012  (pydantic copies a default for each instance)
+from typing import Annotated, Any, Literal
 
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from jaxepi._studies.analysis_sections import InterventionSection, SensitivitySection
 from jaxepi._studies.fields import (
@@ -61,11 +59,9 @@ class Prior(Section):
     times: list[Time] | None = None
     reason: str = ""
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         if (self.kind is None) != (self.times is None):
             raise ValueError("needs both kind and times to vary in time.")
-        return self
 
 
 def _flatten_initial(priors: Any) -> Any:
@@ -73,8 +69,8 @@ def _flatten_initial(priors: Any) -> Any:
     inner = priors.get("initial") if isinstance(priors, dict) else None
     if not isinstance(inner, dict) or "family" in inner:
         return priors
-    rest = {name: prior for name, prior in priors.items() if name != "initial"}
-    return rest | {f"initial.{name}": prior for name, prior in inner.items()}
+    others = {name: prior for name, prior in priors.items() if name != "initial"}
+    return others | {f"initial.{name}": prior for name, prior in inner.items()}
 
 
 class Series(Source):
@@ -93,8 +89,7 @@ class Series(Source):
     upper: Any = None
     level: Share = 0.95
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         self.check_source("cumulative", "corrections")
         if self.table is not None and self.times is not None:
             raise ValueError("has both a table and times. Give one or the other.")
@@ -112,7 +107,6 @@ class Series(Source):
             raise ValueError(f'has {stray[0]}, which is used only with spread = "bounds".')
         if self.spread == "bounds" and self.family == "NegativeBinomial":
             raise ValueError("can use bounds only with Normal, LogNormal or StudentT.")
-        return self
 
 
 class Named(Section):
@@ -136,11 +130,9 @@ class Span(Section):
     until: Time | None = None
     step: Positive | None = None
 
-    @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def check(self) -> None:
         if self.times is not None and self.given("until", "step"):
             raise ValueError("has times, so it takes no until or step.")
-        return self
 
 
 class Forecast(Section):
@@ -148,20 +140,18 @@ class Forecast(Section):
     record: Texts = []
 
 
-class Scenario(Section):
+class ScenarioSection(Section):
     name: str
     description: str = ""
     first: Time | None = Field(None, alias="from")
     set: dict[str, Fixed] = {}
     scale: dict[str, Numbers] = {}
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         if not self.set and not self.scale:
             raise ValueError("changes nothing: give set or scale.")
         for name in self.set.keys() & self.scale.keys():
             raise ValueError(f"both sets and scales {name!r}.")
-        return self
 
 
 class Holdout(Section):
@@ -184,13 +174,11 @@ class Sweep(Section):
     points: Whole = 41
     relative: bool = False
 
-    @model_validator(mode="after")
-    def _a_range(self) -> Self:
+    def check(self) -> None:
         if not self.first < self.until:
             raise ValueError(f"must run upwards, not from {self.first} to {self.until}.")
         if not 2 <= self.points <= MOST_POINTS:
             raise ValueError(f"takes 2 to {MOST_POINTS:,} points, not {self.points:,}.")
-        return self
 
 
 class Analyse(Section):
@@ -212,7 +200,7 @@ class Document(Section):
     observed: Annotated[list[Series], Listed] = []
     fit: FitSection = FitSection()
     forecast: Forecast | None = None
-    scenarios: Annotated[list[Scenario], Listed] = []
+    scenarios: Annotated[list[ScenarioSection], Listed] = []
     holdout: Holdout | None = None
     simulate: Simulate = Simulate()
     analyse: Analyse = Analyse()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,21 +17,17 @@ from jaxepi._sensitivity.varying import refilled
 from jaxepi._studies.analysis_sections import SensitivitySection
 from jaxepi._studies.error_context import within
 from jaxepi._studies.observations import read_measurements
-from jaxepi._studies.outcome import Part
+from jaxepi._studies.outcome import Table
 from jaxepi._studies.priors import build_priors
-from jaxepi._studies.results import Quantity, build_quantity
+from jaxepi._studies.quantities import Quantity, build_quantity
 from jaxepi._studies.simulating import study_times
 from jaxepi._studies.study import Study
 
-if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
 
-
-def analyse_sensitivity(study: Study, fit: "Fit | None" = None) -> list[Part]:
+def analyse_sensitivity(study: Study, fit: "jaxepi.Fit | None") -> list[Table]:
     """Each analysis that the section asks for, at the fit's medians or the study's own values."""
     section = study.document.sensitivity
-    if section is None:
-        return []
+    assert section is not None
     quantities = []
     for number, result in enumerate(section.results, 1):
         with within(f"sensitivity.results[{number}]"):
@@ -39,12 +35,12 @@ def analyse_sensitivity(study: Study, fit: "Fit | None" = None) -> list[Part]:
             if quantities[-1].label in [each.label for each in quantities[:-1]]:
                 raise InputError(f"{quantities[-1].label!r} is listed twice. Give it a label.")
     with within("sensitivity"):
-        return list(_parts(study, section, quantities, fit))
+        return list(_tables(study, section, quantities, fit))
 
 
-def _parts(
-    study: Study, section: SensitivitySection, quantities: list[Quantity], fit: "Fit | None"
-) -> Iterator[Part]:
+def _tables(
+    study: Study, section: SensitivitySection, quantities: list[Quantity], fit: "jaxepi.Fit | None"
+) -> Iterator[Table]:
     model = study.model if fit is None else fit.bind()
     where = "at the study's values" if fit is None else "at the posterior medians"
     if section.indices and fit is None and not study.document.priors:
@@ -58,7 +54,7 @@ def _parts(
         )
         rows = [row for row in found.rows() if section.parameters or row["elasticity"] != 0]
         values = [f"{label}: {float(value):.6g}." for label, value in found.value.items()]
-        yield Part("sensitivity", f"Elasticities {where}", rows, values, found.plot)
+        yield Table.of("sensitivity", f"Elasticities {where}", rows, values, found.plot)
     if section.through_time:
         yield _through_time(study, section, model, where)
     if section.indices:
@@ -69,7 +65,7 @@ def _parts(
 
 def _through_time(
     study: Study, section: SensitivitySection, model: AbstractModel, where: str
-) -> Part:
+) -> Table:
     times = study_times(study)
     found = jaxepi.sensitivities(model, times, wrt=section.parameters, record=section.through_time)
     layout, rows = Layout.of(found.params), []
@@ -84,12 +80,12 @@ def _through_time(
         ]
     rows.sort(key=lambda row: (found.names.index(row["result"]), -abs(row["change"])))
     title = f"The largest change that a 1% rise makes, and when, {where}"
-    return Part("sensitivity_through_time", title, rows, figure=found.plot)
+    return Table.of("sensitivity_through_time", title, rows, figure=found.plot)
 
 
 def _indices(
-    study: Study, section: SensitivitySection, quantities: list[Quantity], fit: "Fit | None"
-) -> Part:
+    study: Study, section: SensitivitySection, quantities: list[Quantity], fit: "jaxepi.Fit | None"
+) -> Table:
     known = {*study.model.parameters, *study.model.compartments}
     # The priors of the errors of observation are no part of the model.
     priors = {n: p for n, p in build_priors(study).items() if n.removeprefix("initial.") in known}
@@ -112,10 +108,10 @@ def _indices(
     from jaxepi._plots.sensitivity import plot_indices
 
     figure = partial(plot_indices, rows, None, 12)
-    return Part("sensitivity_indices", title, rows, found.notes, figure)
+    return Table.of("sensitivity_indices", title, rows, found.notes, figure)
 
 
-def _identifiability(study: Study, fit: "Fit | None") -> Part:
+def _identifiability(study: Study, fit: "jaxepi.Fit | None") -> Table:
     if not (study.document.observed and study.document.priors):
         raise InputError(
             "identifiability needs [[observed]] series, and [priors] for the unknowns."
@@ -131,7 +127,7 @@ def _identifiability(study: Study, fit: "Fit | None") -> Part:
     else:
         found = jaxepi.identifiability(fit, observed)
     notes = [*found.findings, found.basis, *notes]
-    return Part("identifiability", "What the data can tell", found.rows(), notes, found.plot)
+    return Table.of("identifiability", "What the data can tell", found.rows(), notes, found.plot)
 
 
 def _prior_medians(posterior: Posterior) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +23,6 @@ from jaxepi._studies.run_tables import columns, ensemble_tables, path_table
 from jaxepi._studies.scenarios import Change, build_scenarios
 from jaxepi._studies.study import Study
 
-if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
-
 DEFAULT_SPAN = 100
 MOST_NUMBERS = 10**7  # In a table, each of whose cells is a Python object.
 _MOST_PLOTTED = 24
@@ -33,7 +30,7 @@ _MOST_PLOTTED = 24
 
 def simulate_study(
     study: Study,
-    fit: "Fit | None",
+    fit: "jaxepi.Fit | None",
     out: Destination | None,
     device: str | None = None,
     paths: Path | None = None,

@@ -1,10 +1,8 @@
 """The sections of a study file that take their numbers from a table, or list them."""
 
-# ruff: noqa: RUF012  (pydantic copies a default for each instance)
+from typing import Annotated, Any, Literal
 
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from jaxepi._studies.fields import (
     Listed,
@@ -113,8 +111,7 @@ class Fixed(Source):
     transpose: bool = False
     reason: str = ""
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         timeless = {*Tabled.model_fields, "transpose", "reason"}
         timed = self.model_fields_set - timeless
         if self.kind is not None:
@@ -127,16 +124,13 @@ class Fixed(Source):
             self.check_constant("reason")
             if self.table is None and self.value is None and not self.reason:
                 raise ValueError("needs a value.")
-        return self
 
 
 class Start(Tabled):
     shorthand = "value"
     reason: str = ""
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def check(self) -> None:
         self.check_constant("reason")
         if self.table is None and self.value is None:
             raise ValueError("needs a value, or a table.")
-        return self

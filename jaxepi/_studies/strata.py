@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel
@@ -30,7 +31,7 @@ def _axis_of(name: Any, labels: Sequence[Any], axes: Axes) -> str | None:
     return best[0] if len(best) == 1 else None
 
 
-def _places(labels: Sequence[Any], axis: str, axes: Axes, table: Any) -> list[int]:
+def _places(labels: Sequence[Any], axis: str, axes: Axes, table: Path) -> list[int]:
     """Where on the axis each label is."""
     own = {label_key(label): i for i, label in enumerate(axes[axis])}
     if strange := [str(each) for each in dict.fromkeys(labels) if label_key(each) not in own]:
@@ -42,7 +43,7 @@ def _places(labels: Sequence[Any], axis: str, axes: Axes, table: Any) -> list[in
     return [own[label_key(each)] for each in labels]
 
 
-def over_axes(frame: Any, axes: Axes, table: Any) -> tuple[np.ndarray, list[str]]:
+def over_axes(frame: pd.DataFrame, axes: Axes, table: Path) -> tuple[np.ndarray, list[str]]:
     """A frame's strata as an array (time, *axes), NaN where it lacks one, and those axes."""
     places: dict[str, list[int]] = {}
     for level, name in enumerate(frame.columns.names):
@@ -105,7 +106,7 @@ def table_array(model: AbstractModel, path: Path, source: Tabled, name: str | No
     return array
 
 
-def _spelt(model: AbstractModel, index: Any, path: Path) -> Any:
+def _spelt(model: AbstractModel, index: pd.Index, path: Path) -> pd.Index:
     axis = _axis_of(index.name, list(index), model.axes)
     if axis is None:
         return index

@@ -1,8 +1,7 @@
-"""A study ready to run: its model with the fixed values applied, and its clock."""
+"""A study ready to run: its model with the fixed values applied, and its calendar."""
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.labels import stratum_labels
+from jaxepi._numerics.types import Params, Time, Times
 from jaxepi._studies.error_context import within
 from jaxepi._studies.model_source import build_model, relative
 from jaxepi._studies.schema import Document, Span
@@ -33,11 +33,11 @@ class Study:
     chosen: tuple[str, ...] = ()  # What was set from outside, named as in priors.
     _read: dict[str, Any] = field(default_factory=dict, repr=False)  # Each column is read once.
 
-    def time(self, time: Any) -> float:
+    def time(self, time: Time) -> float:
         """A number or a date as a model time."""
         return float(self.times([time])[0])
 
-    def times(self, times: Sequence[Any]) -> np.ndarray:
+    def times(self, times: Times) -> np.ndarray:
         return np.asarray(self.model.calendar.convert(as_times(times, "The times")), float)
 
     @property
@@ -50,7 +50,7 @@ class Study:
             return f"{time:.10g}"
         return str(self.model.calendar.dates(time)).removesuffix("T00:00:00")
 
-    def with_values(self, values: Mapping[str, Any]) -> "Study":
+    def with_values(self, values: Params) -> "Study":
         """The study with parameters, or initial values named as in priors, set from outside."""
         model, parameters, initial = self.model, {}, {}
         for key, value in values.items():

@@ -1,40 +1,35 @@
-"""Errors and warnings that carry the options which settle them, for `jaxepi data` to follow."""
+"""Errors and warnings that carry the options which resolve them, for `jaxepi data` to follow."""
 
-import inspect
 import json
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from jaxepi._base import errors
 from jaxepi._base.errors import InputError
 
 _REMARK = r"(?:[ .,:()\[\]*†‡§¹²³]|(?:prov|prel|proj|revis|forec|est)[a-z]*\b|total|final|[a-z]\b)*"
 _REMARKED = re.compile(rf"(?=.{{,40}}$){_REMARK}([12]\d{{3}}){_REMARK}", re.IGNORECASE)
 
 
-class TableError(InputError):
-    """A table that cannot be read as asked. `options` are the likeliest way to read it."""
+class Advice(Exception):
+    """A message about a table, with the `options` of the reader that would resolve it."""
 
     def __init__(self, message: str, **options: Any) -> None:
         super().__init__(message)
         self.options = options
 
 
-class TableWarning(UserWarning):
-    """Something that was left out or assumed. `options` agree to it."""
+class TableError(Advice, InputError):
+    """A table cannot be read as asked."""
 
-    def __init__(self, message: str, **options: Any) -> None:
-        super().__init__(message)
-        self.options = options
+
+class TableWarning(Advice, UserWarning):
+    """Something in a table was left out or assumed."""
 
 
 def warn(message: str, **options: Any) -> None:
-    """Warn at the line of the user's program that asked for the table."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxepi."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(TableWarning(message, **options), stacklevel=level)
+    errors.warn(TableWarning(message, **options))  # type: ignore[arg-type]
 
 
 def written(value: Any) -> str:

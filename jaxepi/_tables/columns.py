@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 from jaxepi._base.errors import InputError, hint, listing
 from jaxepi._tables.dates import is_dated, is_season, year
-from jaxepi._tables.decoding import folded
 from jaxepi._tables.extent import column_number
+from jaxepi._tables.header_rows import divides, groups_by_year, stacked, unnamed
 from jaxepi._tables.numbers import is_missing, is_number
 from jaxepi._tables.request import Name
-from jaxepi._tables.sheets import HEAD_ROWS, Cell, Row, Sheet, shown
-from jaxepi._tables.spans import divides, groups_by_year, stacked, unnamed
+from jaxepi._tables.sheets import HEAD_ROWS, Cell, Row, Sheet, compared, shown
 from jaxepi._tables.words import is_total, is_unknown, unit, words
 
 BOUND_WORDS = {
@@ -29,7 +29,7 @@ _PLACE = re.compile(r"[1-9]\d{0,4}|[A-Z]{1,2}")
 
 def key(heading: Cell) -> str:
     """A heading as it is compared: whatever its case, spaces, underscores, dots or hyphens."""
-    return re.sub(r"\[note[^\]]*\]|[\s_.\-\"#]", "", folded(shown(heading)))
+    return re.sub(r"\[note[^\]]*\]|[\s_.\-\"#]", "", compared(heading))
 
 
 def bound_of(heading: str) -> tuple[str | None, str]:
@@ -58,6 +58,9 @@ class Columns:
     def row(self) -> Row:
         return self.rows[-1]
 
+    def error(self, message: str, **options: Any) -> InputError:
+        return self.sheet.error(self.row.number, message, **options)
+
     @cached_property
     def names(self) -> list[str]:
         return [" / ".join(map(shown, each)) for each in self.parts]
@@ -68,7 +71,7 @@ class Columns:
 
     def spellings(self, column: int) -> list[str]:
         """Each of a column's headings, and then all together, as `exclude` may list them."""
-        return [folded(shown(cell)) for cell in (*self.parts[column], self.names[column])]
+        return [compared(cell) for cell in (*self.parts[column], self.names[column])]
 
     def body(self) -> Iterator[Row]:
         first, last = self.limits or (0, float("inf"))
@@ -163,10 +166,9 @@ class Columns:
                 f"{listing(map(self.spelling, found), 30)}.",
             )
         if len(found) > 1:
-            raise self.sheet.error(
-                self.row.number,
+            raise self.error(
                 f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}. Give the "
-                f"place of one instead, counted from 1: {listing(map(self.spelling, found))}.",
+                f"place of one instead, counted from 1: {listing(map(self.spelling, found))}."
             )
         return found[0]
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -59,17 +60,17 @@ def with_zeros(frame: pd.DataFrame, period: str, place: str) -> pd.DataFrame:
     return frame.reindex(every).fillna(0.0)
 
 
-def check_parts(sizes: Mapping[tuple[Any, int], int], place: str) -> None:
-    """Warn if a sum of running totals loses a part. `sizes` counts rows by time and stratum."""
+def check_parts(groups: Mapping[tuple[Any, ...], list[int]], place: str) -> None:
+    """Warn if a sum of running totals loses a part. `groups` has rows by time and stratum."""
     before: dict[int, int] = {}
-    for (time, stratum), size in sorted(sizes.items()):
-        if size < before.get(stratum, 0):
+    for (time, stratum), rows in sorted(groups.items()):
+        if len(rows) < before.get(stratum, 0):
             warn(
                 f"{place}: fewer running totals are added up at {shown_time(time)} than before, "
                 "so the differences there are wrong. Read them apart with by, or fill in the rows."
             )
             return
-        before[stratum] = size
+        before[stratum] = len(rows)
 
 
 def check_restart(totals: pd.DataFrame, corrections: str | None, place: str) -> None:
@@ -90,7 +91,7 @@ def differences(frame: pd.DataFrame, place: str, gathered: bool) -> pd.DataFrame
     if len(frame) < 2:
         raise InputError(f"{place}: cumulative needs two times or more, to take differences.")
     steps = np.diff(frame.index.to_numpy())
-    long = np.flatnonzero(steps > 1.5 * np.sort(steps)[(len(steps) - 1) // 2])
+    long = np.flatnonzero(steps > 1.5 * median_low(steps))
     if long.size and not gathered:
         warn(
             f"{place}: the times are unevenly spaced, so the count at "

@@ -4,9 +4,8 @@ import datetime as dt
 import re
 from functools import lru_cache
 
-from jaxepi._tables.decoding import folded
 from jaxepi._tables.numbers import printed, to_float
-from jaxepi._tables.sheets import Cell, shown
+from jaxepi._tables.sheets import Cell, compared, shown
 from jaxepi._tables.words import MONTHS, WEEK, month, unaccented
 
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ORDERS = ("day first", "month first", "year first")
@@ -30,7 +29,7 @@ _WEEK_PATTERN = re.compile("%[UVW]")
 
 def text_of(cell: Cell) -> str:
     """A cell as times are matched: without case, accents or footnote marks."""
-    return _NOTE.sub("", unaccented(folded(shown(cell)))).strip("*†‡ ")
+    return _NOTE.sub("", unaccented(compared(cell))).strip("*†‡ ")
 
 
 @lru_cache(maxsize=2**16)
@@ -234,6 +233,8 @@ def bare_number(cell: Cell) -> int:
 def joined(cells: tuple[Cell, ...], units: tuple[str | None, ...]) -> Cell:
     """One time from a year and a week, a quarter, or a month and perhaps a day."""
     plainly = " ".join(filter(None, map(shown, cells)))
+    if None in units:
+        return plainly
     found: dict[str | None, int] = {}
     for cell, unit in zip(cells, units, strict=True):
         if part := part_of_year(cell):
@@ -242,8 +243,6 @@ def joined(cells: tuple[Cell, ...], units: tuple[str | None, ...]) -> Cell:
             found[unit] = int(number)
         elif unit != "year" and (m := re.fullmatch(r"(\d\d?)(\.0+)?", text_of(cell))):
             found[unit] = int(m[1])
-    if None in units:
-        return plainly
     if len(found) == len(cells):
         if found.keys() == {"year", "week"}:
             return f"{found['year']} week {found['week']}"

@@ -84,7 +84,7 @@ def decode(path: Path, data: bytes, encoding: str | None, names: Iterable[str]) 
     """The text of a table.
 
     Digits are the same in every legacy code page, so the choice of one can change only labels.
-    It is therefore settled by the `names` asked for: the first code page that spells them all.
+    It is therefore decided by the `names` asked for: the first code page that spells them all.
     """
     if encoding is not None:
         return decode_as(path, data, encoding, "Give another encoding, or none.")

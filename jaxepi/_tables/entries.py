@@ -7,18 +7,18 @@ from functools import cache
 from typing import NamedTuple
 
 from jaxepi._tables import dates as forms
-from jaxepi._tables.across import Source, check_headings
 from jaxepi._tables.advice import renaming, warn, written, years_meant
 from jaxepi._tables.bounds import bound_columns
 from jaxepi._tables.decoding import folded
 from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import ERROR_CELL, is_missing, is_number, printed, rough
 from jaxepi._tables.request import Request
-from jaxepi._tables.selection import check_widths, chosen_rows
-from jaxepi._tables.sheets import Cell, Row, shown
+from jaxepi._tables.selection import check_rows, chosen_rows
+from jaxepi._tables.sheets import Cell, Row, compared, shown
+from jaxepi._tables.time_parts import TimeReader, pattern_of, time_reader
 from jaxepi._tables.times import refuse_short_month
-from jaxepi._tables.timing import Timer, pattern_of, timer
 from jaxepi._tables.values import gap_marks
+from jaxepi._tables.wide import Source, check_headings
 from jaxepi._tables.words import is_total, is_unknown
 
 NOTE = re.compile(r"[#*†‡©]|(data )?(sources?|notes?|footnotes?)\b|[^\W\d][^:\d]*:")
@@ -39,18 +39,14 @@ def select(layout: Layout, request: Request) -> list[Entry]:
     """The cells of the series asked for, in the order of the file."""
     columns = layout.columns
     rows = chosen_rows(layout, request)
-    time_of = timer(layout, request, rows)
+    time_of = time_reader(layout, request, rows)
     if layout.wide:
         rows = _wide_rows(layout, request, rows)
     if layout.time:
         rows = _timed_rows(layout, request, rows, time_of)
-    if not rows:
-        raise columns.sheet.error(
-            columns.row.number, "there are no rows of data under this header."
-        )
-    check_widths(columns, rows)
+    check_rows(columns, rows)
     _check_spans(layout, request, rows)
-    value_of = _valuer(layout, request, rows)
+    value_of = _value_reader(layout, request, rows)
     label = cache(lambda cell: request.renamed(shown(cell)))
 
     headed = {source.column: layout.labels(source) for source in layout.sources}
@@ -69,7 +65,9 @@ def select(layout: Layout, request: Request) -> list[Entry]:
     return entries
 
 
-def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Timer) -> list[Row]:
+def _timed_rows(
+    layout: Layout, request: Request, rows: list[Row], time_of: TimeReader
+) -> list[Row]:
     """The rows that have a time. Any other must plainly be a note, units or a total."""
     sheet, pattern, marks = layout.columns.sheet, pattern_of(layout, request), gap_marks(request)
     source = (layout.sources or [Source(0, ())])[0]
@@ -81,7 +79,7 @@ def _timed_rows(layout: Layout, request: Request, rows: list[Row], time_of: Time
     years = {forms.year(time_of(row, source)) for row in data}
     undated = []
     for row in (row for row in rows if not timed(time_of(row, source))):
-        texts = [folded(text) for text in map(shown, row.cells) if text]
+        texts = list(map(folded, row.texts()))
         labels = [shown(row.at(i)) for i in layout.time]
         label = folded(" ".join(labels))
         lost = re.match(r"\d", label) or ERROR_CELL.match(label)
@@ -183,13 +181,13 @@ def _wide_rows(layout: Layout, request: Request, rows: list[Row]) -> list[Row]:
     check_headings(layout.columns, request, used)
     if layout.filters and not layout.by:
         return rows
-    zeros = frozenset(folded(shown(mark)) for mark in request.zero) - {""}
+    zeros = frozenset(compared(mark) for mark in request.zero) - {""}
 
     def filled(cell: Cell) -> bool:
         return is_number(cell) or is_missing(cell, zeros) or bool(layout.by and shown(cell))
 
     rows = [row for row in rows if any(filled(row.at(each.column)) for each in layout.sources)]
-    firsts = ((row, folded(shown(row.at(0)))) for row in rows)
+    firsts = ((row, compared(row.at(0))) for row in rows)
     return [
         row
         for row, first in firsts
@@ -221,7 +219,9 @@ def _check_spans(layout: Layout, request: Request, rows: list[Row]) -> None:
             )
 
 
-def _valuer(layout: Layout, request: Request, rows: list[Row]) -> Callable[[Row, Source], Cell]:
+def _value_reader(
+    layout: Layout, request: Request, rows: list[Row]
+) -> Callable[[Row, Source], Cell]:
     """A function that gives the cell of a value, or of its bound."""
     bound, wanted = request.bound, [each.column for each in layout.sources]
     if not wanted:
@@ -232,10 +232,9 @@ def _valuer(layout: Layout, request: Request, rows: list[Row]) -> Callable[[Row,
     if all(column is None for column in bounds.values()):
         inline = (printed(row.at(i)) for row in rows for i in wanted)
         if not any(parts and parts.lower for parts in inline):
-            raise layout.columns.sheet.error(
-                layout.columns.row.number,
+            raise layout.columns.error(
                 f"no column holds the {bound} bound. Name it like "
-                f"'{layout.columns.name(wanted[0])}_{bound}', or read it as a value of its own.",
+                f"'{layout.columns.name(wanted[0])}_{bound}', or read it as a value of its own."
             )
 
     def value_of(row: Row, source: Source) -> Cell:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 from jaxepi._base.errors import InputError, listing
-from jaxepi._tables.across import Source
 from jaxepi._tables.advice import written
 from jaxepi._tables.columns import Columns
 from jaxepi._tables.dates import is_numeric
@@ -14,7 +13,8 @@ from jaxepi._tables.header import find_table
 from jaxepi._tables.layout import Layout, axes_of
 from jaxepi._tables.numbers import ERROR_CELL, is_missing, is_number
 from jaxepi._tables.request import Request
-from jaxepi._tables.sheets import Cell, Row, Sheet, shown
+from jaxepi._tables.sheets import Cell, Row, Sheet, compared, shown
+from jaxepi._tables.wide import Source
 from jaxepi._tables.words import words
 
 _AXIS_WORDS = frozenset(("age", "group", "agegroup", "from", "to", "patch", "id", "code", "year"))
@@ -29,7 +29,7 @@ def is_amount(cell: Cell) -> bool:
 
 
 def is_comment(row: Row) -> bool:
-    first = next((folded(text) for text in map(shown, row.cells) if text), "")
+    first = next(map(folded, row.texts()), "")
     return first.startswith(("#", "```")) and not ERROR_CELL.match(first)
 
 
@@ -40,11 +40,7 @@ def find_grid(request: Request, sheets: list[Sheet] | None = None) -> Layout:
     if text and request.separator is None and _is_spaced(sheets[0]):
         sheets = replace(request, separator=" ").sheets()
     sheets = sheets[:1] if text and len(sheets[0].head[-1].cells) > 1 else sheets
-
-    def lay_out(columns: Columns) -> Layout:
-        return _lay_out(_with_header(columns, request), request)
-
-    return find_table(sheets, request, lay_out)
+    return find_table(sheets, request, lambda each: _lay_out(_with_header(each, request), request))
 
 
 def _is_spaced(sheet: Sheet) -> bool:
@@ -72,7 +68,7 @@ def _with_header(columns: Columns, request: Request) -> Columns:
         rows[at], [row for row, size in zip(rows, sizes, strict=True) if size][1:], rows[:at]
     ):
         header = rows[at]
-    elif at and sum(1 for cell in rows[at - 1].cells if shown(cell)) >= max(sizes):
+    elif at and len(rows[at - 1].texts()) >= max(sizes):
         header = rows[at - 1]
         labelled = not is_amount(rows[at].at(0))
         if labelled and len(header.cells) == width - 1:  # R leaves out the corner.
@@ -91,9 +87,7 @@ def _with_header(columns: Columns, request: Request) -> Columns:
 def _continues(row: Row, below: Row) -> bool:
     """Whether a row of few numbers is data all the same: it has gaps, or begins a triangle."""
     cells = [cell for cell in row.cells[not is_amount(below.at(0)) :] if shown(cell)]
-    numbers = all(
-        is_number(c) or is_missing(c) or ERROR_CELL.match(folded(shown(c))) for c in cells
-    )
+    numbers = all(is_number(c) or is_missing(c) or ERROR_CELL.match(compared(c)) for c in cells)
     own, other = (re.sub(r"\d+", "9", shown(each.at(0))) for each in (row, below))
     alike = own == other == "9-9" and len(row.cells) == len(below.cells)  # Both are age groups.
     return bool(cells) and (numbers or alike) and row.number + 1 == below.number
@@ -104,7 +98,7 @@ def _heads(row: Row, below: list[Row], above: list[Row]) -> bool:
     texts = [shown(cell) for cell in row.cells if is_amount(cell)]
     if len(texts) < 2 or not below:
         return False
-    if above and sum(1 for cell in above[-1].cells if shown(cell)) >= len(texts):
+    if above and len(above[-1].texts()) >= len(texts):
         return False
     side = [shown(each.at(0)) for each in below]
     same = sorted(side) == sorted(map(shown, row.cells[1:])) and len(set(side)) == len(side)
@@ -140,15 +134,13 @@ def _lay_out(columns: Columns, request: Request) -> Layout:
     labels = [i for i in free if _holds_labels(columns, i, bool(named))]
     values = named or [i for i in free if i not in labels and i not in filters]
     if not values:
-        raise columns.sheet.error(
-            columns.row.number,
-            f"say which column holds the values, by giving value as one of: {columns.choices()}.",
+        raise columns.error(
+            f"say which column holds the values, by giving value as one of: {columns.choices()}."
         )
     last = max((*labels, *filters), default=0)
     apart = [columns.name(i) for i in values if i < last]
     if not named and 0 < len(apart) < len(values) - 1 and all(columns.names):
-        raise columns.sheet.error(
-            columns.row.number,
+        raise columns.error(
             f"the numbers under {listing(apart)} stand among the labels, apart from the other "
             f"values. Give exclude={written(apart)} to leave them out, or list all in value.",
             exclude=apart,
@@ -165,13 +157,15 @@ def _lay_out(columns: Columns, request: Request) -> Layout:
 
 def _holds_labels(columns: Columns, column: int, chosen: bool) -> bool:
     cells = [cell for cell in columns.cells(column) if len(shown(cell)) < 60]
-    cells = [cell for cell in cells if not ERROR_CELL.match(folded(shown(cell)))]
+    cells = [cell for cell in cells if not ERROR_CELL.match(compared(cell))]
     name = columns.names[column]
     axis = _AXIS_WORDS & set(words(name)) and not re.search(r"\d", name)
     if _TIME_WORDS & set(words(name)) and columns.holds(column) == "years":
         return column < len(columns.names) - 1
     if sum(map(is_amount, cells)) <= len(cells) / 2:
-        return bool(cells) and (bool(axis) or chosen or not _holds_spoilt(columns, column, cells))
+        return bool(cells) and (
+            bool(axis) or chosen or not _holds_marked_values(columns, column, cells)
+        )
     # Numbers are labels if the heading says so, or if they are the header's own, as in a matrix.
     if axis or (column < 2 and (name == "#" or _ROW_WORDS.intersection(words(name)[:1]))):
         return column < len(columns.names) - 1 and (bool(axis) or _rises(list(map(shown, cells))))
@@ -180,7 +174,7 @@ def _holds_labels(columns: Columns, column: int, chosen: bool) -> bool:
     return column == 0 and not chosen and (own or corner)
 
 
-def _holds_spoilt(columns: Columns, column: int, cells: list[Cell]) -> bool:
+def _holds_marked_values(columns: Columns, column: int, cells: list[Cell]) -> bool:
     """Whether a column that is mostly text is one of values, with footnotes or marks for gaps."""
     name = columns.names[column]
     numbers = sum(is_amount(c) or bool(_FOOTNOTED.fullmatch(str(c).strip())) for c in cells)

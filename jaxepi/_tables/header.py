@@ -2,32 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import TypeVar
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._tables.advice import TableError
 from jaxepi._tables.columns import Columns, columns_at, is_place, key
 from jaxepi._tables.dates import is_dated, part_of_year, year
+from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Row, Sheet, shown
-
-T = TypeVar("T")
 
 SEARCHED_ROWS = 200
 _FAR_ROWS = 20_000
 
 
-def _names(row: Row) -> list[str]:
-    return [name for name in map(shown, row.cells) if name]
-
-
 def likeliest(rows: list[Row]) -> int:
     """Which row looks most like a header: the last of words before the numbers, or of times."""
-    widest = max(len(_names(row)) for row in rows)
+    widest = max(len(row.texts()) for row in rows)
     best, times_across = None, False
     for i, row in enumerate(rows):
-        names = _names(row)
+        names = row.texts()
         if len(names) < min(widest, max(2, widest // 2)) and not _groups(rows, i):
             continue
         times = sum(year(cell) is not None or is_dated(cell) for cell in row.cells)
@@ -35,7 +29,7 @@ def likeliest(rows: list[Row]) -> int:
         across = times > max(1, len(names) // 4)
         if wordy or across:
             # A row of data may have several dates too, but it has other numbers beside them.
-            fuller = best is not None and len(names) > len(_names(rows[best])) and not times_across
+            fuller = best is not None and len(names) > len(rows[best].texts()) and not times_across
             if best is None or (fuller and times >= sum(map(is_number, row.cells))):
                 best, times_across = i, across and times > len(names) / 2
         elif best is not None and len(names) > 2:
@@ -77,9 +71,11 @@ def candidates(sheet: Sheet, request: Request) -> Iterator[Columns]:
     yield likely
 
 
-def find_table(sheets: list[Sheet], request: Request, lay_out: Callable[[Columns], T]) -> T:
+def find_table(
+    sheets: list[Sheet], request: Request, lay_out: Callable[[Columns], Layout]
+) -> Layout:
     """What `lay_out` makes of the one sheet and header for which it raises no error."""
-    found: dict[str | None, T] = {}
+    found: dict[str | None, Layout] = {}
     errors: list[tuple[int, InputError]] = []
     for sheet in sheets:
         try:
@@ -108,7 +104,7 @@ def find_table(sheets: list[Sheet], request: Request, lay_out: Callable[[Columns
     raise min(errors, key=lambda each: each[0], default=(0, blank))[1]
 
 
-def _first(sheet: Sheet, request: Request, lay_out: Callable[[Columns], T]) -> T:
+def _first(sheet: Sheet, request: Request, lay_out: Callable[[Columns], Layout]) -> Layout:
     errors = []
     for columns in candidates(sheet, request):
         try:
@@ -132,11 +128,11 @@ def _far_header(sheet: Sheet, request: Request) -> int | None:
     near = sheet.head[:SEARCHED_ROWS]
     if len(sheet.head) <= SEARCHED_ROWS or any(named and named <= _keys(row) for row in near):
         return None
-    widest = max(len(_names(row)) for row in near)
+    widest = max(len(row.texts()) for row in near)
     for row in islice(sheet.rows(), SEARCHED_ROWS, _FAR_ROWS):
         if named and len(row.cells) < 5000 and named <= _keys(row):
             return row.number
-        if not named and len(row.cells) > widest and len(_names(row)) > widest:
+        if not named and len(row.cells) > widest and len(row.texts()) > widest:
             headings = (year(c) or part_of_year(c) or not is_number(c) for c in row.cells)
             return row.number if all(headings) else None
     return None

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from jaxepi._base.errors import InputError, listing
-from jaxepi._tables.across import Source, times_across
 from jaxepi._tables.advice import written
 from jaxepi._tables.columns import Columns, is_place, key
 from jaxepi._tables.dates import bare_number, is_time, part_of_year
@@ -13,6 +12,7 @@ from jaxepi._tables.request import Request
 from jaxepi._tables.sheets import Cell, Row, shown
 from jaxepi._tables.times import refuse_short_month
 from jaxepi._tables.weeks import WHICH_WEEKS
+from jaxepi._tables.wide import Source, times_across
 from jaxepi._tables.words import unit, words
 
 _TIME_NAMES = ("year", "date", "time", "day", "week", "month", "period", "timeperiod", "t")
@@ -50,10 +50,9 @@ class Layout:
             return [source.label or ""] * self.levels
         found = (source.label or "").split(" / ")
         if len(found) < self.levels:
-            raise self.columns.sheet.error(
-                self.columns.row.number,
+            raise self.columns.error(
                 f"{source.label!r} has no label for each of the {self.levels} axes in by that are "
-                "not columns. List only columns that have one in value.",
+                "not columns. List only columns that have one in value."
             )
         return found[-self.levels :]
 
@@ -99,7 +98,7 @@ def lay_out(columns: Columns, request: Request) -> Layout:
     timely = [i for i in free if columns.parts[i] and key(columns.parts[i][-1]) in _TIME_NAMES]
     wide = len(across) > 1 or (across and not (timely or request.time))
     if wide and request.value:
-        groups = {key(part) for each in across for part in each.rest}
+        groups = {key(part) for each in across for part in each.others}
         whole = {key(each.label or "") for each in across}
         wide = all(key(n) in groups | whole or not columns.matching(n) for n in request.value)
         wide = wide and not (
@@ -136,10 +135,9 @@ def _long(layout: Layout, request: Request, free: list[int], timely: list[int]) 
     columns = layout.columns
     time = [columns.find(name) for name in request.time] or _time_columns(columns, free, timely)
     if not time:
-        raise columns.sheet.error(
-            columns.row.number,
+        raise columns.error(
             f"say which column holds the times, by giving time as one of: {columns.choices()}. "
-            "A list of columns, such as a year and a week, makes one time.",
+            "A list of columns, such as a year and a week, makes one time."
         )
     layout = replace(layout, time=tuple(time), units=_units(columns, time, request))
     if request.duplicates == "count":
@@ -165,10 +163,9 @@ def _long(layout: Layout, request: Request, free: list[int], timely: list[int]) 
         values = [i for i in values if columns.holds(i) != "labels"]
         values = [i for i in values if columns.cells(i)] if len(values) > 1 else values
     if not sources and len(values) != 1:
-        raise columns.sheet.error(
-            columns.row.number,
+        raise columns.error(
             f"say which column holds the values, by giving value as one of: {columns.choices()}. "
-            f'If each row is one case, give duplicates="count".{_if_numbered(columns.names[1:])}',
+            f'If each row is one case, give duplicates="count".{_if_numbered(columns.names[1:])}'
         )
     return replace(layout, sources=sources or [Source(values[0], ())])
 
@@ -204,8 +201,7 @@ def _units(columns: Columns, time: list[int], request: Request) -> tuple[str | N
         units = ["year", units[1] or "month", units[2] or "day"]
     if "year" not in units or None in units:
         months = max(map(bare_number, columns.cells(time[-1])), default=0) <= 12
-        raise columns.sheet.error(
-            columns.row.number,
+        raise columns.error(
             f"it is unclear how {listing(map(columns.name, time))} make a time. For a year and a "
             f"week give {WHICH_WEEKS}; or else give the pattern of the cells joined by spaces, "
             'such as time_format="%Y %m".',
@@ -237,10 +233,9 @@ def _wide(layout: Layout, request: Request, across: list[Source]) -> Layout | No
         if not time and request.year is None:
             if request.time or any(columns.holds(i) == "dates" for i in labels):
                 return None
-            raise columns.sheet.error(
-                columns.row.number,
+            raise columns.error(
                 f"the {units[1]}s run across, but no column holds their year. Give the year of the "
-                "first, as in year=2020.",
+                "first, as in year=2020."
             )
         if time and not columns.holds_years(time[0]):
             return None
@@ -275,7 +270,7 @@ def _choose_across(
     sources, rows = [], []
     for name, label in request.value.items():
         found = [g for g in groups if key(g) == key(name)]
-        found = found or [g for g, each in groups.items() if key(name) in map(key, each[0].rest)]
+        found = found or [g for g, each in groups.items() if key(name) in map(key, each[0].others)]
         if len(found) == 1:
             sources += [each._replace(label=label or name) for each in groups[found[0]]]
         else:
@@ -307,8 +302,7 @@ def _words_of(cell: Cell) -> str:
 
 def _across_error(columns: Columns) -> InputError:
     first = written(str(columns.spelling(0)))
-    return columns.sheet.error(
-        columns.row.number,
+    return columns.error(
         "the times run across the columns. Leave out time and value, and choose the row with "
-        f"where, by its label in a column such as {first}.",
+        f"where, by its label in a column such as {first}."
     )

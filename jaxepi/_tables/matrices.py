@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,9 +18,9 @@ from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import is_missing, is_number, printed
 from jaxepi._tables.reading import COMBINE
 from jaxepi._tables.request import Request
-from jaxepi._tables.selection import check_widths, chosen_rows
-from jaxepi._tables.sheets import Row, Sheet, shown
-from jaxepi._tables.totals import without_totals
+from jaxepi._tables.selection import check_rows, chosen_rows
+from jaxepi._tables.sheets import Row, Sheet, compared, shown
+from jaxepi._tables.totals import grouped
 from jaxepi._tables.values import read_values, zero_marks
 from jaxepi._tables.words import is_total
 
@@ -53,10 +52,8 @@ def read_grid(request: Request, sheets: list[Sheet] | None = None) -> Any:
 
 
 def _data_rows(layout: Layout, request: Request) -> list[Row]:
-    columns = layout.columns
-
     def holds_data(row: Row) -> bool:
-        texts = [folded(text) for text in map(shown, row.cells) if text]
+        texts = list(map(folded, row.texts()))
         numbers = sum(is_number(row.at(each.column)) for each in layout.sources)
         if is_comment(row) or (NOTE.match(texts[0]) and not numbers):
             return False
@@ -64,11 +61,7 @@ def _data_rows(layout: Layout, request: Request) -> list[Row]:
         return bool(numbers) or (len(texts[0].split()) < 4 and bool(shown(row.at(0))))
 
     rows = list(filter(holds_data, chosen_rows(layout, request)))
-    if not rows:
-        raise columns.sheet.error(
-            columns.row.number, "there are no rows of data under this header."
-        )
-    check_widths(columns, rows)
+    check_rows(layout.columns, rows)
     return rows
 
 
@@ -93,7 +86,7 @@ def _sides(layout: Layout, rows: list[Row]) -> dict[str, int]:
 
 def _without_margins(layout: Layout, request: Request, entries: list[Entry]) -> list[Entry]:
     """Leave out rows and columns of totals, unless they were asked for by name."""
-    asked = {folded(shown(x)) for each in (*request.where.values(), request.value) for x in each}
+    asked = {compared(x) for each in (*request.where.values(), request.value) for x in each}
     totals = []
     for labels in map(dict.fromkeys, zip(*(each.stratum for each in entries), strict=True)):
         found = [each for each in labels if is_total(each) and folded(each) not in asked]
@@ -138,27 +131,22 @@ def _filled(
     sheet = layout.columns.sheet
     _check_gaps(layout, request, entries)
     values, _ = read_values(layout.columns, [(e.row.number, e.value) for e in entries], request)
-    grouped = defaultdict(list)
-    for i, entry in enumerate(entries):
-        grouped[entry.stratum].append(i)
-    groups = list(grouped.values())
+    groups = grouped(layout, entries, (e.stratum for e in entries), values, request.duplicates)
     if request.duplicates is None:
-        for first, second, *_ in (group for group in groups if len(group) > 1):
+        for first, second, *_ in (group for group in groups.values() if len(group) > 1):
             raise InputError(
                 f"{sheet.place}, rows {entries[first].row.number} and {entries[second].row.number}:"
                 f" two entries have the labels {_shown(entries[first].stratum)}. Choose rows with "
                 'where, name more columns in by, or give duplicates as "sum", "mean", "first" or '
                 f'"last". The columns are {layout.columns.choices()}.'
             )
-    elif request.duplicates in ("sum", "mean"):
-        groups = without_totals(layout, entries, groups, values)
     places = [
-        {x: i for i, x in enumerate(dict.fromkeys(each))} for each in zip(*grouped, strict=True)
+        {x: i for i, x in enumerate(dict.fromkeys(each))} for each in zip(*groups, strict=True)
     ]
     shape = tuple(map(len, places))
     require_memory(8 * math.prod(shape), f"An array of shape {shape}", "Give by fewer columns.")
     table, combine = np.full(shape, np.nan), COMBINE[request.duplicates or "first"]
-    for stratum, group in zip(grouped, groups, strict=True):
+    for stratum, group in groups.items():
         at = tuple(place[label] for place, label in zip(places, stratum, strict=True))
         table[at] = combine([values[i] for i in group])
     labels = [list(place) for place in places]

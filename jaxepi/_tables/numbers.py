@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxepi._tables.advice import written
 from jaxepi._tables.decoding import folded, plain
-from jaxepi._tables.sheets import Cell, Sheet, shown
+from jaxepi._tables.sheets import Cell, Sheet, compared, shown
 
 MISSING = frozenset(
     (
@@ -130,7 +130,7 @@ class Reading(NamedTuple):
 
 
 def is_missing(cell: Cell, missing: frozenset[str] = MISSING) -> bool:
-    return folded(shown(cell)) in missing
+    return compared(cell) in missing
 
 
 def read_number(sheet: Sheet, row: int, cell: Cell, decimal: str) -> Reading:

@@ -3,7 +3,6 @@
 import datetime
 import math
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,17 +13,17 @@ import pandas as pd
 
 from jaxepi._base.limits import require_memory
 from jaxepi._tables import counts
-from jaxepi._tables.clashes import check_wrapping, clash
 from jaxepi._tables.dates import is_dated, is_time, year
 from jaxepi._tables.decoding import folded
+from jaxepi._tables.duplicates import check_wrapping, duplicate_error
 from jaxepi._tables.entries import Entry, select
 from jaxepi._tables.header import find_table
 from jaxepi._tables.layout import Layout, lay_out
 from jaxepi._tables.request import Request
-from jaxepi._tables.sheets import Cell, Row, Sheet, shown
+from jaxepi._tables.sheets import Cell, Row, Sheet, compared, shown
+from jaxepi._tables.time_parts import pattern_of
 from jaxepi._tables.times import Time, Times, read_times
-from jaxepi._tables.timing import pattern_of
-from jaxepi._tables.totals import without_totals
+from jaxepi._tables.totals import grouped
 from jaxepi._tables.values import read_values, warn_of_censored
 from jaxepi._tables.words import unit, words
 
@@ -110,7 +109,7 @@ def _with_times_renamed(request: Request, sheets: list[Sheet]) -> tuple[Request,
         return request, sheets
 
     def renamed(cells: list[Cell]) -> list[Cell]:
-        return [times.get(folded(shown(cell)), cell) for cell in cells]
+        return [times.get(compared(cell), cell) for cell in cells]
 
     def rows(sheet: Sheet) -> Iterator[Row]:
         return (Row(row.number, renamed(row.cells)) for row in sheet.rows())
@@ -128,17 +127,17 @@ def _times(layout: Layout, request: Request, entries: Sequence[Entry]) -> Times:
     heading = layout.heading
     if not layout.time:  # Over times that run across, the corner may say that they are weeks.
         first = layout.sources[0]
-        near = (*map(shown, first.rest), *columns.names[: first.column][-1:])
+        near = (*map(shown, first.others), *columns.names[: first.column][-1:])
         heading = next((each for each in near if unit(each) == "week"), "")
-    found = read_times(
+    values, kind = read_times(
         columns.sheet,
         [(row, cell) for cell, row in rows.items()],
         [row.at(layout.time[0]) for row in columns.sample] if alone else [],
         heading,
         replace(request, time_format=pattern_of(layout, request)),
     )
-    meaning = dict(zip(rows, found.values, strict=True))
-    return Times([meaning[each.time] for each in entries], found.kind)
+    meaning = dict(zip(rows, values, strict=True))
+    return [meaning[each.time] for each in entries], kind
 
 
 def _combined(
@@ -155,24 +154,19 @@ def _combined(
     for stratum in dict.fromkeys(each.stratum for each in entries):
         place[stratum] = strata.setdefault(tuple(map(folded, stratum)), len(labels))
         labels += [stratum] * (len(strata) > len(labels))
-    grouped = defaultdict(list)
-    for i, time in enumerate(times):
-        grouped[time, place[entries[i].stratum]].append(i)
-    groups = list(grouped.values())
-    if request.duplicates is None:
-        for group in (group for group in groups if len(group) > 1):
-            raise clash(layout, [entries[i] for i in group], entries)
-    elif request.duplicates in ("sum", "mean"):
-        groups = without_totals(layout, entries, groups, values)
+    keys = [(time, place[each.stratum]) for time, each in zip(times, entries, strict=True)]
+    groups = grouped(layout, entries, keys, values, request.duplicates)
+    for group in groups.values():
+        if len(group) > 1 and request.duplicates is None:
+            raise duplicate_error(layout, [entries[i] for i in group], entries)
     if request.cumulative and request.duplicates == "sum":
-        sizes = dict(zip(grouped, map(len, groups), strict=True))
-        counts.check_parts(sizes, layout.columns.sheet.place)
+        counts.check_parts(groups, layout.columns.sheet.place)
     row = {time: i for i, time in enumerate(sorted(set(times)))}
     what = f"{len(row):,} times by {len(labels):,} strata"
     require_memory(32 * len(row) * len(labels), what, "Give by a column of fewer labels.")
     table = np.full((len(row), len(labels)), 0.0 if "" in request.zero else np.nan)
     combine = COMBINE[request.duplicates or "last"]
-    for (time, column), group in zip(grouped, groups, strict=True):
+    for (time, column), group in groups.items():
         table[row[time], column] = combine([values[i] for i in group])
     heads = pd.MultiIndex.from_tuples(labels, names=list(layout.by)) if layout.by else None
     return pd.DataFrame(table, _index(list(row)), heads)

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._tables.decoding import folded
-from jaxepi._tables.sheets import Cell, Sheet, open_sheets, shown
+from jaxepi._tables.sheets import Cell, Sheet, compared, open_sheets, shown
 
 Name = str | int
 _CHOICES: dict[str, Sequence[object]] = {
@@ -74,7 +74,7 @@ class Request:
 
     @cached_property
     def excluded(self) -> frozenset[str]:
-        return frozenset(folded(shown(each)) for each in self.exclude)
+        return frozenset(compared(each) for each in self.exclude)
 
     def renamed(self, label: str) -> str:
         return self.rename.get(folded(label), label)

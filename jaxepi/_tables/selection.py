@@ -13,31 +13,31 @@ from jaxepi._tables.decoding import folded
 from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import is_missing, is_number
 from jaxepi._tables.request import Request
-from jaxepi._tables.sheets import Cell, Row, shown
+from jaxepi._tables.sheets import Cell, Row, compared, shown
 from jaxepi._tables.titles import check_titles
 from jaxepi._tables.words import is_total, words
 
-_DRESSING = re.compile(r"</?[a-z][^>]*>|&#?\w+;|\x1b\[[\d;]*m|\[\w\]|[\s*_`†‡]|[.,;:]+$")
+_MARKUP = re.compile(r"</?[a-z][^>]*>|&#?\w+;|\x1b\[[\d;]*m|\[\w\]|[\s*_`†‡]|[.,;:]+$")
 
 
 def matcher(wanted: list[Cell]) -> Callable[[Cell], bool]:
-    texts = {folded(shown(each)) for each in wanted}
+    texts = {compared(each) for each in wanted}
     numbers = {each for each in wanted if isinstance(each, float)}
 
     @cache
     def matches(cell: Cell) -> bool:
-        text = folded(shown(cell))
+        text = compared(cell)
         numeric = re.fullmatch(r"-?\d+(\.\d+)?", text)
         return text in texts or (numeric is not None and float(text) in numbers)
 
     return matches
 
 
-def _resembler(wanted: list[Cell]) -> Callable[[Cell], bool]:
+def _near_matcher(wanted: list[Cell]) -> Callable[[Cell], bool]:
     """A test for a label that is a wanted one but for footnote marks, markup, a stop or spaces."""
 
     def bare(cell: Cell) -> str:
-        return _DRESSING.sub("", folded(shown(cell)))
+        return _MARKUP.sub("", compared(cell))
 
     texts, matches = set(map(bare, wanted)) - {""}, matcher(wanted)
     return cache(lambda cell: matches(cell) or bare(cell) in texts)
@@ -58,7 +58,10 @@ def _overflows(columns: Columns) -> Callable[[Row], bool]:
     return overflows
 
 
-def check_widths(columns: Columns, rows: list[Row]) -> None:
+def check_rows(columns: Columns, rows: list[Row]) -> None:
+    """Refuse a table with no rows of data, or with a row that is wider than its header."""
+    if not rows:
+        raise columns.error("there are no rows of data under this header.")
     for row in filter(_overflows(columns), rows):
         raise columns.sheet.error(
             row.number,
@@ -93,7 +96,7 @@ def chosen_rows(layout: Layout, request: Request) -> list[Row]:
     """The rows that meet `where`, and have no label that is to be excluded."""
     columns = layout.columns
     tests = [(column, matcher(wanted)) for column, wanted in layout.filters.items()]
-    likes = [(column, _resembler(wanted)) for column, wanted in layout.filters.items()]
+    likes = [(column, _near_matcher(wanted)) for column, wanted in layout.filters.items()]
     overflows = _overflows(columns)
     chosen: list[Row] = []
     following, previous, near = None, None, None
@@ -106,7 +109,8 @@ def chosen_rows(layout: Layout, request: Request) -> list[Row]:
         elif near is None and all(resembles(row.at(column)) for column, resembles in likes):
             near = row
         elif overflows(row) and all(any(map(matches, row.cells)) for _, matches in tests):
-            check_widths(columns, [row] * any(map(is_number, row.cells)))
+            if any(map(is_number, row.cells)):
+                check_rows(columns, [row])
         elif chosen and previous is chosen[-1]:
             following = row
         previous = row
@@ -160,16 +164,15 @@ def _without_excluded(layout: Layout, request: Request, rows: list[Row]) -> list
         matches = matcher([label])
         found = [i for i, cells in held.items() if any(map(matches, cells)) and len(cells) > 1]
         if is_missing(label) or is_number(label):
-            found = [i for i in found if i in named or (layout.sources and is_label(columns, i))][
-                :1
-            ]
+            labels = [i for i in found if i in named or (layout.sources and _is_label(columns, i))]
+            found = labels[:1]
         elif not is_total(shown(label)):
             found = [i for i in found if i in named] or found
         rows = [row for row in rows if not any(matches(row.at(i)) for i in found)]
     return rows
 
 
-def is_label(columns: Columns, column: int) -> bool:
+def _is_label(columns: Columns, column: int) -> bool:
     """Whether a column holds text, or codes that recur, and so no measurements."""
     cells = columns.cells(column)
     codes = all(re.fullmatch(r"[\w+-]+", shown(cell)) for cell in cells)

@@ -34,6 +34,10 @@ class Row(NamedTuple):
     def at(self, column: int) -> Cell:
         return self.cells[column] if column < len(self.cells) else ""
 
+    def texts(self) -> list[str]:
+        """The cells that are not blank, as they are shown."""
+        return [text for text in map(shown, self.cells) if text]
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -56,6 +60,11 @@ class Sheet:
 def shown(cell: Cell) -> str:
     """A cell as a person would write it."""
     return f"{cell:.15g}" if isinstance(cell, float) else plain(str(cell))
+
+
+def compared(cell: Cell) -> str:
+    """A cell as it is compared: whatever its case, spacing or Unicode form."""
+    return folded(shown(cell))
 
 
 def open_sheets(

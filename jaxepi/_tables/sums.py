@@ -20,38 +20,38 @@ class Sums:
         """The rows that are surely totals, and those that may be. `worded` say that they are."""
         sure = set(worded) | _subtotals(self.table)
         for whole in sorted(sure, key=lambda i: -self.sizes[i])[:1]:
-            if _equal(*self._compared(whole, self._rest({whole}))):
+            if _equal(*self._compared(whole, self._others({whole}))):
                 return sorted({whole, *worded}), []  # It takes all the others to make it up.
         likely, searched = [], max(20, _MOST_PAIRS // len(self.table))
         for row in np.argsort(self.sizes)[-searched:].tolist():
-            odds = 0.0 if row in sure else self._odds(row, self._rest({*sure, row}))
+            odds = 0.0 if row in sure else self._odds(row, self._others({*sure, row}))
             sure |= {row} if odds > 10 else set()
             likely += [row] * (4 < odds <= 10)
-        rest = self._rest(sure)
-        if len(rest) < 3:
+        remaining = self._others(sure)
+        if len(remaining) < 3:
             return sorted(sure), likely
-        largest = max(rest, key=self._level)
-        own, others = self._compared(largest, self._rest({*sure, largest}))
-        if _equal(own, others) and _telling(own, 2, 10):
+        largest = max(remaining, key=self._level)
+        own, others = self._compared(largest, self._others({*sure, largest}))
+        if _equal(own, others) and _is_distinctive(own, 2, 10):
             return sorted({*sure, largest}), [i for i in likely if i != largest]
         # Rounding, or cases of no known place, keep a total a little from the sum.
-        slack = 0.2 if len(rest) > 4 and (own >= others).all() else 0.05
-        near = abs(own - others).sum() <= slack * abs(own).sum() and _telling(own, 3, 0)
+        slack = 0.2 if len(remaining) > 4 and (own >= others).all() else 0.05
+        near = abs(own - others).sum() <= slack * abs(own).sum() and _is_distinctive(own, 3, 0)
         return sorted(sure), sorted({*likely, *[largest] * bool(near or _equal(own, others))})
 
     def overcounted(self, totals: list[int]) -> tuple[int, int] | None:
         """A row of which the others, less these totals, make up a whole multiple; and that."""
         row = max(range(len(self.table)), key=self._level)
-        rest = self._rest({*totals, row})
-        own, others = self._compared(row, rest)
+        remaining = self._others({*totals, row})
+        own, others = self._compared(row, remaining)
         times = round(others.sum() / own.sum()) if own.sum() else 0
         exact = times > 1 and _equal(times * own, others)
-        return (row, times) if exact and self._evidence(row, rest) > 10 else None
+        return (row, times) if exact and self._evidence(row, remaining) > 10 else None
 
     def _level(self, row: int) -> float:
         return float(self.sizes[row] / max(self.known[row].sum(), 1))
 
-    def _rest(self, without: set[int]) -> list[int]:
+    def _others(self, without: set[int]) -> list[int]:
         return [i for i in np.flatnonzero(self.sizes).tolist() if i not in without]
 
     def _times(self, row: int, parts: list[int]) -> np.ndarray:
@@ -128,11 +128,13 @@ def _subtotals(table: np.ndarray) -> set[int]:
             other = edges.get(round(float(sums[edge] + sign * row.sum()), 6))
             if other is None or sign * (filled[other] - filled[edge]) < 2:
                 continue
-            if _telling(row, 3, 20) and np.allclose(sign * (running[other] - running[edge]), row):
+            if _is_distinctive(row, 3, 20) and np.allclose(
+                sign * (running[other] - running[edge]), row
+            ):
                 found.add(i)
     return found
 
 
-def _telling(row: np.ndarray, count: int, size: float) -> bool:
+def _is_distinctive(row: np.ndarray, count: int, size: float) -> bool:
     """Whether a row has enough different and large numbers that a match is no coincidence."""
     return len(set(row.tolist()) - {0.0}) >= count and abs(row).max() >= size

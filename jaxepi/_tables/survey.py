@@ -8,8 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 from jaxepi._base.errors import InputError
-from jaxepi._tables.across import times_across
-from jaxepi._tables.advice import TableError, TableWarning
+from jaxepi._tables.advice import Advice, TableWarning
 from jaxepi._tables.columns import Columns, bound_of
 from jaxepi._tables.dates import bare_number, is_dated, year_span
 from jaxepi._tables.header import candidates
@@ -18,6 +17,7 @@ from jaxepi._tables.numbers import is_number
 from jaxepi._tables.reading import read
 from jaxepi._tables.request import Request, checked_request
 from jaxepi._tables.sheets import Sheet, shown
+from jaxepi._tables.wide import times_across
 from jaxepi._tables.words import is_total, unit, words
 
 _MOST_TRIES = 30
@@ -61,18 +61,14 @@ def survey(path: Any, given: dict[str, Any]) -> Survey:
     if filled[0].name is None:
         sheet, sheets = filled[0], filled[:1]
     else:
-        sheet = max(filled, key=lambda each: _promise(each, request))
+        sheet = max(filled, key=lambda each: _sheet_rank(each, request))
         given = {"sheet": sheet.name} | given if len(sheets) > 1 else given
-    start = Survey(sheets, _columns(sheet, request), given)
-    series = _settle(start, path, _guess, lambda each: read(each, [sheet]))
+    start = Survey(sheets, next(candidates(sheet, request)), given)
+    series = _follow_advice(start, path, _guess, lambda each: read(each, [sheet]))
     if given.get("time") or _has_times(series.columns, request):
         return series
-    array = _settle(start, path, lambda *_: {}, lambda each: read_grid(each, [sheet]))
+    array = _follow_advice(start, path, lambda *_: {}, lambda each: read_grid(each, [sheet]))
     return array if array.found is not None else series
-
-
-def _columns(sheet: Sheet, request: Request) -> Columns:
-    return next(candidates(sheet, request))
 
 
 def _has_times(columns: Columns, request: Request) -> bool:
@@ -80,10 +76,10 @@ def _has_times(columns: Columns, request: Request) -> bool:
     return len(times_across(columns, request)) > 1 or headless or bool(_time_guess(columns))
 
 
-def _promise(sheet: Sheet, request: Request) -> tuple[bool, bool, int]:
+def _sheet_rank(sheet: Sheet, request: Request) -> tuple[bool, bool, int]:
     """The first sheet with times and numbers is likelier to be wanted than notes or contents."""
     try:
-        columns = _columns(sheet, request)
+        columns = next(candidates(sheet, request))
     except InputError:
         return False, False, 0
     numbers = sum(
@@ -93,17 +89,17 @@ def _promise(sheet: Sheet, request: Request) -> tuple[bool, bool, int]:
     return named, _has_times(columns, request), min(numbers, 20)
 
 
-def _settle(
+def _follow_advice(
     start: Survey,
     path: Any,
     guess: Callable[[Columns, Request], dict[str, Any]],
     reader: Callable[[Request], Any],
 ) -> Survey:
-    result, settled = replace(start, doubts={}, notes=[]), dict(start.options)
+    result, agreed = replace(start, doubts={}, notes=[]), dict(start.options)
     for _ in range(_MOST_TRIES):
-        request = checked_request(path, **settled)
-        result.columns = _columns(start.columns.sheet, request)
-        result.options = guess(result.columns, request) | settled
+        request = checked_request(path, **agreed)
+        result.columns = next(candidates(start.columns.sheet, request))
+        result.options = guess(result.columns, request) | agreed
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TableWarning)
             try:
@@ -111,14 +107,14 @@ def _settle(
             except InputError as error:
                 result.found, result.failure = None, error
         raised = [result.failure] if result.failure else [each.message for each in caught]
-        advised = [each for each in raised if isinstance(each, TableError | TableWarning)]
-        if not any([_follow(each, settled, result) for each in advised]):  # noqa: C419
+        advised = [each for each in raised if isinstance(each, Advice)]
+        if not any([_adopt(each, agreed, result) for each in advised]):  # noqa: C419
             result.notes = [] if result.failure else list(map(str, raised))
             break
     return result
 
 
-def _follow(advice: TableError | TableWarning, options: dict[str, Any], result: Survey) -> bool:
+def _adopt(advice: Advice, options: dict[str, Any], result: Survey) -> bool:
     """Add the options that a message advises, and say whether any is new."""
     before = dict(options)
     for name, value in advice.options.items():
@@ -213,11 +209,8 @@ def _time_guess(columns: Columns) -> list[int]:
         def rank(i: int) -> tuple[bool, bool, bool]:
             name = columns.names[i].lower()
             stamp = bool(re.search("updat|modif|refer|birth|dob|as.of|issue|check", name))
-            return (
-                stamp,
-                unit(shown(columns.cells(i)[0])) == "week",
-                not re.search("onset|end", name),
-            )
+            weekly = unit(shown(columns.cells(i)[0])) == "week"
+            return stamp, weekly, not re.search("onset|end", name)
 
         if not rank(best := min(dated, key=rank))[0]:
             return [best]
@@ -231,12 +224,7 @@ def _time_guess(columns: Columns) -> list[int]:
         elif len(words(name)) < 3 and unit(name) != "year" and not re.search("(?i)case", name):
             units.setdefault(unit(name), i)
     units = {"year": seasons[0]} | units if seasons else units
-    for parts in (
-        ("year", "week"),
-        ("year", "month", "day"),
-        ("year", "month"),
-        ("year", "quarter"),
-    ):
+    for parts in map(str.split, ("year week", "year month day", "year month", "year quarter")):
         if all(each in units for each in parts):
             return [units[each] for each in parts]
     if "year" in units:

@@ -3,7 +3,6 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from jaxepi._tables import dates as forms
 from jaxepi._tables.advice import warn
@@ -16,15 +15,10 @@ from jaxepi._tables.sheets import Cell, Sheet, shown
 from jaxepi._tables.weeks import WHICH_WEEKS, Cells, are_weeks, read_weeks
 
 Time = float | dt.datetime
+# Times, and what they were: "number", "date", "range", or the period that each begins.
+Times = tuple[Sequence[Time], str]
 
 _SERIAL_ZERO = dt.datetime(1899, 12, 30)
-
-
-class Times(NamedTuple):
-    """Times, and what they were: "number", "date", "range", or the period that each begins."""
-
-    values: Sequence[Time]
-    kind: str
 
 
 def read_times(
@@ -33,7 +27,7 @@ def read_times(
     """Read distinct cells that pass `is_time`. `others` may show how they are written."""
     pattern = request.time_format
     if are_weeks(cells, others, heading, request):
-        return Times(read_weeks(sheet, cells, heading, request), "week")
+        return read_weeks(sheet, cells, heading, request), "week"
     if pattern not in (None, "number", "serial"):
         return _read_by_pattern(sheet, cells, str(pattern), request.year)
     if all(forms.year_span(cell) for _, cell in cells):
@@ -53,13 +47,13 @@ def read_times(
         for (row, cell), days in zip(cells, numbers, strict=True):
             if not 60 < days < 2e6:
                 raise sheet.error(row, f"{shown(cell)!r} is not a spreadsheet's serial date.")
-        return Times([_SERIAL_ZERO + dt.timedelta(days) for days in numbers], "date")
+        return [_SERIAL_ZERO + dt.timedelta(days) for days in numbers], "date"
     if pattern is None:
         compact = [forms.by_pattern(each, "%Y%m%d") for each in numbers if 15e6 < each < 22e6]
         if len(compact) == len(numbers) and all(compact):
-            return Times([time for time in compact if time], "date")
+            return [time for time in compact if time], "date"
         _refuse_coded_dates(sheet, cells[0], numbers, heading)
-    return Times(numbers, "number")
+    return numbers, "number"
 
 
 def refuse_short_month(sheet: Sheet, row: int, texts: Sequence[str], least: int) -> None:
@@ -96,8 +90,8 @@ def _read_by_pattern(sheet: Sheet, cells: Cells, pattern: str, year: int | None)
     if "%y" in pattern and all(isinstance(cell, str) for _, cell in cells):
         times = in_century(sheet, cells, times, year)
     if re.search("%[djaAuwcxH]", pattern):
-        return Times(times, "date")
-    return Times(times, "month" if re.search("%[bBm]", pattern) else "year")
+        return times, "date"
+    return times, "month" if re.search("%[bBm]", pattern) else "year"
 
 
 def _read_spans(sheet: Sheet, cells: Cells, ranges: str | None) -> Times:
@@ -113,7 +107,7 @@ def _read_spans(sheet: Sheet, cells: Cells, ranges: str | None) -> Times:
         )
     spans = [span for _, cell in cells if (span := forms.year_span(cell))]
     share = {"start": 0.0, "middle": 0.5, "end": 1.0}[ranges]
-    return Times([first + share * (last - first) for first, last in spans], "number")
+    return [first + share * (last - first) for first, last in spans], "number"
 
 
 def _read_numbers(sheet: Sheet, cells: Cells, mark: str) -> list[float]:
@@ -202,7 +196,7 @@ def _read_dates(sheet: Sheet, cells: Cells, others: Sequence[Cell], request: Req
         )
         for i, time in zip(short, moved, strict=True):
             times[i] = time
-    return Times(times, _kind(sheet, cells))
+    return times, _kind(sheet, cells)
 
 
 def _check_swapped(sheet: Sheet, cells: Cells, times: Sequence[dt.datetime]) -> None:

@@ -6,9 +6,8 @@ from bisect import bisect
 from jaxepi._tables.advice import warn
 from jaxepi._tables.columns import Columns
 from jaxepi._tables.dates import is_dated
-from jaxepi._tables.decoding import folded
 from jaxepi._tables.numbers import is_number
-from jaxepi._tables.sheets import Row, shown
+from jaxepi._tables.sheets import Row, compared, shown
 
 # What may change from one page of a table to the next.
 _PAGING = re.compile(
@@ -27,17 +26,17 @@ def check_titles(columns: Columns, repeats: list[int], chosen: list[Row]) -> Non
         at = bisect(headers, row.number) - 1
         if at >= 0 and headers[at] == row.number:
             titles[at], lines = lines, {}
-        elif len(cells) == 1 and (text := _PAGING.sub("", folded(shown(cells[0])))):
+        elif len(cells) == 1 and (text := _PAGING.sub("", compared(cells[0]))):
             lines |= {} if is_dated(cells[0]) or is_number(cells[0]) else {text: row}
         elif any(is_number(cell) or is_dated(cell) for cell in cells[1:]) and at >= 0:
             lines = {}
     tables: dict[int, list[int]] = {}
-    for row in (row for row in chosen if sum(1 for cell in row.cells if shown(cell)) > 1):
+    for row in (row for row in chosen if len(row.texts()) > 1):
         tables.setdefault(bisect(headers, row.number) - 1, []).append(row.number)
     first = min(tables, default=0)
     for at, numbers in tables.items():
         for row in (row for text, row in titles[at].items() if text not in titles[first]):
-            above, title = tables[first], next(filter(None, map(shown, row.cells)))
+            above, title = tables[first], row.texts()[0]
             warn(
                 f"{columns.sheet.place}, row {row.number}: a table with another title, {title!r}, "
                 f"is joined to the one above. Give rows={[above[0], above[-1]]} to read the first, "

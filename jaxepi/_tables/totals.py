@@ -1,6 +1,8 @@
 """Finding, among rows to be added up, those that are already the total of others."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +14,25 @@ from jaxepi._tables.sheets import shown
 from jaxepi._tables.sums import Sums
 from jaxepi._tables.words import is_total
 
+Key = tuple[Any, ...]
+
 _MOST_CELLS = 20_000_000
 
 
-def without_totals(
-    layout: Layout, entries: Sequence[Entry], groups: list[list[int]], values: Sequence[float]
-) -> list[list[int]]:
-    """The groups of entries to be combined, less any totals, of which it warns."""
+def grouped(
+    layout: Layout,
+    entries: Sequence[Entry],
+    keys: Iterable[Key],
+    values: Sequence[float],
+    duplicates: str | None,
+) -> dict[Key, list[int]]:
+    """The entries that share each key. Totals are left out of a sum or a mean, with a warning."""
+    found = defaultdict(list)
+    for i, key in enumerate(keys):
+        found[key].append(i)
+    if duplicates not in ("sum", "mean"):
+        return found
+    groups = list(found.values())
     most = max(map(len, groups))
     used = {*layout.time, *(each.column for each in layout.sources)}
     used |= {i for i in layout.by.values() if i is not None and most < 2}
@@ -28,12 +42,8 @@ def without_totals(
             cells = layout.columns.cells(column)
             if len(set(cells)) > most or (layout.wide and column > layout.sources[0].column):
                 continue  # Another measurement, and no code such as an age or a region's.
-
-        def label(i: int, column: int = column) -> str:
-            return shown(entries[i].row.at(column))
-
-        groups = _without(layout, entries, groups, values, column, label)
-    return groups
+        groups = _without(layout, entries, groups, values, column)
+    return dict(zip(found, groups, strict=True))
 
 
 def _without(
@@ -42,9 +52,8 @@ def _without(
     groups: list[list[int]],
     values: Sequence[float],
     column: int,
-    label: Callable[[int], str],
 ) -> list[list[int]]:
-    labels = {i: label(i) for group in groups for i in group}
+    labels = {i: shown(entries[i].row.at(column)) for group in groups for i in group}
     mixed = [group for group in groups if len({labels[i] for i in group}) > 1]
     first: dict[str, int] = {}
     for i in sorted(i for group in mixed for i in group):
@@ -52,7 +61,7 @@ def _without(
     names = list(first)
     if not names or len(names) * len(mixed) > _MOST_CELLS:
         return groups
-    place: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
+    place = {name: i for i, name in enumerate(names)}
     table = np.zeros((len(names), len(mixed)))
     present = np.zeros(table.shape, bool)
     at = (
@@ -86,4 +95,4 @@ def _without(
                 exclude=found,
             )
     kept = ([i for i in group if labels[i] not in dropped] for group in groups)
-    return [rest or group for rest, group in zip(kept, groups, strict=True)]
+    return [parts or group for parts, group in zip(kept, groups, strict=True)]

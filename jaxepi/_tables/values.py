@@ -5,20 +5,19 @@ from collections.abc import Sequence
 
 from jaxepi._tables.advice import warn
 from jaxepi._tables.columns import Columns
-from jaxepi._tables.decoding import folded
 from jaxepi._tables.numbers import MISSING, Reading, decimal_mark, is_missing, read_number
 from jaxepi._tables.request import Request
-from jaxepi._tables.sheets import Cell, shown
+from jaxepi._tables.sheets import Cell, compared, shown
 
 DASHES = frozenset(("-", "--", "–", "—", "−"))
 
 
 def gap_marks(request: Request) -> frozenset[str]:
-    return MISSING | {folded(shown(mark)) for mark in request.missing}
+    return MISSING | {compared(mark) for mark in request.missing}
 
 
 def zero_marks(request: Request) -> frozenset[str]:
-    zeros = frozenset(folded(shown(mark)) for mark in request.zero)
+    zeros = frozenset(compared(mark) for mark in request.zero)
     return zeros | DASHES if zeros & DASHES else zeros
 
 

@@ -28,14 +28,14 @@ class Source(NamedTuple):
         time: The parts of its heading that are a time, if the times run across.
         label: Its stratum, or the group of columns that it is in.
         units: What those parts are, where they are less than a whole time or a year.
-        rest: The other parts of its heading.
+        others: The other parts of its heading.
     """
 
     column: int
     time: tuple[Cell, ...]
     label: str | None = None
     units: tuple[str | None, ...] = ()
-    rest: tuple[Cell, ...] = ()
+    others: tuple[Cell, ...] = ()
 
 
 def times_across(columns: Columns, request: Request) -> list[Source]:
@@ -64,9 +64,9 @@ def times_across(columns: Columns, request: Request) -> list[Source]:
         units: tuple[str | None, ...] = ("year",) if yearly else ()
         if (units or not time) and (within := next(filter(part, parts), None)) is not None:
             time, units = (*time, within), (*units, part(within))
-        rest = tuple(cell for cell in parts if cell not in time)
-        if time and not (rest and columns.is_bound(i)):
-            source = Source(i, time, " / ".join(map(shown, rest)), units, rest)
+        others = tuple(cell for cell in parts if cell not in time)
+        if time and not (others and columns.is_bound(i)):
+            source = Source(i, time, " / ".join(map(shown, others)), units, others)
             (complete if not units or "year" in units else partial).append(source)
     if any(len(each.time) > 1 for each in complete):  # A year's total beside its months is no time.
         complete = [
@@ -100,7 +100,7 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
     years = {forms.year(each.time[0]) for each in across}
     fewest = min(sum(map(str.isdigit, shown(each.time[-1]))) for each in across)
     counts = Counter(columns.names)
-    subheadings = {shown(each.rest[-1]) for each in across if each.rest}
+    subheadings = {shown(each.others[-1]) for each in across if each.others}
     if not (request.weeks or request.time_format) and _bare_unit(columns, request):
         warn(
             f"{columns.sheet.place}, row {columns.row.number}: the headings 1 to 12 are taken for "
@@ -142,8 +142,7 @@ def check_headings(columns: Columns, request: Request, others: set[int]) -> None
     if failed:
         names = [columns.names[i] for i in failed]
         what = "a plain year" if None not in years else "a time"
-        raise columns.sheet.error(
-            columns.row.number,
+        raise columns.error(
             f"the heading {names[0]!r} is not {what}, as {shown(across[0].time[-1])!r} is. Correct "
             f"it, or give the pattern of all as time_format; or give exclude={written(names)} to "
             f"leave such columns out.{renaming(names) * (None not in years)}",

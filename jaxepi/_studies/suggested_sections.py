@@ -4,11 +4,13 @@ import re
 import textwrap
 import warnings
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
 import numpy as np
 
 from jaxepi._base.errors import InputError
+from jaxepi._studies.outcome import printable
 from jaxepi._tables.advice import written
 from jaxepi._tables.reading import Found, read
 from jaxepi._tables.request import checked_request
@@ -60,19 +62,15 @@ def observed_block(path: Path, result: Survey, name: str | None) -> str:
     dated = index.dtype.kind == "M"
     lines = ["[[observed]]"]
     if name is None:
-        what = (
-            "flow (with a compartment, drop window and offset)"
-            if counts
-            else "compartment or output"
-        )
-        lines += _comment(f"Name your model's {what}.")
+        flow = "flow (with a compartment, drop window and offset)"
+        lines += _comment(f"Name your model's {flow if counts else 'compartment or output'}.")
     lines += [f"name = {written(name or ('infection' if counts else 'I'))}", *_table(path, result)]
     if "zero" not in result.options and _has_dashes(found):
         lines += _comment('A dash is read as a gap. If it means 0, add zero = ["-"].')
     window = offset = 0.0
     if counts:
         steps = np.diff(index.to_numpy()) / (np.timedelta64(1, "D") if dated else 1)
-        usual = float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
+        usual = float(median_low(steps)) if len(steps) else 1.0
         window = _DAYS.get(found.kind) or (max(round(usual), 1) if dated else usual)
         undecided = found.kind == "date" and window > 1 and found.begins is None
         firsts = dated and len(index) > 1 and window > 27 and bool((index.day == 1).all())
@@ -94,11 +92,8 @@ def observed_block(path: Path, result: Survey, name: str | None) -> str:
         lines += [f"offset = {offset:.10g}"] * bool(offset or undecided)
         lines += ['family = "Poisson"']
     else:
-        size = (
-            float(np.nanmean(abs(found.data.to_numpy())))
-            if found.data.notna().any(axis=None)
-            else 0
-        )
+        values = found.data.to_numpy()
+        size = 0 if np.isnan(values).all() else float(np.nanmean(abs(values)))
         lines += ['family = "Normal"']
         if _has_bounds(path, result):
             lines += ['spread = "bounds"']
@@ -106,10 +101,11 @@ def observed_block(path: Path, result: Survey, name: str | None) -> str:
             lines += _comment("The standard deviation of an error, or the name of its prior.")
             lines += [f"spread = {float(f'{size / 10:.2g}') or 1.0!r}"]
     lead = window - offset
-    start = (
-        (index[0] - np.timedelta64(int(np.ceil(lead)), "D")).date() if dated else index[0] - lead
-    )
-    needs = f"start = {start} or earlier" if dated else f"start = {start:.10g} or earlier"
+    if dated:
+        start = str((index[0] - np.timedelta64(int(np.ceil(lead)), "D")).date())
+    else:
+        start = f"{index[0] - lead:.10g}"
+    needs = f"start = {start} or earlier"
     top = _comment(f"Under [model], this needs {needs}. Paths start from the study's folder.")
     return "\n".join([*top, *lines])
 
@@ -141,7 +137,7 @@ def _key(name: str) -> str:
 
 
 def _comment(text: str) -> list[str]:
-    return [f"# {line}" for line in textwrap.wrap(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text), 96)]
+    return [f"# {line}" for line in textwrap.wrap(printable(text), 96)]
 
 
 def _has_dashes(found: Found) -> bool:

@@ -28,7 +28,7 @@ class Quantity:
     of: Callable[[AbstractModel], Array]
 
 
-def means(result: Result, word: str, model: AbstractModel) -> bool:
+def is_keyword(result: Result, word: str, model: AbstractModel) -> bool:
     """Whether a result is this special word. The model's own names come first."""
     names = result.name
     return len(names) == 1 and spelling(names[0]) == word and names[0] not in model.recordable
@@ -45,7 +45,7 @@ def build_quantity(study: Study, result: Result) -> Quantity:
     model = study.model
     time = study.start if result.at is None else study.time(result.at)
     when = "" if result.at is None else f" at {study.shown(time)}"
-    if means(result, "r0", model):
+    if is_keyword(result, "r0", model):
         refuse_keys(result, "R0", "summary", "first", "until", "step", "stratum")
         return Quantity(result.label or f"R0{when}", lambda m: jaxepi.r0(m, time=time))
     for name in result.name:
@@ -71,11 +71,11 @@ def build_quantity(study: Study, result: Result) -> Quantity:
     if summary == "equilibrium":
         refuse_keys(result, "An equilibrium", "first", "until", "step")
 
-        def settled(m: AbstractModel) -> Array:
+        def at_equilibrium(m: AbstractModel) -> Array:
             found = jaxepi.equilibrium(m, time=time)
             return reduce({**found.state, **found.outputs})
 
-        return Quantity(result.label or f"Endemic {series.label}{strata}{when}", settled)
+        return Quantity(result.label or f"Endemic {series.label}{strata}{when}", at_equilibrium)
 
     unused = {"total": ("step",), "final": ("first", "step")}.get(summary, ())
     refuse_keys(result, f"A {summary} value", "at", *unused)

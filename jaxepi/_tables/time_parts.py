@@ -5,19 +5,19 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 from jaxepi._tables import dates as forms
-from jaxepi._tables.across import Source
 from jaxepi._tables.advice import warn
 from jaxepi._tables.centuries import has_short_year
 from jaxepi._tables.layout import Layout
 from jaxepi._tables.request import Request
 from jaxepi._tables.seasons import CYCLES, carried_years, season_years, turning_weeks, years_on
 from jaxepi._tables.sheets import Cell, Row, shown
+from jaxepi._tables.wide import Source
 from jaxepi._tables.words import unit
 
-Timer = Callable[[Row, Source], Cell]
+TimeReader = Callable[[Row, Source], Cell]
 
 
-def timer(layout: Layout, request: Request, rows: list[Row]) -> Timer:
+def time_reader(layout: Layout, request: Request, rows: list[Row]) -> TimeReader:
     """A function that gives a value's time as one cell."""
     joined, sources = cache(forms.joined), layout.sources if layout.wide else [Source(0, ())]
     units = layout.units if layout.time else sources[0].units
@@ -56,7 +56,7 @@ def _within(cell: Cell, kind: str | None) -> tuple[str, int] | None:
 
 def _with_own_year(
     layout: Layout, request: Request, rows: list[Row], sources: list[Source], part: str, at: int
-) -> Timer:
+) -> TimeReader:
     joined, within = cache(forms.joined), cache(lambda cell: (_within(cell, part) or ("", 0))[1])
     carried: dict[int, Cell] = {}
     if len(layout.time) == 2 and request.duplicates != "count":

@@ -4,36 +4,35 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import jaxepi
+from jaxepi._analysis.equilibria import Equilibrium
+from jaxepi._analysis.reproduction import NextGeneration
 from jaxepi._base.errors import listing
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import BASELINE
-from jaxepi._studies.outcome import Part
+from jaxepi._studies.outcome import Table
 from jaxepi._studies.scenarios import Change
 from jaxepi._studies.study import Study, entries
 
-if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
-
 
 @dataclass(frozen=True)
-class Findings:
+class Analyses:
     """The analyses of a study's model, whose rates are held at their values at `time`."""
 
     study: Study
     time: float
     scenarios: Mapping[str, Change]
-    fit: "Fit | None"
+    fit: "jaxepi.Fit | None"
 
     @property
     def model(self) -> AbstractModel:
         return self.study.model
 
-    def r0(self) -> Iterator[Part]:
+    def r0(self) -> Iterator[Table]:
         found = jaxepi.next_generation(self.model, time=self.time)
         rows = [self._threshold(BASELINE, self.time, found)]
         for name, change in self.scenarios.items():
@@ -51,13 +50,13 @@ class Findings:
             notes.append(
                 f"Over {len(draws):,} draws, R0's 95% interval is {low:.4g} to {high:.4g}."
             )
-        yield Part("threshold", "The basic reproduction number", rows, notes, facts=facts)
+        yield Table.of("threshold", "The basic reproduction number", rows, notes, facts=facts)
         shares = self._entries(found.shares)
         if len(shares) > 1:
             rows = [{"name": name, "share": share} for name, share in shares.items()]
-            yield Part("shares", "Each infected state's share of transmission", rows)
+            yield Table.of("shares", "Each infected state's share of transmission", rows)
 
-    def _threshold(self, scenario: str, time: float, found: Any) -> dict[str, Any]:
+    def _threshold(self, scenario: str, time: float, found: NextGeneration) -> dict[str, Any]:
         rate = float(found.growth_rate)
         return {
             **({"scenario": scenario} if self.scenarios else {}),
@@ -68,10 +67,10 @@ class Findings:
         }
 
     @cached_property
-    def _endemic(self) -> Any:
+    def _endemic(self) -> Equilibrium:
         return jaxepi.equilibrium(self.model, time=self.time, throw=False)
 
-    def equilibria(self) -> Iterator[Part]:
+    def equilibria(self) -> Iterator[Table]:
         free = jaxepi.equilibrium(self.model, kind="disease_free", time=self.time, throw=False)
         columns, notes = {}, []
         facts: dict[str, dict[str, Any]] = {}
@@ -88,10 +87,10 @@ class Findings:
                 facts[kind] |= {"stable": bool(found.stable), "eigenvalues": pairs}
         names = next(iter(columns.values()), {})
         rows = [{"name": n, **{kind: each[n] for kind, each in columns.items()}} for n in names]
-        yield Part("equilibria", "Equilibria", rows, notes, facts=facts)
+        yield Table.of("equilibria", "Equilibria", rows, notes, facts=facts)
 
     @staticmethod
-    def _stability(found: Any) -> str:
+    def _stability(found: Equilibrium) -> str:
         if found.stable is None:
             return "'s stability is not worked out, since the model carries history."
         verdict = f" is {'stable' if found.stable else 'unstable'}"
@@ -101,38 +100,42 @@ class Findings:
         turning = f" ± {abs(leading.imag):.6g}i" if leading.imag else ""
         return f"{verdict}: its leading eigenvalue is {leading.real:.6g}{turning}."
 
-    def stationary(self) -> Iterator[Part]:
-        title = "Fluctuations about the endemic state (the Ornstein-Uhlenbeck law)"
+    def stationary(self) -> Iterator[Table]:
+        title = "Fluctuations about the endemic state (the Ornstein-Uhlenbeck approximation)"
         if isinstance(self.model, jaxepi.Model) and not self._endemic.exists:
-            yield Part("stationary", title, [], ["There is no endemic state to fluctuate about."])
+            yield Table.of(
+                "stationary", title, [], ["There is no endemic state to fluctuate about."]
+            )
             return
-        law = jaxepi.stationary(self.model, time=self.time, throw=False)
-        if not law.exists:
-            yield Part("stationary", title, [], [law.message])
+        found = jaxepi.stationary(self.model, time=self.time, throw=False)
+        if not found.exists:
+            yield Table.of("stationary", title, [], [found.message])
             return
-        names = [name for name in self.model.recordable if name in law.mean]
-        mean, sd = (self._entries({n: each[n] for n in names}) for each in (law.mean, law.sd))
-        yield Part("stationary", title, [{"name": n, "mean": mean[n], "sd": sd[n]} for n in mean])
+        names = [name for name in self.model.recordable if name in found.mean]
+        mean, sd = (self._entries({n: each[n] for n in names}) for each in (found.mean, found.sd))
+        yield Table.of(
+            "stationary", title, [{"name": n, "mean": mean[n], "sd": sd[n]} for n in mean]
+        )
 
-    def certificate(self) -> Iterator[Part]:
+    def certificate(self) -> Iterator[Table]:
         proof = jaxepi.extinction_certificate(self.model, start=self.study.start)
         rows = []
         if proof.witness is not None:
             columns = zip(proof.states, proof.witness, proof.matrix @ proof.witness, strict=True)
             rows = [{"name": n, "witness": w, "matrix_times_witness": m} for n, w, m in columns]
         facts = {"certificate": proof.to_dict()}
-        yield Part(
+        yield Table.of(
             "witness", "Certificate of extinction", rows, str(proof).split("\n"), facts=facts
         )
 
-    def elasticities(self) -> Iterator[Part]:
+    def elasticities(self) -> Iterator[Table]:
         found = jaxepi.elasticities(lambda model: jaxepi.r0(model, time=self.time), self.model)
         rows = [row for row in found.rows() if not abs(row["elasticity"]) < 1e-9]
         title = "Elasticities of R0: its % change when a parameter rises by 1%"
         figure = (lambda: found.plot("Elasticities of R0")) if rows else None
-        yield Part("elasticities", title, rows, ["Those of 0 are left out."], figure)
+        yield Table.of("elasticities", title, rows, ["Those of 0 are left out."], figure)
 
-    def sweep(self) -> Iterator[Part]:
+    def sweep(self) -> Iterator[Table]:
         asked = self.study.document.analyse.sweep
         assert asked is not None
         values = np.linspace(asked.first, asked.until, asked.points)
@@ -165,7 +168,7 @@ class Findings:
         notes = [f"R0 is 1 at {where}." if crossings else "R0 does not cross 1 in this range."]
         notes += ["The endemic state is summed over the strata."] if self.model.axes else []
         title = f"Equilibria as {asked.parameter} varies"
-        yield Part("sweep", title, rows, notes, found.plot, {"thresholds": crossings})
+        yield Table.of("sweep", title, rows, notes, found.plot, {"thresholds": crossings})
 
     def caveats(self) -> list[str]:
         """What the analyses, other than the certificate, leave out of the model."""

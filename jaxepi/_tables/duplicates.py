@@ -5,12 +5,11 @@ from itertools import pairwise
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._tables.advice import TableError, warn, written
-from jaxepi._tables.decoding import folded
 from jaxepi._tables.entries import Entry
 from jaxepi._tables.layout import Layout
 from jaxepi._tables.numbers import is_number
 from jaxepi._tables.request import Request
-from jaxepi._tables.sheets import shown
+from jaxepi._tables.sheets import compared, shown
 from jaxepi._tables.times import Time
 from jaxepi._tables.weeks import WHICH_WEEKS
 from jaxepi._tables.words import is_total, unit
@@ -18,14 +17,12 @@ from jaxepi._tables.words import is_total, unit
 _COMBINE = 'give duplicates as "sum", "mean", "first" or "last"'
 
 
-def clash(layout: Layout, entries: Sequence[Entry], every: Sequence[Entry]) -> InputError:
+def duplicate_error(layout: Layout, entries: Sequence[Entry], every: Sequence[Entry]) -> InputError:
     """The error for several values at one time, naming a column that tells them apart."""
     columns, time = layout.columns, shown(entries[0].time)
     first, second = entries[0].row, entries[1].row
     if first is second:
-        return columns.sheet.error(
-            columns.row.number, f"two columns are headed {time!r}. Remove one, or {_COMBINE}."
-        )
+        return columns.error(f"two columns are headed {time!r}. Remove one, or {_COMBINE}.")
     place = f"{columns.sheet.place}, rows {first.number} and {second.number}"
     used = {*layout.time, *(each.column for each in layout.sources)}
     differing = [
@@ -33,7 +30,7 @@ def clash(layout: Layout, entries: Sequence[Entry], every: Sequence[Entry]) -> I
         for i in range(len(columns.parts))
         if i not in used
         and not (layout.wide and i > layout.sources[0].column and is_number(first.at(i)))
-        and folded(shown(first.at(i))) != folded(shown(second.at(i)))
+        and compared(first.at(i)) != compared(second.at(i))
     ]
 
     def rank(i: int) -> tuple[bool, bool, int]:
@@ -98,12 +95,8 @@ def check_wrapping(
         whole = len(set(numbers)) == max(numbers) - min(numbers) + 1
         steps = [y - x for x, y in pairwise(numbers) if 0 < abs(y - x) < abs(a - b)]
         in_order = all((step > 0) == (a > b) for step in steps)
-        if (
-            turns
-            and in_order
-            and (steps or part)
-            and not (whole and numbers[0] in (0, 1, max(numbers)))
-        ):
+        one_year = whole and numbers[0] in (0, 1, max(numbers))
+        if turns and in_order and (steps or part) and not one_year:
             raise columns.sheet.error(
                 entry.row.number,
                 f"{layout.heading!r} goes from {a:g} to {b:g}, so it runs into another year. List "

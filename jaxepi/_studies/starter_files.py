@@ -18,10 +18,9 @@ def write_starter(folder: Path, overwrite: bool) -> Outcome:
             "--overwrite to replace them."
         )
     folder.mkdir(parents=True, exist_ok=True)
+    starter = resources.files(__package__) / "starter"
     for name, source in _FILES.items():
-        (folder / name).write_bytes(
-            (resources.files(__package__) / "starter" / source).read_bytes()
-        )
+        (folder / name).write_bytes((starter / source).read_bytes())
     study = str(folder / "study.toml")
     quoted = f'"{study}"' if " " in study else study
     notes = [f"Wrote {', '.join(_FILES)} in {folder}. Fit it with:", f"  jaxepi fit {quoted}"]
