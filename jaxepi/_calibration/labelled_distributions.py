@@ -12,16 +12,16 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.labels import is_labelled, labels_of
 
 
-def is_labelled_distribution(law: Any) -> bool:
+def is_labelled_distribution(distribution: object) -> bool:
     """Whether any argument of a distribution has labels."""
-    return any(labels_of(leaf) is not None for leaf in jax.tree.leaves(law))
+    return any(labels_of(leaf) is not None for leaf in jax.tree.leaves(distribution))
 
 
-def aligned_distribution(law: Distribution, align: Callable[[Any], Any], what: str) -> Distribution:
+def aligned_distribution(distribution: Distribution, align: Callable[[Any], Any], what: str) -> Distribution:
     """The distribution with `align` applied to each pandas or xarray argument."""
-    leaves, structure = jax.tree.flatten(law)
+    leaves, structure = jax.tree.flatten(distribution)
     if not any(map(is_labelled, leaves)):
-        return law
+        return distribution
     new = [align(leaf) if is_labelled(leaf) else leaf for leaf in leaves]
     pairs = [(np.asarray(a), b) for a, b in zip(leaves, new, strict=True) if is_labelled(a)]
     moved = any(not np.array_equal(a, b, equal_nan=True) for a, b in pairs)
@@ -33,7 +33,7 @@ def aligned_distribution(law: Distribution, align: Callable[[Any], Any], what: s
         )
     if all(a.shape == b.shape for a, b in pairs):
         return jax.tree.unflatten(structure, new)
-    if bare or law.event_dim or any(a.shape != law.batch_shape for a, _ in pairs):
+    if bare or distribution.event_dim or any(a.shape != distribution.batch_shape for a, _ in pairs):
         raise InputError(
             f"{what} cannot be laid along the model's axes. Give each argument as one number, or "
             "with the same dimensions as the others."
@@ -44,8 +44,10 @@ def aligned_distribution(law: Distribution, align: Callable[[Any], Any], what: s
     return _reshaped(jax.tree.unflatten(structure, new), shape)
 
 
-def _reshaped(law: Distribution, shape: tuple[int, ...]) -> Distribution:
-    law = copy.copy(law)
-    inner = {n: _reshaped(v, shape) for n, v in vars(law).items() if isinstance(v, Distribution)}
-    vars(law).update(inner, _batch_shape=shape)
-    return law
+def _reshaped(distribution: Distribution, shape: tuple[int, ...]) -> Distribution:
+    distribution = copy.copy(distribution)
+    inner = {
+        n: _reshaped(v, shape) for n, v in vars(distribution).items() if isinstance(v, Distribution)
+    }
+    vars(distribution).update(inner, _batch_shape=shape)
+    return distribution

@@ -1,7 +1,8 @@
 """Running a fitted model at each draw: from the start, or through the data and on from there."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from jaxepi import _random
 from jaxepi._calibration.conditioning import Conditioning, Past
 from jaxepi._calibration.predictive import forecast_keys
 from jaxepi._declaration import AbstractModel, Impulse, StepModel
-from jaxepi._declaration.scenarios import changed
+from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.system import State
 from jaxepi._declaration.targets import Target, place
 from jaxepi._engines.core.failure import Failure
@@ -21,18 +22,7 @@ from jaxepi._engines.core.method import Method, Solution, Stochastic, zero_count
 from jaxepi._engines.core.time_grid import steps_by
 from jaxepi._engines.simulate import solve
 from jaxepi._engines.stochastic.stepper import Path, Stepper
-
-
-class Changes(NamedTuple):
-    """A scenario, as `Fit.predict` is given it."""
-
-    params: Any
-    since: Any
-    initial: Any
-
-    def apply(self, model: AbstractModel) -> AbstractModel:
-        """The model under this scenario."""
-        return changed(model, self.params, self.since).bind(None, self.initial)
+from jaxepi._numerics.types import Params, PyTree, Times
 
 
 class Models(eqx.Module):
@@ -40,9 +30,9 @@ class Models(eqx.Module):
 
     model: AbstractModel
     targets: Mapping[str, Target]
-    values: Mapping[str, Any]
+    values: Params
 
-    def map(self, function: Any, given: Any = None) -> Any:
+    def map(self, function: Callable[..., PyTree], given: PyTree = None) -> PyTree:
         """`function(model, number, given)` for each draw, and its entry of `given`."""
         numbers = jnp.arange(len(next(iter(self.values.values()))))
         return jax.lax.map(
@@ -54,7 +44,7 @@ class Models(eqx.Module):
 @eqx.filter_jit
 def from_start(
     models: Models,
-    changes: Changes,
+    scenario: Scenario,
     times: Array,
     method: Method,
     record: tuple[str, ...],
@@ -63,30 +53,30 @@ def from_start(
     """One run for each draw, which knows nothing of the data."""
 
     def run(model: AbstractModel, number: Array, _: None) -> Solution:
-        return solve(changes.apply(model), times, method, record, (key, number[None]), True)
+        return solve(scenario.apply(model), times, method, record, (key, number[None]), True)
 
     return models.map(run)
 
 
 def through_data(
     models: Models,
-    changes: Changes,
+    scenario: Scenario,
     times: np.ndarray,
     method: Method,
     record: tuple[str, ...],
     key: PRNGKeyArray,
     conditioning: Conditioning,
-    drawn: Any,
+    drawn: PyTree,
 ) -> Solution:
     """As `from_start`, but each run is a path given the data, which `method` carries on from."""
     grid = np.asarray(conditioning.grid)
-    if changes.since is not None:
-        changes = changes._replace(since=_snapped(changes.since, grid))
-    begins, (before, span) = _beginning(changes, grid), _divided(times, grid)
-    early = None if begins == "later" else changes
+    if scenario.since is not None:
+        scenario = replace(scenario, since=_snapped(scenario.since, grid))
+    begins, (before, span) = _beginning(scenario, grid), _divided(times, grid)
+    early = None if begins == "later" else scenario
     # Two programs, so that the baseline and all later scenarios share the first.
     past = _pasts(models, early, begins == "start", before, record, key, conditioning, drawn)
-    return _futures(models, changes, span, method, record, key, past)
+    return _futures(models, scenario, span, method, record, key, past)
 
 
 class ConditionedRuns(eqx.Module):
@@ -98,25 +88,25 @@ class ConditionedRuns(eqx.Module):
 
     models: Models
     conditioning: Conditioning
-    drawn: Any
+    drawn: PyTree
     method: Method
-    times: tuple[Any, Any]
-    since: Any
+    times: tuple[np.ndarray, np.ndarray]
+    since: Array | None
     begins: str = eqx.field(static=True)
 
     @staticmethod
     def of(
         models: Models,
-        changes: Changes | None,
+        scenario: Scenario | None,
         times: np.ndarray,
         method: Method,
         conditioning: Conditioning,
-        drawn: Any,
+        drawn: PyTree,
     ) -> "ConditionedRuns":
-        """For the fitted model with these changes; or without them, for another model."""
+        """For the fitted model under a scenario; or with None, for another model."""
         grid = np.asarray(conditioning.grid)
-        begins = "start" if changes is None else _beginning(changes, grid)
-        since = changes.since if changes is not None and begins == "within" else None
+        begins = "start" if scenario is None else _beginning(scenario, grid)
+        since = scenario.since if scenario is not None and begins == "within" else None
         divided = _divided(times, grid)
         return ConditionedRuns(models, conditioning, drawn, method, divided, since, begins)
 
@@ -133,24 +123,24 @@ class ConditionedRuns(eqx.Module):
         return _carry_on(model, past, span, self.method, record, key, run)
 
 
-def _beginning(changes: Changes, grid: np.ndarray) -> str:
+def _beginning(scenario: Scenario, grid: np.ndarray) -> str:
     """Whether a scenario begins at the "start", "within" the data, or "later" if at all."""
-    if changes.initial is not None:
+    if scenario.initial is not None:
         return "start"
-    if not changes.params:
+    if not scenario.params:
         return "later"
-    if changes.since is None or changes.since <= grid[0]:
+    if scenario.since is None or scenario.since <= grid[0]:
         return "start"
-    return "within" if changes.since <= grid[-1] else "later"
+    return "within" if scenario.since <= grid[-1] else "later"
 
 
-def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[Any, Any]:
+def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The times within the data, then their end; and the start, that end, then the later times."""
     times, end = _snapped(times, grid), grid[-1]
     return np.append(times[times <= end], end), np.r_[grid[0], end, times[times > end]]
 
 
-def _snapped(times: Any, grid: np.ndarray) -> np.ndarray:
+def _snapped(times: Times, grid: np.ndarray) -> np.ndarray:
     """Times that differ from the data's by rounding alone, as the data's."""
     slack = 64 * np.finfo(float).eps * np.abs(grid).max()
     nearest = grid[np.minimum(np.searchsorted(grid, times - slack), len(grid) - 1)]
@@ -164,18 +154,18 @@ def _past_key(key: PRNGKeyArray, number: Array) -> PRNGKeyArray:
 @eqx.filter_jit
 def _pasts(
     models: Models,
-    changes: Changes | None,
+    scenario: Scenario | None,
     anew: bool,
     times: Array,
     record: tuple[str, ...],
     key: PRNGKeyArray,
     conditioning: Conditioning,
-    drawn: Any,
+    drawn: PyTree,
 ) -> Past:
-    def run(model: AbstractModel, number: Array, own: Any) -> Past:
-        scenario = None if changes is None else changes.apply(model)
-        since = None if changes is None or anew else changes.since
-        return conditioning.past(model, own, times, record, _past_key(key, number), scenario, since)
+    def run(model: AbstractModel, number: Array, own: PyTree) -> Past:
+        changed = None if scenario is None else scenario.apply(model)
+        since = None if scenario is None or anew else scenario.since
+        return conditioning.past(model, own, times, record, _past_key(key, number), changed, since)
 
     return models.map(run, drawn)
 
@@ -183,7 +173,7 @@ def _pasts(
 @eqx.filter_jit
 def _futures(
     models: Models,
-    changes: Changes,
+    scenario: Scenario,
     span: Array,
     method: Method,
     record: tuple[str, ...],
@@ -191,7 +181,7 @@ def _futures(
     pasts: Past,
 ) -> Solution:
     def run(model: AbstractModel, number: Array, past: Past) -> Solution:
-        return _carry_on(changes.apply(model), past, span, method, record, key, number)
+        return _carry_on(scenario.apply(model), past, span, method, record, key, number)
 
     return models.map(run, pasts)
 

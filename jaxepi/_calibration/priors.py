@@ -43,7 +43,7 @@ class Priors(eqx.Module):
         if not self.names:
             raise InputError("priors is empty: give a distribution for each quantity to be fitted.")
         found = {name: _interpret(model, name, priors[name]) for name in self.names}
-        self.laws = {name: jax.tree.map(_as_leaf, law) for name, (law, _) in found.items()}
+        self.laws = {name: jax.tree.map(_as_leaf, prior) for name, (prior, _) in found.items()}
         self.targets = {name: target for name, (_, target) in found.items()}
         places = [(target.name, target.initial) for target in self.targets.values()]
         if twice := [name for name, initial in places if places.count((name, initial)) > 1]:
@@ -52,18 +52,18 @@ class Priors(eqx.Module):
     def sites(self) -> Iterator[tuple[str, Distribution]]:
         """Each distribution, named as its prior, or "name[i]" if it is one of a list."""
         for name in self.names:
-            law = self.laws[name]
-            if isinstance(law, Distribution):
-                yield name, law
+            prior = self.laws[name]
+            if isinstance(prior, Distribution):
+                yield name, prior
             else:
-                yield from ((f"{name}[{i}]", a) for i, a in enumerate(law) if _is_law(a))
+                yield from ((f"{name}[{i}]", a) for i, a in enumerate(prior) if _is_distribution(a))
 
     def gather(self, drawn: Mapping[str, Array]) -> Values:
         """Values by prior, from values by site."""
 
         def stack(name: str) -> Array:
             parts = enumerate(self.laws[name])
-            listed = [drawn[f"{name}[{i}]"] if _is_law(a) else a for i, a in parts]
+            listed = [drawn[f"{name}[{i}]"] if _is_distribution(a) else a for i, a in parts]
             return jnp.stack(jnp.broadcast_arrays(*listed))
 
         return {name: drawn[name] if name in drawn else stack(name) for name in self.names}
@@ -71,21 +71,21 @@ class Priors(eqx.Module):
     @property
     def size(self) -> int:
         """The number of free coordinates."""
-        return sum(math.prod(_free_shape(law)) for _, law in self.sites())
+        return sum(math.prod(_free_shape(prior)) for _, prior in self.sites())
 
     @property
     def proper(self) -> bool:
         """Whether all can be sampled."""
-        return not any(_is_flat(law) for _, law in self.sites())
+        return not any(_is_flat(prior) for _, prior in self.sites())
 
     def constrain(self, position: Float[Array, " free"]) -> tuple[Values, Array, Array]:
         """The values at an unconstrained position, their log prior, and the log Jacobian."""
         drawn, log_prior, log_jacobian, used = {}, jnp.zeros(()), jnp.zeros(()), 0
-        for site, law in self.sites():
-            shape, transform = _free_shape(law), biject_to(law.support)
+        for site, prior in self.sites():
+            shape, transform = _free_shape(prior), biject_to(prior.support)
             free = position[used : (used := used + math.prod(shape))].reshape(shape)
             drawn[site] = value = transform(free)
-            log_prior += law.log_prob(value).sum()
+            log_prior += prior.log_prob(value).sum()
             log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
         return self.gather(drawn), log_prior, log_jacobian
 
@@ -97,30 +97,32 @@ class Priors(eqx.Module):
     def unconstrain(self, drawn: Mapping[str, Array]) -> Float[Array, " free"]:
         """The position of values by site; NaN where one is absent or outside its support."""
         parts = []
-        for site, law in self.sites():
-            value = jnp.broadcast_to(drawn.get(site, jnp.nan), law.shape())
-            parts.append(jnp.ravel(biject_to(law.support).inv(value)))
+        for site, prior in self.sites():
+            value = jnp.broadcast_to(drawn.get(site, jnp.nan), prior.shape())
+            parts.append(jnp.ravel(biject_to(prior.support).inv(value)))
         return jnp.concatenate(parts)
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " free"]:
         """The position of one draw; NaN in the coordinates of an improper prior."""
-        sites = [(site, law) for site, law in self.sites() if not _is_flat(law)]
+        sites = [(site, prior) for site, prior in self.sites() if not _is_flat(prior)]
         keys = jax.random.split(key, max(len(sites), 1))
-        return self.unconstrain({site: law.sample(keys[i]) for i, (site, law) in enumerate(sites)})
+        return self.unconstrain(
+            {site: prior.sample(keys[i]) for i, (site, prior) in enumerate(sites)}
+        )
 
 
-def _is_law(value: Any) -> bool:
+def _is_distribution(value: Any) -> bool:
     return isinstance(value, Distribution)
 
 
-def _is_flat(law: Any) -> bool:
-    return isinstance(law, ImproperUniform) or (
-        hasattr(law, "base_dist") and _is_flat(law.base_dist)
+def _is_flat(prior: Any) -> bool:
+    return isinstance(prior, ImproperUniform) or (
+        hasattr(prior, "base_dist") and _is_flat(prior.base_dist)
     )
 
 
-def _free_shape(law: Distribution) -> tuple[int, ...]:
-    return tuple(biject_to(law.support).inverse_shape(law.shape()))
+def _free_shape(prior: Distribution) -> tuple[int, ...]:
+    return tuple(biject_to(prior.support).inverse_shape(prior.shape()))
 
 
 def _as_leaf(leaf: Any) -> Any:
@@ -151,40 +153,42 @@ def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]
     def in_order(each: Any, listed: bool) -> Any:
         own = Target(name, initial) if listed else target
         align = partial(aligned_for, model, own, what=what)
-        if not _is_law(each):
+        if not _is_distribution(each):
             return align(each) if listed else each
         if not is_labelled_distribution(each) and not listed and schedule is None:
             warn_if_ambiguous(model, name, each.shape(), initial=initial)
         return aligned_distribution(each, align, what)
 
-    if isinstance(prior, list | tuple) and any(map(_is_law, prior)):
+    if isinstance(prior, list | tuple) and any(map(_is_distribution, prior)):
         prior = [in_order(each, True) for each in prior]
         if shape and shape[0] != len(prior):
             raise InputError(f"The prior of {key!r} lists {len(prior)} values, not {shape[0]}.")
-        law: Any = tuple(
-            _spread(key, each, shape[1:]) if _is_law(each) else as_floats(each, key)
+        spread: Any = tuple(
+            _spread(key, each, shape[1:]) if _is_distribution(each) else as_floats(each, key)
             for each in prior
         )
     else:
-        law = _spread(key, in_order(prior, False), shape, along_first=schedule is not None)
-    return law, target
+        spread = _spread(key, in_order(prior, False), shape, along_first=schedule is not None)
+    return spread, target
 
 
-def _spread(key: str, law: Any, shape: tuple[int, ...], along_first: bool = False) -> Distribution:
+def _spread(
+    key: str, prior: Any, shape: tuple[int, ...], along_first: bool = False
+) -> Distribution:
     """One independent draw for each entry of an array."""
-    if not _is_law(law):
+    if not _is_distribution(prior):
         raise InputError(
-            f"The prior of {key!r} must be a numpyro distribution, not {law!r:.60}. To fix a "
+            f"The prior of {key!r} must be a numpyro distribution, not {prior!r:.60}. To fix a "
             "value, use model.replace(parameters=...)."
         )
-    if law.support.is_discrete:
+    if prior.support.is_discrete:
         raise InputError(f"The prior of {key!r} is discrete; fit methods need continuous ones.")
-    if not shape or law.shape() == shape or (along_first and law.shape()[:1] == shape):
-        return law
+    if not shape or prior.shape() == shape or (along_first and prior.shape()[:1] == shape):
+        return prior
     try:
-        spread = law.expand(shape[: len(shape) - law.event_dim])
+        spread = prior.expand(shape[: len(shape) - prior.event_dim])
         if spread.shape() == shape:
             return spread
     except ValueError:
         pass
-    raise InputError(f"The prior of {key!r} has shape {law.shape()}, but {key!r} has {shape}.")
+    raise InputError(f"The prior of {key!r} has shape {prior.shape()}, but {key!r} has {shape}.")

@@ -25,7 +25,7 @@ _COMBINE = {
 
 
 def add(total: Arrays, part: Arrays) -> None:
-    """Add a batch to a tally: its sums, or its kept runs, which are named by their first place."""
+    """Add a batch to an accumulator: its sums, or its kept runs, named by their first place."""
     for name, value in part.items():
         if name in _COMBINE and name in total:
             with np.errstate(invalid="ignore", over="ignore"):
@@ -41,21 +41,21 @@ def keep(first: int, values: np.ndarray, sound: np.ndarray) -> Arrays:
     return {f"kept {first}": values if sound.all() else np.compress(sound, values, 1)}
 
 
-def kept(tally: Arrays) -> list[np.ndarray]:
+def kept(total: Arrays) -> list[np.ndarray]:
     """The batches that are kept, in order."""
-    firsts = sorted(int(name.split()[1]) for name in tally if name.startswith("kept "))
-    return [tally[f"kept {first}"] for first in firsts]
+    firsts = sorted(int(name.split()[1]) for name in total if name.startswith("kept "))
+    return [total[f"kept {first}"] for first in firsts]
 
 
-def held(tally: Arrays) -> int:
+def held(total: Arrays) -> int:
     """How many runs are kept."""
-    return sum(values.shape[1] for values in kept(tally))
+    return sum(values.shape[1] for values in kept(total))
 
 
-def _ordered(tally: Arrays, pilot: int) -> np.ndarray:
+def _ordered(total: Arrays, pilot: int) -> np.ndarray:
     """The pilot, sorted in each cell."""
     parts = []
-    for values in kept(tally):
+    for values in kept(total):
         parts.append(values[:, :pilot])
         pilot -= parts[-1].shape[1]
     ordered = np.concatenate(parts, 1)
@@ -63,9 +63,9 @@ def _ordered(tally: Arrays, pilot: int) -> np.ndarray:
     return ordered
 
 
-def frame(tally: Arrays, pilot: int, binned: bool) -> Arrays:
-    """The centre and the edges that the pilot suggests."""
-    ordered = _ordered(tally, pilot)
+def binning(total: Arrays, pilot: int, binned: bool) -> Arrays:
+    """The centre of the moments and the edges of the bins, as the pilot suggests."""
+    ordered = _ordered(total, pilot)
     last = ordered.shape[1] - 1
     # Closer together in the tails, in step with the sampling error of a quantile.
     ranks = np.round(last * np.sin(np.linspace(0, np.pi / 2, EDGES * binned)) ** 2).astype(int)
@@ -77,11 +77,11 @@ def frame(tally: Arrays, pilot: int, binned: bool) -> Arrays:
     }
 
 
-def summarise(tally: Arrays, pilot: int, levels: Sequence[float]) -> Arrays:
+def summarise(total: Arrays, pilot: int, levels: Sequence[float]) -> Arrays:
     """The statistics of each cell. The quantiles are NumPy's default ones, level by cell."""
-    ordered = None if "centre" in tally else _ordered(tally, pilot)
-    count = int(tally["count"]) if ordered is None else ordered.shape[1]
-    cells = len(tally["centre"] if ordered is None else ordered)
+    ordered = None if "centre" in total else _ordered(total, pilot)
+    count = int(total["count"]) if ordered is None else ordered.shape[1]
+    cells = len(total["centre"] if ordered is None else ordered)
     found = {name: np.full(cells, np.nan) for name in ("mean", "sd", "minimum", "maximum")}
     found |= {n: np.full((len(levels), cells), np.nan) for n in ("quantiles", "quantile_error")}
     position = np.array(levels) * (count - 1)
@@ -90,7 +90,7 @@ def summarise(tally: Arrays, pilot: int, levels: Sequence[float]) -> Arrays:
         rows = slice(start, start + _FEW_CELLS)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             if ordered is None:
-                some = {name: each[rows] for name, each in tally.items() if each.ndim}
+                some = {name: each[rows] for name, each in total.items() if each.ndim}
                 values, errors = _order_statistics(some, ranks, count)
             else:
                 some = _sums(ordered[rows])

@@ -101,11 +101,11 @@ class BatchRunner:
         return function(self._mesh, *args)
 
     def work(
-        self, batch: Batch, frames: dict[int, Any], paths: bool
+        self, batch: Batch, binnings: dict[int, Any], paths: bool
     ) -> tuple[list[Arrays], Arrays]:
-        """A batch's part of each stream's tally, and its paths if wanted.
+        """A batch's part of each stream's accumulator, and its paths if wanted.
 
-        The runs of a stream are kept whole until its pilot has given it a frame.
+        The runs of a stream are kept whole until its pilot has given it a binning.
         """
         design, used = self.design, batch.end - batch.first
         # A short batch repeats its last run, so that every batch has one shape.
@@ -126,8 +126,8 @@ class BatchRunner:
         streams += [(each, values[0], ok & sound[0]) for each, _, ok in streams[1:]]
         parts = [
             accumulators.keep(batch.first, _difference(each, less)[:, :used], ok[:used])
-            if frames.get(stream) is None
-            else self.count(each, less, ok, frames[stream])
+            if binnings.get(stream) is None
+            else self.count(each, less, ok, binnings[stream])
             for stream, (each, less, ok) in enumerate(streams)
         ]
         if not paths:
@@ -135,9 +135,9 @@ class BatchRunner:
         stacked = np.stack([np.asarray(each)[:, :used].T for each in values])
         return parts, {"values": stacked, "ok": np.stack(sound)[:, :used], "runs": runs[:used]}
 
-    def count(self, values: Any, less: Any, sound: np.ndarray, frame: Any) -> Arrays:
-        """The sums over one batch of runs, about a frame that is on the devices."""
-        label, arguments = ("count", less is None), (sound, frame["centre"], frame["edges"])
+    def count(self, values: Any, less: Any, sound: np.ndarray, binning: Any) -> Arrays:
+        """The sums over one batch of runs, about a binning that is on the devices."""
+        label, arguments = ("count", less is None), (sound, binning["centre"], binning["edges"])
         found = jax.device_get(self._call(kernels.compiled_count, label, values, less, *arguments))
         total = {name: each[0] for name, each in found.items()}
         if self._mesh.size > 1:
@@ -146,7 +146,7 @@ class BatchRunner:
                 accumulators.add(total, {name: each[device] for name, each in found.items()})
         return {**total, "count": np.array(sound.sum())}
 
-    def recount(self, values: np.ndarray, frame: Any) -> Arrays:
+    def recount(self, values: np.ndarray, binning: Any) -> Arrays:
         """`count` for any number of runs that were kept on the host."""
         total: Arrays = {}
         for start in range(0, values.shape[1], self.size):
@@ -154,7 +154,7 @@ class BatchRunner:
             sound = np.arange(self.size) < some.shape[1]
             some = np.pad(some, [(0, 0), (0, self.size - some.shape[1])])
             accumulators.add(
-                total, self.count(self.put(some, (None, kernels.AXIS)), None, sound, frame)
+                total, self.count(self.put(some, (None, kernels.AXIS)), None, sound, binning)
             )
         return total
 

@@ -14,14 +14,16 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.checks import check_indices
 from jaxepi._declaration.names import error_context
+from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.values import as_floats, as_mapping, as_names
 from jaxepi._engines.core.method import Method, Stochastic
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_shapes
 from jaxepi._ensembles.layout import Layout
-from jaxepi._ensembles.variation import Variant, as_draws, as_grid, as_scenario
+from jaxepi._ensembles.variation import Variant, as_draws, as_grid
 from jaxepi._execution import fingerprint
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, Times
 
 DEFAULT_RUNS = 1000
 _MOST_RUNS = 2**32 - 1  # A run's number is one word of its random key.
@@ -30,7 +32,7 @@ _PILOT_VALUES, _PILOT_RUNS = 2**23, (256, 16_384)
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Every point of the grid runs every variant `runs` times, on the same random numbers.
+    """Every point of the grid runs every variant `runs` times, with common random numbers.
 
     Attributes:
         variants: The baseline, then the scenarios.
@@ -113,12 +115,12 @@ class Design:
         return {name: fingerprint.of_values(part) for name, part in parts.items()}
 
 
-def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
+def design(model: Any, times: Times, method: Method | None, **given: Any) -> Design:
     """Check the arguments of `ensemble`."""
     if is_traced((model, times, given["params"], given["initial"], given["seed"])):
         raise InputError("ensemble cannot run under jit, vmap or grad. Use simulate there.")
     params, initial, asked = given["params"], given["initial"], times
-    fit = given["draws"] if hasattr(given["draws"], "_in_ensemble") else None
+    fit = given["draws"] if hasattr(given["draws"], "_fitted") else None
     if fit is not None and "filter" in fit.settings:
         method = fit._engine(method)
     model, times, method = prepare(model, times, method, params, initial)
@@ -136,7 +138,7 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
     if twice := [name for name, kind in places if places.count((name, kind)) > 1]:
         raise InputError(f"{twice[0]!r} is set twice among params, initial, grid and draws.")
 
-    variants = [Variant(model, targets | drawn)]
+    variants = [Variant(model, targets | drawn, Scenario())]
     first = {key: each[0] for key, each in (grid | draws).items()}
     (example := variants[0].at(first)).check()
     shapes = recorded_shapes(example, record)
@@ -150,9 +152,11 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
                 as_grid(grid, other._with(axes={}))  # for its checks
                 if other.axes != model.axes and _reordered(model, other):
                     raise InputError("Its axes and their labels must be in the baseline's order.")
-                variants.append(Variant(other, targets | drawn))
+                variants.append(Variant(other, targets | drawn, Scenario()))
             else:
-                variants.append(as_scenario(scenarios[name], variants[0]))
+                variants.append(
+                    Variant(model, targets | drawn, Scenario.of(scenarios[name], model))
+                )
             (changed := variants[-1].at(first)).check()
             if recorded_shapes(changed, as_record(record, changed)) != shapes:
                 raise InputError("What it records must have the same shapes as the baseline's.")
@@ -177,11 +181,11 @@ def design(model: Any, times: Any, method: Any, **given: Any) -> Design:
         key,
         levels,
         bool(given["throw"]),
-        () if fit is None else fit._in_ensemble(variants, bool(grid), times, method),
+        () if fit is None else fit._fitted().ensemble_runs(variants, bool(grid), times, method),
     )
 
 
-def _extremes(grid: Any, draws: Any) -> list[dict[str, np.ndarray]]:
+def _extremes(grid: Params, draws: Params) -> list[dict[str, np.ndarray]]:
     """The grid's two far corners, with each draw that holds a name's least or greatest number."""
 
     def row(values: np.ndarray, pick: Any) -> int:
@@ -200,7 +204,7 @@ def _reordered(model: AbstractModel, other: AbstractModel) -> bool:
     return own == theirs
 
 
-def _count(runs: Any, method: Method, grid: Any, draws: Any) -> int:
+def _count(runs: Any, method: Method, grid: Params, draws: Params) -> int:
     if not isinstance(method, Stochastic):
         if runs not in (None, 1) or not (grid or draws):
             raise InputError(

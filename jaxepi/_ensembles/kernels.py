@@ -74,7 +74,7 @@ def sample(
             solution = solve(variant.at(point), times, method, names, (key, runs))
         if solution.sd is not None:
             raise InputError(
-                f"{type(method).__name__}() gives a law and no paths, so there is nothing to pool. "
+                f"{type(method).__name__}() gives a mean and covariance, and no paths to pool. "
                 "Use simulate, or Diffusion(dt) for paths."
             )
         parts = [solution.values[name] for name in record]
@@ -103,8 +103,8 @@ def count(
     """
     on_cpu = _on_cpu(mesh)
 
-    def share(frame: Any, values: Array, less: Any, sound: Array) -> dict[str, Array]:
-        centre, edges = frame
+    def share(binning: Any, values: Array, less: Any, sound: Array) -> dict[str, Array]:
+        centre, edges = binning
 
         def cell(row: Any) -> dict[str, Array]:
             x, centre, edges = row

@@ -94,7 +94,7 @@ class PathFile:
         if design.scenarios:
             leading.insert(0, dim := naming.free("scenario"))
             coords[dim] = ((dim,), np.array([BASELINE, *design.scenarios]), {})
-        with _Patient(draft, "x+") as raw:
+        with _DeferredErrors(draft, "x+") as raw:
             with h5netcdf.File(raw, "w") as file:
                 file.attrs.update(stamp("paths", FORMAT))
                 file.dimensions["run"] = design.runs
@@ -150,7 +150,7 @@ class PathFile:
                 self._draft.unlink()
 
 
-class _Patient(io.FileIO):
+class _DeferredErrors(io.FileIO):
     """A file that keeps a failure to write for later, so that HDF5 never meets it."""
 
     error: OSError | None = None

@@ -1,4 +1,4 @@
-"""The one verb that makes many runs and keeps their summaries."""
+"""The entry point that makes many runs and keeps their summaries."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.files import Place
 from jaxepi._declaration import AbstractModel
@@ -19,20 +18,21 @@ from jaxepi._ensembles.result import Ensemble, assemble
 from jaxepi._ensembles.stages import Job
 from jaxepi._execution.checkpoint import Checkpoint
 from jaxepi._execution.devices import choose
+from jaxepi._numerics.types import Params, Seed, Times
 
 
 def ensemble(
     model: AbstractModel,
-    times: Any,
+    times: Times,
     method: Method | None = None,
     *,
     runs: int | None = None,
-    seed: int | PRNGKeyArray = 0,
-    params: Mapping[str, Any] | None = None,
+    seed: Seed = 0,
+    params: Params | None = None,
     initial: Any = None,
     record: str | Sequence[str] | None = None,
     quantiles: Sequence[float] | None = (0.025, 0.25, 0.5, 0.75, 0.975),
-    grid: Mapping[str, Any] | None = None,
+    grid: Params | None = None,
     draws: Any = None,
     scenarios: Mapping[str, Any] | None = None,
     paths: Place | None = None,
@@ -62,8 +62,8 @@ def ensemble(
             run `i` uses draw `i` modulo their number. After a fit with process noise, the runs are
             conditioned on its data, as those of `Fit.predict` are.
         scenarios: By name: new parameter values; or `{"params": ..., "since": ..., "initial":
-            ...}`; or another model. A function of `p` sees the old values. Scenarios use the
-            baseline's random numbers.
+            ...}`; or another model. A function of `p` sees the old values. Scenarios and the
+            baseline have common random numbers.
         paths: A netCDF file to write every path to.
         checkpoint: A folder where the work is saved as it goes. The same call resumes from it.
         overwrite: Whether an earlier `paths` file, or a different call's checkpoint, may go.

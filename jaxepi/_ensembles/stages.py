@@ -23,23 +23,23 @@ class Job:
     """An ensemble in progress.
 
     The work is one sequence: the runs of the first grid point, then those of the next. The state
-    is how many are `done`, the tallies of the point under way, and the summaries of those before.
-    None of it depends on the hardware, so a job may resume on other machines.
+    is how many are `done`, the accumulators of the point under way, and the summaries of those
+    before. None of it depends on the hardware, so a job may resume on other machines.
     """
 
-    def __init__(self, shop: BatchRunner, store: Checkpoint, paths: PathFile | None) -> None:
-        self.shop, self.design, self.store, self.paths = shop, shop.design, store, paths
+    def __init__(self, runner: BatchRunner, store: Checkpoint, paths: PathFile | None) -> None:
+        self.runner, self.design, self.store, self.paths = runner, runner.design, store, paths
         self.total = self.design.points * self.design.runs
         self.done, self.turns = 0, 1
-        self.tallies: dict[str, Arrays] = collections.defaultdict(dict)  # by "point:stream"
+        self.totals: dict[str, Arrays] = collections.defaultdict(dict)  # by "point:stream"
         self.summaries: Arrays = {}  # each shaped (stream, point, ...)
-        self.frames: dict[int, Any] = {}  # by stream, of the point under way
+        self.binnings: dict[int, Any] = {}  # by stream, of the point under way
 
     def run(self, overwrite: bool, progress: bool) -> Arrays:
         """Do what remains, and return the summaries to every process."""
         self._follow(cluster.announce(lambda: self._resume(overwrite)))
         show = progress and cluster.rank() == 0
-        self.pool = ThreadPoolExecutor(self.shop.threads)
+        self.pool = ThreadPoolExecutor(self.runner.threads)
         try:
             with Progress("Simulating", self.total, show=show, done=self.done) as self.bar:
                 while self.done < self.total:
@@ -53,7 +53,7 @@ class Job:
         state = self.store.load(overwrite)
         parts = sections(state)
         self.done, self.summaries = int(state.get("done", 0)), parts.get("summaries", {})
-        self.tallies.update(sections(parts.get("tallies", {})))
+        self.totals.update(sections(parts.get("tallies", {})))
         if self.paths is not None:
             self.paths.open(self.store.file, str(state.get("draft", "")), self.done == self.total)
         return self._orders(True)
@@ -63,39 +63,41 @@ class Job:
             self.paths.publish()
         return self.summaries
 
-    def _orders(self, with_frames: bool) -> Arrays:
+    def _orders(self, with_binnings: bool) -> Arrays:
         """What every process needs for the next stage."""
         orders = {"done": np.array(self.done), "turns": np.array(self.turns)}
-        for stream in range(self.design.streams * with_frames):
-            own = self.tallies.get(f"{self.done // self.design.runs}:{stream}", {})
+        for stream in range(self.design.streams * with_binnings):
+            own = self.totals.get(f"{self.done // self.design.runs}:{stream}", {})
             orders |= under(stream, {n: own[n] for n in ("centre", "edges") if n in own})
         return orders
 
     def _follow(self, orders: Arrays) -> None:
         self.done, self.turns = int(orders["done"]), int(orders["turns"])
-        if frames := sections(orders):
-            self.frames = self.shop.put({int(stream): each for stream, each in frames.items()})
+        if binnings := sections(orders):
+            self.binnings = self.runner.put(
+                {int(stream): each for stream, each in binnings.items()}
+            )
         elif self.done % self.design.runs == 0:
-            self.frames = {}
+            self.binnings = {}
 
     def _stage(self) -> list[Batch]:
-        """The next batches. They stop where the pilot, or a point that has frames, ends."""
-        design, shop = self.design, self.shop
-        most = self.turns * shop.workers
-        keeping = len(self.frames) < design.streams
+        """The next batches. They stop where the pilot, or a point that has binnings, ends."""
+        design, runner = self.design, self.runner
+        most = self.turns * runner.workers
+        keeping = len(self.binnings) < design.streams
         if keeping or (self.paths is not None and cluster.size() > 1):
-            room = _STAGE_BYTES // (8 * design.layout.cells * design.streams * shop.size)
-            most = min(most, shop.workers * max(room // shop.workers, 1))
+            room = _STAGE_BYTES // (8 * design.layout.cells * design.streams * runner.size)
+            most = min(most, runner.workers * max(room // runner.workers, 1))
         batches: list[Batch] = []
         place = self.done
         while len(batches) < most and place < self.total:
             point, first = divmod(place, design.runs)
-            end = min(first + shop.size, design.runs)
+            end = min(first + runner.size, design.runs)
             batches.append(Batch(point, first, end))
             place += end - first
-            if self.frames and end == design.runs:
+            if self.binnings and end == design.runs:
                 break
-            full = len(batches) % shop.workers == 0
+            full = len(batches) % runner.workers == 0
             if keeping and design.pilot <= end < design.runs and full:
                 break
         return batches
@@ -103,51 +105,51 @@ class Job:
     def _work(self) -> Arrays:
         """This process's share of a stage. Process 0 adds its own straight to the state."""
         own, first = self.batches[cluster.rank() :: cluster.size()], cluster.rank() == 0
-        tallies = self.tallies if first else collections.defaultdict(dict)
+        totals = self.totals if first else collections.defaultdict(dict)
         report: Arrays = {}
 
         def work(batch: Batch) -> Any:
-            return self.shop.work(batch, self.frames, self.paths is not None)
+            return self.runner.work(batch, self.binnings, self.paths is not None)
 
         for batch, (parts, paths) in zip(own, self._map(work, own), strict=True):
             for stream, part in enumerate(parts):
-                accumulators.add(tallies[f"{batch.point}:{stream}"], part)
+                accumulators.add(totals[f"{batch.point}:{stream}"], part)
             if self.paths is not None and first:
                 self.paths.write(batch.point, paths)
             elif paths:
                 report |= under(f"paths/{batch.point}:{batch.first}", paths)
             self.bar.advance(batch.end - batch.first)
-        for name, each in () if first else tallies.items():
+        for name, each in () if first else totals.items():
             report |= under(f"tallies/{name}", each)
         return report
 
     def _gather(self, reports: list[Arrays]) -> Arrays:
         for report in map(sections, reports):
             for name, part in sections(report.get("tallies", {})).items():
-                accumulators.add(self.tallies[name], part)
+                accumulators.add(self.totals[name], part)
             for name, paths in sections(report.get("paths", {})).items():
                 assert self.paths is not None
                 self.paths.write(int(name.partition(":")[0]), paths)
         sizes = [batch.end - batch.first for batch in self.batches]
         self.bar.advance(sum(sizes) - sum(sizes[:: cluster.size()]))
         self.done += sum(sizes)
-        framed = self._settle()
+        binned = self._summarise_ended()
         if self.store.due or self.done == self.total:
             self._save()
-        pace = (time.monotonic() - self.began) / -(-len(self.batches) // self.shop.workers)
+        pace = (time.monotonic() - self.began) / -(-len(self.batches) // self.runner.workers)
         self.turns = int(np.clip(checkpoint.SECONDS / max(pace, 1e-6), 1, 4 * self.turns))
-        return self._orders(framed)
+        return self._orders(binned)
 
-    def _settle(self) -> bool:
+    def _summarise_ended(self) -> bool:
         """Summarise the points that are complete, and say whether a pilot has just ended."""
         design = self.design
         point = self.done // design.runs
-        ended = [name for name in self.tallies if int(name.partition(":")[0]) < point]
+        ended = [name for name in self.totals if int(name.partition(":")[0]) < point]
 
         def summarise(name: str) -> Arrays:
-            own = self.tallies.pop(name)
+            own = self.totals.pop(name)
             if accumulators.held(own) > design.pilot:
-                own = self._framed(own, map)
+                own = self._binned(own, map)
             return accumulators.summarise(own, design.pilot, design.levels)
 
         for name, summary in zip(ended, self._map(summarise, ended), strict=True):
@@ -158,23 +160,23 @@ class Job:
                     self.summaries[field] = np.zeros(shape, value.dtype)
                 self.summaries[field][stream, at] = value
         ready = [
-            name for name, own in self.tallies.items() if accumulators.held(own) >= design.pilot
+            name for name, own in self.totals.items() if accumulators.held(own) >= design.pilot
         ]
         for name in ready:
-            self.tallies[name] = self._framed(self.tallies[name], self._map)
+            self.totals[name] = self._binned(self.totals[name], self._map)
         return bool(ready)
 
-    def _framed(self, own: Arrays, each: Callable[..., Iterable[Arrays]]) -> Arrays:
-        """A tally with a frame from its pilot, and with its kept runs counted."""
-        framed = accumulators.frame(own, self.design.pilot, bool(self.design.levels))
-        frame = self.shop.put(framed)
-        for part in each(lambda kept: self.shop.recount(kept, frame), accumulators.kept(own)):
-            accumulators.add(framed, part)
-        return framed
+    def _binned(self, own: Arrays, each: Callable[..., Iterable[Arrays]]) -> Arrays:
+        """An accumulator with a binning from its pilot, and with its kept runs counted."""
+        binned = accumulators.binning(own, self.design.pilot, bool(self.design.levels))
+        binning = self.runner.put(binned)
+        for part in each(lambda kept: self.runner.recount(kept, binning), accumulators.kept(own)):
+            accumulators.add(binned, part)
+        return binned
 
     def _save(self) -> None:
         state = {"done": np.array(self.done), **under("summaries", self.summaries)}
-        for name, each in self.tallies.items():
+        for name, each in self.totals.items():
             state |= under(f"tallies/{name}", each)
         if self.paths is not None and self.store.file is not None:
             state["draft"] = np.array(self.paths.flush())
@@ -187,7 +189,7 @@ class Job:
         pending: collections.deque[Future[Any]] = collections.deque()
         for item in items:
             pending.append(self.pool.submit(function, item))
-            if len(pending) > 2 * self.shop.threads:
+            if len(pending) > 2 * self.runner.threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

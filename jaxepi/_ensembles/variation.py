@@ -5,21 +5,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.inputs import as_initial
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.placement import warn_if_ambiguous
-from jaxepi._declaration.scenarios import changed
+from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.targets import Target, aligned_for, place, read_key
 from jaxepi._declaration.values import as_floats, as_mapping, as_names
-
-_SCENARIO_KEYS = ("params", "initial", "since")
+from jaxepi._numerics.types import Params
 
 
 class Variant(eqx.Module):
@@ -27,17 +24,11 @@ class Variant(eqx.Module):
 
     model: AbstractModel
     targets: dict[str, Target]
-    params: dict[str, Any] | None = None
-    initial: Any = None
-    since: Any = None
+    scenario: Scenario
 
-    def at(self, values: Mapping[str, Any]) -> AbstractModel:
+    def at(self, values: Params) -> AbstractModel:
         """The model to run. The scenario's changes come last, so they see the values."""
-        model = place(self.model, self.targets, values)
-        model = changed(model, self.params, self.since) if self.params else model
-        if self.initial is None:
-            return model
-        return model._with(initial_layers=(*model.initial_layers, self.initial))
+        return self.scenario.apply(place(self.model, self.targets, values))
 
 
 def as_grid(grid: Any, model: AbstractModel) -> tuple[dict[str, np.ndarray], dict[str, Target]]:
@@ -74,29 +65,6 @@ def as_draws(
         raise InputError(f"The model has none of the fitted quantities, {listing(targets)}.")
     kept = {k: t for k, t in targets.items() if k in values and (t.name, t.initial) not in fixed}
     return {key: values[key] for key in kept}, kept
-
-
-def as_scenario(given: Any, baseline: Variant) -> Variant:
-    """A scenario written as new parameter values, or as `params`, `initial` and `since`."""
-    model, given = baseline.model, as_mapping(given, "A scenario")
-    if not any(key in given and key not in model.parameters for key in _SCENARIO_KEYS):
-        given = {"params": given}
-    for key in given:
-        if key not in _SCENARIO_KEYS:
-            raise InputError(
-                f"Beside 'params', 'initial' or 'since', the key {key!r} has no meaning. Write "
-                "{'params': {'beta': 0.2}, 'since': 30}."
-            )
-    params, initial, since = (given.get(key) for key in _SCENARIO_KEYS)
-    model.require_parameters(params)
-    if since is not None:
-        since = as_times(since, "since")
-        if not params or numbers(since).shape or not np.isfinite(numbers(since)):
-            raise InputError("since must be one time or date, from which 'params' hold.")
-    params, since = model.calendar.convert((model.arranged(params), since))
-    layer = None if initial is None else as_initial(initial, model.compartments, model.axes)
-    since = jax.tree.map(np.asarray, since)
-    return Variant(model, baseline.targets, params, layer, since)
 
 
 def _named(given: Any, what: str) -> Mapping[str, Any]:

@@ -18,22 +18,25 @@ from jaxepi._base.limits import require_memory
 from jaxepi._calibration.methods.method import FitMethod, Options
 from jaxepi._calibration.observation.observed import Observed
 from jaxepi._calibration.posterior import Posterior
-from jaxepi._calibration.prediction import Changes, Models, from_start, through_data
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.calendar import as_times
-from jaxepi._declaration.inputs import as_initial
+from jaxepi._declaration.calendar import Calendar, as_times
+from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.targets import Target, place
 from jaxepi._declaration.values import Function
 from jaxepi._engines.core.failure import raise_failure
 from jaxepi._engines.core.method import Method
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
-from jaxepi._fitting import filtered_states, prediction
+from jaxepi._fitting import filtered_states
 from jaxepi._fitting.arviz_bridge import inference_data
 from jaxepi._fitting.diagnostics import Diagnostics, diagnose
+from jaxepi._fitting.fitted_model import FittedModel, pooled
 from jaxepi._fitting.holdout import Holdout, refit
-from jaxepi._fitting.model_check import model_results
 from jaxepi._fitting.model_checksum import Witness
+from jaxepi._fitting.predictive_checks import FittedSeries, fitted_series
+from jaxepi._fitting.saved_model import model_results
+from jaxepi._fitting.scores import error_note
 from jaxepi._fitting.summary import summarise
+from jaxepi._numerics.types import Params, PyTree, Seed, Time, Times
 from jaxepi._results.fit_storage import save_fit
 from jaxepi._results.labelled import dataset, labelled
 
@@ -46,7 +49,7 @@ class Fit:
         groups: xarray Datasets under ArviZ's names: "posterior", "sample_stats", "prior",
             "observed_data", "posterior_predictive", "prior_predictive" and "log_likelihood";
             "expected", the model's value at each observation; and "fitted", the mean of that
-            observation's law, which differs from it when, say, only some cases are reported.
+            observation, which differs from it when, say, only some cases are reported.
             With process noise those two follow a path given all the data, "posterior_predictive"
             is given the earlier data only, and "conditioning" holds what `predict` needs.
         settings: The method, seed, start and package versions.
@@ -105,7 +108,7 @@ class Fit:
         return summarise(self.posterior, chains=self.settings["chains"])
 
     def summary(self) -> pd.DataFrame:
-        """A row for each fitted number: mean, sd, quantiles, and R-hat and ESS for chains."""
+        """A row for each fitted number: mean, sd, credible interval, and R-hat and ESS."""
         return self._summary.copy()
 
     @cached_property
@@ -126,36 +129,36 @@ class Fit:
 
     def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
         """All the draws, or at most `count` evenly spaced ones, along one leading axis."""
-        flat = _flat(self.posterior)
+        flat = pooled(self.posterior)
         total = len(next(iter(flat.values())))
         count = total if count is None else min(whole(count, "count"), total)
         return {n: v[np.linspace(0, total - 1, count).astype(int)] for n, v in flat.items()}
 
-    def bind(self, values: Mapping[str, Any] | None = None) -> AbstractModel:
+    def bind(self, values: Params | None = None) -> AbstractModel:
         """The model at one draw, given by name; by default, at the posterior medians."""
         if values is None:
-            values = {name: np.median(v, axis=0) for name, v in _flat(self.posterior).items()}
+            values = {name: np.median(v, axis=0) for name, v in pooled(self.posterior).items()}
         return place(self.model, self._targets, values)
 
     def apply(self, function: Callable[[Any], Any], *, draws: int | None = None) -> xr.DataArray:
         """`function(model)` at each draw, shaped (chain, draw, ...): `fit.apply(je.r0)`."""
         posterior = self._thinned(draws)
         traced = Function(function, "model", "The function")
-        values = np.asarray(_apply(traced, self.model, self._targets, _flat(posterior)))
+        values = np.asarray(_apply(traced, self.model, self._targets, pooled(posterior)))
         name = getattr(function, "__name__", "value").strip("<>")
         return labelled(self.model, name, _by_chain(posterior, values), _leading(posterior))
 
     def predict(
         self,
-        times: Any,
-        params: Mapping[str, Any] | None = None,
+        times: Times,
+        params: Params | None = None,
         *,
-        since: Any = None,
+        since: Time = None,
         initial: Any = None,
         method: Method | None = None,
         record: str | Sequence[str] | None = None,
         draws: int | None = None,
-        seed: Any = 0,
+        seed: Seed = 0,
         throw: bool = True,
     ) -> xr.Dataset:
         """Run the model once for each draw: a forecast, or a scenario.
@@ -180,32 +183,21 @@ class Fit:
         Returns:
             A Dataset shaped (chain, draw, time, *axes).
         """
-        start, posterior = self.settings["start"], self._thinned(draws)
+        start, fitted = self.settings["start"], self._fitted(draws)
+        posterior = fitted.groups["posterior"]
         times = self.model.calendar.convert(as_times(times, "times"))
         if times.ndim != 1 or not times.size or times[0] < start:
             raise InputError(f"times must be a list of times from the fit's start, {start:g}, on.")
-        single = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1
-        method = self._engine(method, single)
+        method = fitted.engine(method, fitted.single)
         model, grid, method = prepare(self.bind(), np.append(start, times), method, params, initial)
-        names, values = as_record(record, model), _flat(posterior)
+        names, count = as_record(record, model), posterior.sizes["chain"] * posterior.sizes["draw"]
         require_memory(
-            2 * len(next(iter(values.values()))) * len(grid) * recorded_bytes(model, names),
+            2 * count * len(grid) * recorded_bytes(model, names),
             "This forecast",
             "Use fewer draws, or record fewer names or times.",
         )
-        changes = Changes(
-            model.arranged(params),
-            None if since is None else as_times(since, "since"),
-            None if initial is None else as_initial(initial, model.compartments, model.axes),
-        )
-        changes = jax.tree.map(_as_array, model.calendar.convert(changes))
-        models = Models(self.model, self._targets, values)
-        request = (models, changes, grid, method, names, as_key(seed))
-        if filtered_states.GROUP in self.groups:
-            given = prediction.conditioning_of(self, self.bind(), posterior, single)
-            solution = through_data(*request, *given)
-        else:
-            solution = from_start(*request)
+        scenario = Scenario(params, since, initial).checked(model)
+        solution = fitted.run(scenario, grid, method, names, as_key(seed))
         if throw:
             raise_failure(model, solution.failure, None)
         kept = {
@@ -228,16 +220,28 @@ class Fit:
             if not set(own).isdisjoint(other):
                 self._witness.require_model()
 
-    def _in_ensemble(self, *request: Any) -> Any:
-        """For `ensemble`, which cannot import this layer."""
-        return prediction.ensemble_runs(self, *request)
+    def _fitted(self, draws: int | None = None) -> FittedModel:
+        """The model with about so many of the draws."""
+        groups = {**self.groups, "posterior": self._thinned(draws)}
+        model = None if self._model is None else self.model
+        engine = None if self._problem is None else self._problem.likelihood.engine
+        single = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1
+        return FittedModel(groups, self.settings, model, self._targets, engine, single)
 
-    def _engine(self, method: Method | None, one_path: bool = False) -> Method | None:
-        return prediction.engine_of(self, method, one_path)
+    def _engine(self, method: Method | None) -> Method | None:
+        return self._fitted().engine(method, mean_path=False)
+
+    @cached_property
+    def _series(self) -> list[FittedSeries]:
+        return fitted_series(self.groups, self.settings["series"])
+
+    @property
+    def _calendar(self) -> Calendar:
+        return Calendar(self.settings["model"]["time_unit"], self.settings["model"]["origin"])
 
     def holdout(
         self,
-        after: Any,
+        after: Time,
         *,
         progress: bool = True,
         checkpoint: str | PathLike[str] | None = None,
@@ -249,14 +253,20 @@ class Fit:
         The other arguments are those of `fit`. The result has `.table()` and `.plot()`.
         """
         self._require_unchanged()
-        return refit(self, after, Options(progress, checkpoint, overwrite, device))
+        if self._problem is None or self._method is None:
+            raise InputError(
+                "A saved fit does not hold its priors or its observation models, so it cannot be "
+                "refitted. Call holdout on the result of je.fit."
+            )
+        options, seed = Options(progress, checkpoint, overwrite, device), self.settings["seed"]
+        return refit(self._problem, self._method, self.groups, after, seed, options)
 
     def report(
         self,
         path: str | PathLike[str],
         *,
         title: str | None = None,
-        until: Any = None,
+        until: Time = None,
         holdout: Holdout | None = None,
         overwrite: bool = False,
     ) -> None:
@@ -277,19 +287,17 @@ class Fit:
         """A matplotlib figure of the data inside the fit's bands."""
         from jaxepi._plots.fit import plot_fit
 
-        return plot_fit(self)
+        return plot_fit(self._series, self._calendar, error_note, "filter" in self.settings)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `fit.nc` into a folder, as netCDF. `je.load(folder)` opens it again."""
-        save_fit(self.groups, self.settings, model_results(self), folder, overwrite)
-
-
-def _as_array(leaf: Any) -> Any:
-    return np.asarray(leaf, float) if isinstance(leaf, int | float) else leaf
-
-
-def _flat(posterior: xr.Dataset) -> dict[str, np.ndarray]:
-    return {str(n): a.values.reshape(-1, *a.shape[2:]) for n, a in posterior.data_vars.items()}
+        try:
+            results = model_results(
+                self.bind(), self.settings["start"], self.groups["observed_data"]
+            )
+        except InputError:  # The model is not there, or has changed. The draws are worth saving.
+            results = {}
+        save_fit(self.groups, self.settings, results, folder, overwrite)
 
 
 def _leading(posterior: xr.Dataset) -> dict[str, Any]:
@@ -301,5 +309,5 @@ def _by_chain(posterior: xr.Dataset, values: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _apply(function: Any, model: AbstractModel, targets: Any, values: Any) -> Any:
+def _apply(function: Function, model: AbstractModel, targets: PyTree, values: Params) -> PyTree:
     return jax.lax.map(lambda drawn: function(place(model, targets, drawn)), values)

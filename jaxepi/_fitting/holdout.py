@@ -1,8 +1,8 @@
 """A test of forecasting: refit on the earlier data, and score the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -10,26 +10,25 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.methods.method import Options
+from jaxepi._calibration.methods.method import FitMethod, Options
+from jaxepi._calibration.observation.series import Series
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.predictive import at_draws, predictive_keys
 from jaxepi._declaration.calendar import Calendar, as_times
 from jaxepi._engines.request import as_key
 from jaxepi._fitting.diagnostics import Diagnostics, diagnose
-from jaxepi._fitting.predictive_checks import FittedSeries, by_series, relative_error, split
-from jaxepi._fitting.scores import scores
+from jaxepi._fitting.predictive_checks import FittedSeries, by_series, split
+from jaxepi._fitting.scores import error_note, relative_error, scores
 from jaxepi._fitting.summary import summarise
+from jaxepi._numerics.types import Time, Times
 from jaxepi._results.labelled import labelled_series
-
-if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
 
 _REPLICATES = 1000  # of each observation, when the refit is a single point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Holdout:
-    """How well a fit to the earlier data foretold the later.
+    """How well a fit to the earlier data forecast the later.
 
     Attributes:
         after: The last time that the refit saw.
@@ -41,7 +40,7 @@ class Holdout:
 
     after: float
     diagnostics: Diagnostics
-    _tracks: Sequence[FittedSeries]
+    _series: Sequence[FittedSeries]
     _calendar: Calendar
 
     def table(self) -> pd.DataFrame:
@@ -52,29 +51,35 @@ class Holdout:
         `coverage_95` are the shares of the values inside those predictive intervals.
         """
         rows = {}
-        for name, strata in by_series(self._tracks).items():
-            strata = [track for track in strata if track.times[-1] > self.after]
-            if later := [track.part(track.times > self.after) for track in strata]:
+        for name, strata in by_series(self._series).items():
+            strata = [each for each in strata if each.times[-1] > self.after]
+            if later := [each.part(each.times > self.after) for each in strata]:
                 baseline = relative_error(map(self._carried, strata), (t.observed for t in later))
                 rows[name] = scores(later) | {"baseline_error": baseline}
         columns = ["points", "error", "baseline_error", "coverage_50", "coverage_95"]
         return pd.DataFrame.from_dict(rows, orient="index")[columns].rename_axis("series")
 
-    def _carried(self, track: FittedSeries) -> np.ndarray:
-        seen = track.observed[track.times <= self.after]
-        return np.full(len(track.times) - len(seen), seen[-1] if len(seen) else np.nan)
+    def _carried(self, series: FittedSeries) -> np.ndarray:
+        seen = series.observed[series.times <= self.after]
+        return np.full(len(series.times) - len(seen), seen[-1] if len(seen) else np.nan)
 
     def plot(self) -> Any:
         """A matplotlib figure of the held-out data against the refit's bands."""
         from jaxepi._plots.fit import plot_holdout
 
-        return plot_holdout(self)
+        def note(series: FittedSeries) -> str:
+            if not (later := series.times > self.after).any():
+                return "Nothing held out"
+            words = error_note(series.part(later))
+            return words and f"Held out: {words}"
+
+        return plot_holdout(self._series, self._calendar, note, self.after)
 
     def __repr__(self) -> str:
         return f"Held out after {self.after:.10g}:\n{self.table()}"
 
 
-def check_holdout(times: Any, after: float) -> None:
+def check_holdout(times: Times, after: float) -> None:
     """Refuse a cut that leaves nothing to fit, or nothing to forecast."""
     first, last = np.min(times), np.max(times)
     if not first <= after < last:
@@ -84,25 +89,25 @@ def check_holdout(times: Any, after: float) -> None:
         )
 
 
-def refit(fit: "Fit", after: Any, options: Options) -> Holdout:
+def refit(
+    whole: Posterior,
+    method: FitMethod,
+    groups: Mapping[str, xr.Dataset],
+    after: Time,
+    seed: int | list[int],
+    options: Options,
+) -> Holdout:
     """`Fit.holdout`. The refit starts afresh, so that it learns nothing from the later data."""
-    whole, method = fit._problem, fit._method
-    if whole is None or method is None:
-        raise InputError(
-            "A saved fit does not hold its priors or its laws of observation, so it cannot be "
-            "refitted. Call holdout on the result of je.fit."
-        )
     cut = whole.model.calendar.convert(as_times(after, "after"))
     if np.ndim(cut):
         raise InputError(f"after must be one time or date, not {after!r:.60}.")
     cut = float(cut)
-    seen = fit.groups["observed_data"]
+    seen, posterior = groups["observed_data"], groups["posterior"]
     check_holdout(np.concatenate([seen[a.dims[0]] for a in seen.data_vars.values()]), cut)
 
     # Blanks keep every shape as it was, so the first fit's compiled code serves again.
     blanked = [eqx.tree_at(lambda s: s.values, s, _until(s, cut)) for s in whole.data.series]
     informative = [series for series in blanked if not np.isnan(series.values).all()]
-    seed = fit.settings["seed"]
     key = as_key(seed if isinstance(seed, int) else np.array(seed, np.uint32))
     draws = method.run(_with_series(whole, informative), key, options)
 
@@ -117,18 +122,18 @@ def refit(fit: "Fit", after: Any, options: Options) -> Holdout:
         dims = {f"{series.label}_time": np.asarray(series.times)}
         observed = labelled_series(whole.model, series, series.values, dims)
         listed += split(observed, centre[:, kept], copies)
-    values = {n: (a.dims, found["values"][n][:, kept]) for n, a in fit.posterior.data_vars.items()}
-    labels = {n: a for n, a in fit.posterior.coords.items() if n not in ("chain", "draw")}
+    values = {n: (a.dims, found["values"][n][:, kept]) for n, a in posterior.data_vars.items()}
+    labels = {n: a for n, a in posterior.coords.items() if n not in ("chain", "draw")}
     summary = summarise(xr.Dataset(values, labels), chains=method.makes_chains)
     stats = xr.Dataset({name: (("chain", "draw"), each) for name, each in draws.stats.items()})
     return Holdout(cut, diagnose(summary, stats, draws.notes), listed, whole.model.calendar)
 
 
-def _until(series: Any, cut: float) -> np.ndarray:
+def _until(series: Series, cut: float) -> np.ndarray:
     values = np.array(series.values)
     values[np.asarray(series.times) > cut] = np.nan
     return values
 
 
-def _with_series(posterior: Posterior, series: Sequence[Any]) -> Posterior:
+def _with_series(posterior: Posterior, series: Sequence[Series]) -> Posterior:
     return eqx.tree_at(lambda p: p.data.series, posterior, tuple(series))

@@ -12,7 +12,7 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._engines.request import as_model
 from jaxepi._fitting.filtered_states import stored_series
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.model_check import require_same_results
+from jaxepi._fitting.saved_model import require_same_results
 from jaxepi._results.ensemble_storage import load_ensemble
 from jaxepi._results.fit_storage import FILE, read_fit, reattach
 
@@ -44,5 +44,6 @@ def load(path: str | PathLike[str], model: AbstractModel | None = None) -> Any:
     seen = stored_series(settings, groups["observed_data"]) if "filter" in settings else ()
     fit = Fit(groups, settings, model, targets, _observed=tuple(seen))
     if model is not None:
-        require_same_results(fit, json.loads(results))
+        start, data = settings["start"], groups["observed_data"]
+        require_same_results(json.loads(results), fit.bind(), start, data)
     return fit

@@ -1,20 +1,12 @@
-"""Observed series laid beside a fit's draws, ready to be drawn or scored."""
+"""Posterior predictive checks: observed series laid beside a fit's draws, to be drawn or scored."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-
-from jaxepi._declaration.calendar import Calendar
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from jaxepi._fitting.fit import Fit
-
-
-_SMALL_COUNT = 20
+import xarray as xr
+from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -22,8 +14,8 @@ class FittedSeries:
     """One series, or one stratum of it, at the times when it was observed.
 
     Attributes:
-        fitted: The centre of the law of each observation, (draw, time).
-        replicated: New observations drawn from that law, (draw, time).
+        fitted: The mean of each observation, (draw, time).
+        replicated: New observations drawn from the observation model, (draw, time).
     """
 
     series: str
@@ -48,7 +40,7 @@ class FittedSeries:
         return replace(self, **{name: getattr(self, name)[..., keep] for name in arrays})
 
 
-def quantiles(draws: np.ndarray, levels: Any, method: Any = "linear") -> np.ndarray:
+def quantiles(draws: np.ndarray, levels: ArrayLike, method: Any = "linear") -> np.ndarray:
     """Quantiles along the first axis, without the draws that failed; NaN if all did."""
     sound = draws[np.isfinite(draws).reshape(len(draws), -1).all(1)]
     if not len(sound):
@@ -61,29 +53,13 @@ def interval(replicated: np.ndarray, level: float) -> np.ndarray:
     return quantiles(replicated, [(1 - level) / 2, (1 + level) / 2], "inverted_cdf")
 
 
-def relative_error(predicted: Iterable[np.ndarray], observed: Iterable[np.ndarray]) -> float:
-    """The root mean square of predicted / observed - 1, leaving out observations of 0."""
-    guess, truth = np.concatenate(list(predicted)), np.concatenate(list(observed))
-    keep = truth != 0
-    return float(np.sqrt(np.mean((guess[keep] / truth[keep] - 1) ** 2))) if keep.any() else np.nan
-
-
-def error_words(strata: Sequence[FittedSeries]) -> str:
-    """The RMS error, relative unless there are small counts, beside which any error is large."""
-    guess = np.concatenate([track.centre for track in strata])
-    truth = np.concatenate([track.observed for track in strata])
-    if (truth % 1 == 0).all() and (abs(truth) < _SMALL_COUNT).any():
-        error = np.sqrt(np.mean((guess - truth) ** 2))
-        return "" if np.isnan(error) else f"{error:,.1f} in counts of up to {truth.max():,.0f}"
-    error = relative_error([guess], [truth])
-    return "" if np.isnan(error) else f"{error:.1%}"
-
-
-def split(observed: "xr.DataArray", fitted: Any, replicated: Any) -> Iterator[FittedSeries]:
-    """A track for each stratum of a series; the draws are shaped (chain, draw, time, ...)."""
+def split(
+    observed: xr.DataArray, fitted: ArrayLike, replicated: ArrayLike
+) -> Iterator[FittedSeries]:
+    """Each stratum of a series apart; the draws are shaped (chain, draw, time, ...)."""
     times, labels = (observed[observed.dims[0]].values, [observed[d] for d in observed.dims[1:]])
     centres, copies = (np.asarray(a).reshape(-1, *observed.shape) for a in (fitted, replicated))
-    if np.isnan(centres).all():  # The law has no mean, so its draws stand in.
+    if np.isnan(centres).all():  # The distribution has no mean, so its draws stand in.
         centres = quantiles(copies, [0.5])
     for index in np.ndindex(observed.shape[1:]):
         where = ", ".join(str(each.values[i]) for each, i in zip(labels, index, strict=True))
@@ -96,29 +72,19 @@ def split(observed: "xr.DataArray", fitted: Any, replicated: Any) -> Iterator[Fi
             yield whole.part(rows[np.argsort(times[rows], kind="stable")])
 
 
-def tracks(fit: "Fit") -> list[FittedSeries]:
-    """Every series of a fit, which may be one that was loaded without its model."""
-    seen, replicated = fit.groups["observed_data"], fit.groups["posterior_predictive"]
-    fitted = fit.groups["fitted"]
-    return [
-        track
-        for name in fit.settings["series"]
-        for track in split(seen[name], fitted[name], replicated[name])
-    ]
+def fitted_series(groups: Mapping[str, xr.Dataset], names: Iterable[str]) -> list[FittedSeries]:
+    """Every stratum of these series of a fit, which may have been loaded without its model."""
+    parts = [groups[name] for name in ("observed_data", "fitted", "posterior_predictive")]
+    return [each for name in names for each in split(*(part[name] for part in parts))]
 
 
 def by_series(listed: Sequence[FittedSeries]) -> dict[str, list[FittedSeries]]:
     """The strata of each series together."""
-    names = dict.fromkeys(track.series for track in listed)
-    return {name: [track for track in listed if track.series == name] for name in names}
+    names = dict.fromkeys(each.series for each in listed)
+    return {name: [each for each in listed if each.series == name] for name in names}
 
 
 def some(listed: Sequence[FittedSeries], most: int) -> list[FittedSeries]:
-    """At most so many tracks, taken from each series in turn, in their own order."""
+    """At most so many strata, taken from each series in turn, in their own order."""
     ranks = [rank for strata in by_series(listed).values() for rank in range(len(strata))]
     return [listed[i] for i in sorted(np.argsort(ranks, kind="stable")[:most])]
-
-
-def calendar_of(fit: "Fit") -> Calendar:
-    """How the fit's times are to be read."""
-    return Calendar(fit.settings["model"]["time_unit"], fit.settings["model"]["origin"])

@@ -1,21 +1,20 @@
 """The axes of a plot through time: dates or model times across, and short numbers up."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxepi._declaration.calendar import Calendar
+from jaxepi._numerics.types import Times
 
 
-def across(calendar: Calendar, times: Any) -> Any:
+def across(calendar: Calendar, times: Times) -> np.ndarray:
     """Model times as they are plotted."""
     return calendar.dates(times) if calendar.has_dates else np.asarray(times)
 
 
-def short(value: float, _: Any = None) -> str:
+def short(value: float, _: object = None) -> str:
     """A tick's label, such as 0.25, 1.5k, 450k or 17.5M."""
     for least, unit, suffix in ((1e9, 1e9, "bn"), (1e6, 1e6, "M"), (1e3, 1e3, "k")):
         if least <= abs(value) < 1e13:

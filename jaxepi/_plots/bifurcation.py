@@ -18,9 +18,9 @@ from jaxepi._plots.style import colour, label, panels
 _GREY = "#555555"
 
 
-def plot_bifurcation(sweep: Bifurcation, names: str | Sequence[str] | None = None) -> Figure:
+def plot_bifurcation(diagram: Bifurcation, names: str | Sequence[str] | None = None) -> Figure:
     """`Bifurcation.plot`. Strata are summed, and an output with strata has a line for each."""
-    model = sweep.model
+    model = diagram.model
     known = (*model.compartments, *model.outputs)
     chosen = [names] if isinstance(names, str) else [] if names is None else list(names)
     if names is not None and not chosen:
@@ -30,12 +30,18 @@ def plot_bifurcation(sweep: Bifurcation, names: str | Sequence[str] | None = Non
             raise unknown("compartment or output", name, known)
     single: dict[str, tuple[str, ...]] = {name: (name,) for name in chosen}
     groups = single or {"Infected": model.infected}
-    figure, axes = panels(len(groups), size=(6.0, 3.8) if len(groups) == 1 else (4.4, 3.3))
-    across = f"Multiple of {sweep.parameter}" if sweep.relative else sweep.parameter
+    figure, axes = panels(
+        len(groups), columns=3, size=(6.0, 3.8) if len(groups) == 1 else (4.4, 3.3)
+    )
+    across = f"Multiple of {diagram.parameter}" if diagram.relative else diagram.parameter
     for ax, (title, parts) in zip(axes, groups.items(), strict=True):
-        for branch, index in ((sweep.disease_free, 0), (sweep.endemic, 1), (sweep.breakpoint, 1)):
-            _draw(ax, sweep, branch, parts, colour(index))
-        for threshold in sweep.thresholds:
+        for branch, index in (
+            (diagram.disease_free, 0),
+            (diagram.endemic, 1),
+            (diagram.breakpoint, 1),
+        ):
+            _draw(ax, diagram, branch, parts, colour(index))
+        for threshold in diagram.thresholds:
             ax.axvline(threshold, color=_GREY, linestyle=":", linewidth=1)
         ax.set(xlabel=label(across), title=label(f"{title} at equilibrium"))
         ax.yaxis.set_major_formatter(FuncFormatter(short))
@@ -44,19 +50,19 @@ def plot_bifurcation(sweep: Bifurcation, names: str | Sequence[str] | None = Non
         "Endemic": (colour(1), "-"),
         "Unstable": (_GREY, "--"),
     }
-    if sweep.endemic.stable is None:
+    if diagram.endemic.stable is None:
         del key["Unstable"]
-    if sweep.thresholds.size:
-        key["R0 = 1 at " + ", ".join(f"{each:.4g}" for each in sweep.thresholds)] = (_GREY, ":")
+    if diagram.thresholds.size:
+        key["R0 = 1 at " + ", ".join(f"{each:.4g}" for each in diagram.thresholds)] = (_GREY, ":")
     handles = [Line2D([], [], color=shade, linestyle=style) for shade, style in key.values()]
     figure.legend(handles, key, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     return figure
 
 
 def _draw(
-    ax: Axes, sweep: Bifurcation, branch: Equilibrium, parts: Sequence[str], shade: str
+    ax: Axes, diagram: Bifurcation, branch: Equilibrium, parts: Sequence[str], shade: str
 ) -> None:
-    x, count = sweep.values, len(sweep.values)
+    x, count = diagram.values, len(diagram.values)
     if parts[0] in branch.outputs:
         y = np.reshape(branch.outputs[parts[0]], (count, -1))
     else:

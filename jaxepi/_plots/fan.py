@@ -13,7 +13,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._ensembles.result import Ensemble
 from jaxepi._plots.axes import across, time_axes
-from jaxepi._plots.style import COLOURS, add_legends, colour, label, panels
+from jaxepi._plots.style import COLOURS, add_legends, colour, heading, label, panels
 
 _MOST_PANELS = 36
 _MOST_LINES = 200
@@ -43,9 +43,7 @@ def plot_ensemble(result: Ensemble, names: str | Sequence[str] | None = None) ->
     else:
         planned = [(name, dict(enumerate(strata[name])), "") for name in chosen]
     count = len(planned)
-    figure, axes = panels(
-        count, columns=2 if count == 4 else 3, size=(6.8, 4.0) if count == 1 else (4.2, 3.0)
-    )
+    figure, axes = panels(count, size=(6.8, 4.0) if count == 1 else (4.2, 3.0))
     legends = [_panel(ax, cases, *plan) for ax, plan in zip(axes, planned, strict=True)]
     add_legends(figure, axes, legends)
     banded = any(ax.collections for ax in axes)
@@ -135,8 +133,7 @@ def _panel(ax: Axes, cases: list[_Case], name: str, strata: dict[int, str], part
         ax.plot(x, centre[rows, stratum], label=label(words) if words else None, **style)
         labels += [words] if words else []
     note = f" ({len(shown)} of {count:,} lines)" if len(shown) < count else ""
-    title = label(f"{name} [{part}]" if part else name) + note
-    ax.set_title(title, loc="left", fontsize=11, fontweight="bold")
+    heading(ax, (f"{name} [{part}]" if part else name) + note)
     if name in layout.flows:
         ax.set_ylabel("Count since the previous time")
     time_axes(ax, layout.calendar)

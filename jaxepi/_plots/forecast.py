@@ -7,13 +7,15 @@ from matplotlib.figure import Figure
 
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.scenarios import BASELINE
-from jaxepi._fitting.forecast import Projection
+from jaxepi._fitting.projections import Projection
 from jaxepi._plots.axes import across, mark, time_axes
 from jaxepi._plots.fit import MOST_PANELS, draw_data, headed, series_panels
 from jaxepi._plots.style import bands, colour
 
 
-def plot_outlook(listed: Sequence[Projection], calendar: Calendar, names: Sequence[str]) -> Figure:
+def plot_projections(
+    listed: Sequence[Projection], calendar: Calendar, names: Sequence[str]
+) -> Figure:
     """A panel for each projection, with a line for each of the named scenarios."""
     shown = listed[:MOST_PANELS]
     figure, axes = series_panels(len(shown))
@@ -24,9 +26,9 @@ def plot_outlook(listed: Sequence[Projection], calendar: Calendar, names: Sequen
         for index, name in enumerate(names):
             levels = () if index else (0.95, 0.5) if len(names) == 1 else (0.95,)
             bands(ax, x, each.draws[name][:, first:], color=colour(index), name=name, levels=levels)
-        if each.track is not None:
-            track = each.track.part(each.track.times >= each.times[first])
-            draw_data(ax, across(calendar, track.times), track.observed)
+        if each.observed is not None:
+            seen = each.observed.part(each.observed.times >= each.times[first])
+            draw_data(ax, across(calendar, seen.times), seen.observed)
         if each.times[first] <= each.last_seen < each.times[-1]:
             mark(ax, calendar, each.last_seen)
         headed(ax, each.title, len(shown))

@@ -1,4 +1,4 @@
-"""Simulated paths: lines for one run or a few, bands for many runs or for a law."""
+"""Simulated paths: lines for one run or a few, bands for many runs or for a mean and sd."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from jaxepi._base.errors import InputError
 from jaxepi._engines.trajectory import Trajectory
 from jaxepi._plots.axes import across, time_axes
-from jaxepi._plots.style import COLOURS, add_legends, bands, colour, label, panels
+from jaxepi._plots.style import COLOURS, add_legends, bands, colour, heading, label, panels
 
 _MOST_PANELS = 36
 _MOST_LINES = 200
@@ -33,9 +33,7 @@ def plot_trajectory(trajectory: Trajectory, names: str | Sequence[str] | None = 
         trajectory[name]  # An unknown name is refused before a figure is opened.
     ok = np.asarray(trajectory.ok)
     count = len(chosen)
-    figure, axes = panels(
-        count, columns=2 if count == 4 else 3, size=(6.4, 4.0) if count == 1 else (4.2, 3.0)
-    )
+    figure, axes = panels(count, size=(6.4, 4.0) if count == 1 else (4.2, 3.0))
     legends = [_panel(ax, trajectory, name) for ax, name in zip(axes, chosen, strict=True)]
     add_legends(figure, axes, legends)
     if caption := _caption(trajectory, ok):
@@ -45,8 +43,8 @@ def plot_trajectory(trajectory: Trajectory, names: str | Sequence[str] | None = 
 
 def _caption(trajectory: Trajectory, ok: np.ndarray) -> str:
     if not ok.ndim:
-        law = "Mean and 95% interval" if trajectory._solution.sd is not None else ""
-        return law if ok else "The run failed: it is drawn up to the failure"
+        spread = "Mean and 95% interval" if trajectory._solution.sd is not None else ""
+        return spread if ok else "The run failed: it is drawn up to the failure"
     if ok.sum() <= _FEW_RUNS:
         failed = f", of which {(~ok).sum():,} failed and stop early" if not ok.all() else ""
         return f"{ok.size:,} run{'s' * (ok.size > 1)}{failed}"
@@ -105,7 +103,7 @@ def _panel(ax: Axes, trajectory: Trajectory, name: str) -> list[str]:
     among = f"{len(shown)} of " if len(shown) < count else ""
     medians = ", medians" if ok.sum() > _FEW_RUNS else ""
     note = "" if few else f" ({among}{count:,} strata{medians})"
-    ax.set_title(label(name) + note, loc="left", fontsize=11, fontweight="bold")
+    heading(ax, name + note)
     if name in model.flows:
         ax.set_ylabel("Count since the previous time")
     time_axes(ax, model.calendar)

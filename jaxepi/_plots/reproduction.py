@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jaxepi._plots.style import colour, count_ticks, label, panels
+from jaxepi._plots.style import colour, label, panels
 from jaxepi._reproduce.results import Chart, Panel, Reproduction
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -31,14 +31,13 @@ def _draw(ax: Axes, panel: Panel) -> None:
     if panel.log:
         ax.set_yscale("log")
     else:
-        count_ticks(ax)
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     if any(curve.name for curve in panel.curves):
         ax.legend(fontsize=8)
 
 
 def _figure(chart: Chart) -> Figure:
-    count = len(chart.panels)
-    figure, axes = panels(count, columns=2 if count == 4 else 3, size=(4.4, 3.4))
+    figure, axes = panels(len(chart.panels), size=(4.4, 3.4))
     for ax, panel in zip(axes, chart.panels, strict=True):
         _draw(ax, panel)
     figure.suptitle(label(chart.title))

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._plots.axes import across, time_axes
-from jaxepi._plots.style import colour, label, panels
+from jaxepi._plots.style import colour, heading, label, panels
 
 MOST_PANELS = 24
 
@@ -24,13 +24,13 @@ def plot_scenario_paths(
     The names in `counted` are flows, whose first value counts nothing.
     """
     shown = names[:MOST_PANELS]
-    figure, axes = panels(len(shown), columns=2 if len(shown) == 4 else 3)
+    figure, axes = panels(len(shown))
     for column, (ax, name) in enumerate(zip(axes, shown, strict=True)):
         rows = slice(int(name in counted), None)
         for i, (scenario, values) in enumerate(paths.items()):
             style = {"color": colour(i), "label": label(scenario), "zorder": 2 + (i == 0)}
             ax.plot(across(calendar, times[rows]), values[rows, column], **style)  # type: ignore[arg-type]
-        ax.set_title(label(name), loc="left", fontsize=11, fontweight="bold")
+        heading(ax, name)
         time_axes(ax, calendar)
     handles = axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from jaxepi._base.errors import InputError
+from jaxepi._declaration.calendar import Calendar
 from jaxepi._plots.axes import across, time_axes
 from jaxepi._plots.style import colour, label, panels
 
@@ -23,7 +24,7 @@ def _bar_panels(count: int, bars: int, width: float = 5.6) -> tuple[Figure, list
             f"That would be {count} panels, and the most is {_MOST_PANELS}. Sum the result, "
             "or choose a few of its entries."
         )
-    return panels(count, size=(width if count == 1 else 4.6, 1.2 + 0.27 * max(bars, 2)))
+    return panels(count, columns=3, size=(width if count == 1 else 4.6, 1.2 + 0.27 * max(bars, 2)))
 
 
 def _name_bars(ax: Axes, rows: Rows) -> None:
@@ -123,12 +124,14 @@ def plot_identifiability(rows: Rows) -> Figure:
 
 
 def plot_through_time(
-    calendar: Any, times: Any, curves: Mapping[str, Mapping[str, Any]], unit: str
+    calendar: Calendar, times: np.ndarray, curves: Mapping[str, Mapping[str, Any]], unit: str
 ) -> Figure:
     """A panel for each result, with a line for each parameter."""
     if len(curves) > _MOST_PANELS:
         raise InputError(f"That would be {len(curves)} panels: name the results to plot.")
-    figure, axes = panels(len(curves), size=(6.4, 3.6) if len(curves) == 1 else (4.2, 3.0))
+    figure, axes = panels(
+        len(curves), columns=3, size=(6.4, 3.6) if len(curves) == 1 else (4.2, 3.0)
+    )
     lines = {}
     for ax, (result, own) in zip(axes, curves.items(), strict=True):
         ax.axhline(0, color="black", linewidth=0.8)

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -26,10 +24,10 @@ def label(text: object) -> str:
 
 
 def panels(
-    count: int, *, columns: int = 3, size: tuple[float, float] = (4.2, 3.0)
+    count: int, *, columns: int | None = None, size: tuple[float, float] = (4.2, 3.0)
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels in the house style; `size` is one panel's, in inches."""
-    columns = max(1, min(columns, count))
+    columns = max(1, min(columns or (2 if count == 4 else 3), count))
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
@@ -51,22 +49,21 @@ def add_legends(figure: Figure, axes: Sequence[Axes], legends: Sequence[Sequence
             ax.legend(fontsize=8)
 
 
-def count_ticks(ax: Axes) -> None:
-    """Write the vertical axis in full, with thousands marks, instead of with an offset."""
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+def heading(ax: Axes, text: str, pad: float = 6) -> None:
+    """Give a panel its title."""
+    ax.set_title(label(text), loc="left", fontsize=11, fontweight="bold", pad=pad)
 
 
 def bands(
     ax: Axes,
-    times: Any,
-    draws: Any,
+    times: np.ndarray,
+    draws: np.ndarray,
     *,
     color: str = COLOURS[0],
     name: str | None = None,
     levels: Sequence[float] = (0.95, 0.5),
 ) -> None:
     """The median of `draws`, shaped (draw, time), inside its central intervals."""
-    draws = np.asarray(draws)
     for level in levels:
         low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         ax.fill_between(times, low, high, color=color, alpha=0.18, linewidth=0)

@@ -2,22 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+from jaxepi._declaration.scenarios import Scenario
 from jaxepi._fitting.holdout import Holdout
 
 
 @dataclass(frozen=True)
 class Brief:
-    """The words and wishes of a study.
+    """What a study adds to its report.
 
     Attributes:
-        priors: For each fitted name, its law in words and the reason for it.
+        priors: For each fitted name, its distribution in words and the reason for it.
         reasons: Why each fixed parameter or initial value is as it is.
         until: The model time to forecast to.
         record: Names to forecast beside the observed series.
-        scenarios: By name, objects with the `params` and `since` of `Fit.predict`, and a
-            `description`.
     """
 
     title: str = ""
@@ -28,5 +26,5 @@ class Brief:
     reasons: Mapping[str, str] = field(default_factory=dict)
     until: float | None = None
     record: Sequence[str] = ()
-    scenarios: Mapping[str, Any] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     holdout: Holdout | None = None

@@ -1,7 +1,6 @@
 """The sections on what drives transmission, and on what the data can tell apart."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,11 @@ from jaxepi._analysis.compiling import jit_once
 from jaxepi._analysis.request import dynamics_of, require_infection
 from jaxepi._base.errors import InputError
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.predictive_checks import calendar_of
 from jaxepi._fitting.r0 import r0_draws
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
     MOST_ROWS,
+    Block,
     Checks,
     Drawing,
     Section,
@@ -57,11 +56,11 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
     found = jit_once(partial(elasticities, number_now), model)(model)
 
     varies = len(times) > 1
-    whens = [f" with the rates of {moment(calendar_of(fit), t)}" * varies for t in times]
+    whens = [f" with the rates of {moment(fit._calendar, t)}" * varies for t in times]
     values = ", and ".join(estimate(defined[:, i]) + when for i, when in enumerate(whens))
     sample = f", at {len(draws):,} draws: the median, and the 95% interval" * (len(draws) > 1)
     headline = f"R0 is {values}."
-    blocks: list[Any] = [Text(f"{headline} {_R0}{sample}.")]
+    blocks: list[Block] = [Text(f"{headline} {_R0}{sample}.")]
     at_start = r0(model, time=times[0], state={}, throw=False)
     low, high = np.quantile(defined[:, 0], [0.025, 0.975]) * [0.98, 1.02]
     if at_start < low or at_start > high:

@@ -12,6 +12,7 @@ from jaxepi._plots.draws import plot_densities, plot_traces
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
     MOST_ROWS,
+    Block,
     Checks,
     Drawing,
     Section,
@@ -42,7 +43,7 @@ def estimates_section(fit: Fit, brief: Brief) -> Section:
         [name, estimate(values), *([estimate(prior[name])] if prior else [])]
         for name, values in list(posterior.items())[:MOST_ROWS]
     ]
-    blocks: list[Any] = [Table(header, rows, (1, 2))]
+    blocks: list[Block] = [Table(header, rows, (1, 2))]
     if len(rows) < len(posterior):
         blocks.append(Text(f"The first {len(rows)} of {len(posterior):,}; the summary has all."))
     shown, remark = _drawn(fit)
@@ -54,7 +55,7 @@ def estimates_section(fit: Fit, brief: Brief) -> Section:
 
 def diagnostics_section(fit: Fit, brief: Brief) -> Section:
     """The checks in words, the traces, and the statistics behind them."""
-    blocks: list[Any] = [Checks([(f.passed, f.text) for f in fit.diagnostics.findings])]
+    blocks: list[Block] = [Checks([(f.passed, f.text) for f in fit.diagnostics.findings])]
     shown, remark = _drawn(fit)
     if fit.settings["chains"] and shown:
         caption = "Each chain's draws in order. Chains that mix well overlap in one level band."
@@ -82,7 +83,7 @@ def _described(value: Any) -> str:
 
 def assumptions_section(fit: Fit, brief: Brief) -> Section:
     """The model, its priors and its fixed values, each with its reason."""
-    blocks: list[Any] = []
+    blocks: list[Block] = []
     if brief.priors:
         blocks.append(Table(["Fitted", "Prior", "Why"], [[n, *v] for n, v in brief.priors.items()]))
     if fit._model is not None:

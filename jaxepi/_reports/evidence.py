@@ -1,13 +1,13 @@
-"""The sections on how well the model follows the data, and foretells them."""
+"""The sections on how well the model follows the data, and forecasts them."""
 
 import numpy as np
 
 from jaxepi._fitting.filtered_states import has_process_noise, lacks_states
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.predictive_checks import by_series, calendar_of, error_words, tracks
-from jaxepi._fitting.scores import agreement
+from jaxepi._fitting.predictive_checks import by_series
+from jaxepi._fitting.scores import error_words, score_table
 from jaxepi._reports.brief import Brief
-from jaxepi._reports.parts import Checks, Drawing, Section, Table, Text, moment, percent
+from jaxepi._reports.parts import Block, Checks, Drawing, Section, Table, Text, moment, percent
 
 _ERROR = (
     "The error is the root mean square of fit / observed − 1, leaving out observations of zero. "
@@ -26,7 +26,7 @@ _NO_STATES = (
 
 def fit_section(fit: Fit, brief: Brief) -> Section:
     """The data inside the fit's bands."""
-    scores = agreement(fit)
+    scores = score_table(fit._series)
     rows = [
         [
             name,
@@ -37,9 +37,9 @@ def fit_section(fit: Fit, brief: Brief) -> Section:
         for name, s in scores.iterrows()
     ]
     header = ["Series", "Values", "Error", "Inside the 50% interval", "Inside the 95% interval"]
-    series = by_series(tracks(fit))
+    series = by_series(fit._series)
     errors = "; ".join(f"{name}, {error_words(each) or '–'}" for name, each in series.items())
-    blocks = [
+    blocks: list[Block] = [
         Drawing(fit.plot, "Each series against the fit."),
         Table(header, rows, range(1, 5)),
         Text(_ERROR),
@@ -53,7 +53,7 @@ def holdout_section(fit: Fit, brief: Brief) -> Section | None:
     """The refit to the earlier data, beside carrying the last value forward."""
     if (held := brief.holdout) is None:
         return None
-    scores, cut = held.table(), moment(calendar_of(fit), held.after)
+    scores, cut = held.table(), moment(fit._calendar, held.after)
     rows = [
         [
             *(name, f"{s.points:,.0f}", percent(s.error), percent(s.baseline_error)),
@@ -72,7 +72,7 @@ def holdout_section(fit: Fit, brief: Brief) -> Section | None:
     )
     if np.isfinite(inside := (scores["coverage_95"] * scores["points"]).sum(skipna=False)):
         headline += f" Its 95% intervals held {inside:.0f} of {scores['points'].sum():.0f} values."
-    blocks = [
+    blocks: list[Block] = [
         Text(f"The model was fitted afresh to the data up to {cut}, and asked for the rest."),
         Drawing(held.plot, "The held-out values against the forecast."),
         Table(header, rows, range(1, 6)),

@@ -8,12 +8,12 @@ import numpy as np
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.forecast import Projection, project
-from jaxepi._fitting.predictive_checks import calendar_of
-from jaxepi._plots.forecast import plot_outlook
+from jaxepi._fitting.projections import Projection, project
+from jaxepi._plots.forecast import plot_projections
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
     MOST_ROWS,
+    Block,
     Checks,
     Drawing,
     Section,
@@ -25,11 +25,11 @@ from jaxepi._reports.parts import (
 )
 
 
-def outlook_section(fit: Fit, brief: Brief) -> Section | None:
-    """Each series to the end of the forecast, as things stand and under each scenario."""
+def forecast_section(fit: Fit, brief: Brief) -> Section | None:
+    """Each series to the end of the forecast, at the baseline and under each scenario."""
     if brief.until is None and not brief.scenarios:
         return None
-    calendar = calendar_of(fit)
+    calendar = fit._calendar
     listed = project(fit, brief.until, brief.record, brief.scenarios)
     caption = (
         "The model's own values, without the error of observing them: median, 50% and 95% "
@@ -37,13 +37,15 @@ def outlook_section(fit: Fit, brief: Brief) -> Section | None:
     )
     if has_process_noise(fit.settings):
         caption += " Each path is drawn given the data, and goes on with new process noise."
-    blocks: list[object] = [Drawing(partial(plot_outlook, listed, calendar, [BASELINE]), caption)]
+    blocks: list[Block] = [
+        Drawing(partial(plot_projections, listed, calendar, [BASELINE]), caption)
+    ]
     if brief.scenarios:
         caption = "Medians under each scenario, with the baseline's 95% interval."
         told = [
             (None, f"{n}: {s.description}") for n, s in brief.scenarios.items() if s.description
         ]
-        figure = partial(plot_outlook, listed, calendar, [BASELINE, *brief.scenarios])
+        figure = partial(plot_projections, listed, calendar, [BASELINE, *brief.scenarios])
         blocks += [Drawing(figure, caption), *([Checks(told)] if told else [])]
     changes = [each.since for each in brief.scenarios.values()]
     end = max(each.last_seen for each in listed)
@@ -66,7 +68,7 @@ def outlook_section(fit: Fit, brief: Brief) -> Section | None:
 
 
 def _measures(fit: Fit, each: Projection, since: float) -> Iterator[tuple[str, dict]]:
-    calendar = calendar_of(fit)
+    calendar = fit._calendar
     end, later = moment(calendar, each.times[-1]), each.times > since + 1e-9
     if each.window is None:
         yield f"{each.title} at {end}", {name: v[:, -1] for name, v in each.draws.items()}

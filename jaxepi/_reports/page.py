@@ -4,7 +4,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from os import PathLike
-from typing import Any
 
 import jinja2
 
@@ -14,6 +13,7 @@ from jaxepi._base.runtime import cores
 from jaxepi._declaration.calendar import as_times
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.holdout import Holdout
+from jaxepi._numerics.types import Time
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.drivers import identifiability_section, transmission_section
 from jaxepi._reports.estimates import (
@@ -23,7 +23,7 @@ from jaxepi._reports.estimates import (
     provenance_section,
 )
 from jaxepi._reports.evidence import fit_section, holdout_section
-from jaxepi._reports.forecast import outlook_section
+from jaxepi._reports.forecast import forecast_section
 from jaxepi._reports.parts import Checks, Drawing, Section, Text
 
 
@@ -35,7 +35,7 @@ def _limits_section(fit: Fit, brief: Brief) -> Section:
 _SECTIONS: dict[str, Callable[[Fit, Brief], Section | None]] = {
     "Fit to the data": fit_section,
     "Limits": _limits_section,
-    "Forecast": outlook_section,
+    "Forecast": forecast_section,
     "A test of forecasting": holdout_section,
     "Transmission": transmission_section,
     "Estimates": estimates_section,
@@ -82,7 +82,7 @@ def write_report(
     fit: Fit,
     path: str | PathLike[str],
     title: str | None,
-    until: Any,
+    until: Time,
     holdout: Holdout | None,
     overwrite: bool,
 ) -> None:

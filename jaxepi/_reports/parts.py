@@ -66,12 +66,15 @@ class Drawing:
         return Picture(data, round(100 * figure.get_figwidth()), self.caption)
 
 
+Block = Text | Checks | Table | Picture | Drawing
+
+
 @dataclass(frozen=True)
 class Section:
     """A heading and what stands under it. `headlines` go in the summary at the top."""
 
     title: str
-    blocks: Sequence[Any]
+    blocks: Sequence[Block]
     headlines: Sequence[str] = field(default_factory=list)
 
 
@@ -92,7 +95,7 @@ def percent(share: float, decimals: int = 1) -> str:
     return f"{share:.{decimals}%}".replace("-", "−") if math.isfinite(share) else "–"
 
 
-def estimate(draws: Any, write: Any = number) -> str:
+def estimate(draws: np.ndarray, write: Callable[[float], str] = number) -> str:
     """The median, with the 95% interval if there is more than one draw."""
     draws = np.ravel(draws)
     low, median, high = map(write, quantiles(draws, [0.025, 0.5, 0.975]))

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._fitting.forecast import project
+from jaxepi._fitting.projections import project
 
 DRAWS = 400
 PINNED = {"scale": dist.LogNormal(0, 1e-4)}
@@ -102,9 +102,9 @@ def test_a_kalman_scenario_meets_the_noise_that_the_data_imply(kalman):
 
 
 def test_a_holdout_forecasts_with_process_noise(kalman):
-    track = kalman.holdout(1, progress=False)._tracks[0]
+    series = kalman.holdout(1, progress=False)._series[0]
     mean, sd = given_the_data(size(3)[0], until=1)
-    assert_moments(track.replicated[:, -1], mean + 500, np.hypot(sd, 5))
+    assert_moments(series.replicated[:, -1], mean + 500, np.hypot(sd, 5))
 
 
 def test_a_saved_kalman_fit_forecasts_as_before(kalman, tmp_path):

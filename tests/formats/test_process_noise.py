@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._fitting.forecast import project
+from jaxepi._fitting.projections import project
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.evidence import fit_section
 
@@ -34,10 +34,10 @@ def test_a_fit_of_the_second_format_forecasts_from_its_data(name):
 
 
 def test_the_report_of_a_stored_fit_follows_its_data():
-    (outlook,) = project(je.load(HERE / "pmmh-fit-2.nc", MODEL), 11, [], {})
-    last = outlook.draws["Baseline"][:, -1]
+    (projection,) = project(je.load(HERE / "pmmh-fit-2.nc", MODEL), 11, [], {})
+    last = projection.draws["Baseline"][:, -1]
     assert last.mean() == pytest.approx(LEFT.mean() + 0.1, abs=4 * 1.54 / np.sqrt(len(last)))
-    assert (np.diff(outlook.draws["Baseline"]) <= 0).all()
+    assert (np.diff(projection.draws["Baseline"]) <= 0).all()
 
 
 def test_an_ensemble_over_a_stored_fit_follows_its_data():

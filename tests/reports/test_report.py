@@ -9,15 +9,15 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._fitting.forecast import project
+from jaxepi._declaration.scenarios import Scenario
+from jaxepi._fitting.projections import project
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
 from jaxepi._reports.parts import number
-from jaxepi._studies.scenarios import Change
 
 LABEL = "<b>cases</b> at $5_$"
 CASES = np.array([[9, 22], [12, 18], [8, 25], [11, 19], [14, 21], [10, 16]])
-HALVED = {"Halved": Change({"rate": lambda p: p.rate / 2}, 14.0, "From day <i>14</i>.")}
+HALVED = {"Halved": Scenario({"rate": lambda p: p.rate / 2}, 14.0, None, "From day <i>14</i>.")}
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_projections_count_whole_windows_under_each_scenario(fit):
     rate = totals[1].draws["Baseline"][:, -1] / 19
     np.testing.assert_allclose(second.draws["Halved"], np.outer(rate, [2] * 7 + [1] * 2))
     assert np.median(rate) == pytest.approx(np.median(fit.draws()["rate"][:, 1]), rel=0.02)
-    assert first.track is None  # A quarter are reported, so the data are on another scale.
+    assert first.observed is None  # A quarter are reported, so the data are on another scale.
 
 
 def test_the_page_stands_alone_and_keeps_text_as_text(fit):

@@ -1,4 +1,4 @@
-"""A fit's observed series carried into the future, as things stand and under scenarios."""
+"""Projections: the model's own values of each series, at the baseline and under scenarios."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,10 +12,12 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.runtime import cores
 from jaxepi._calibration.observation.data import align
 from jaxepi._calibration.observation.observed import Observed
-from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.scenarios import BASELINE, Scenario
 from jaxepi._fitting.filtered_states import LACKING, lacks_states
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.predictive_checks import FittedSeries, quantiles, split, tracks
+from jaxepi._fitting.fitted_model import pooled
+from jaxepi._fitting.predictive_checks import FittedSeries, quantiles, split
 from jaxepi._results.labelled import labelled_series
 
 _DRAWS = 1000
@@ -30,7 +32,7 @@ class Projection:
         draws: By scenario, shaped (draw, time).
         window: The span over which a flow is counted; None if it is no flow.
         last_seen: When the fit's data end.
-        track: Its data, if they measure this very quantity.
+        observed: Its data, if they measure this very quantity.
     """
 
     title: str
@@ -38,11 +40,11 @@ class Projection:
     draws: Mapping[str, np.ndarray]
     window: float | None
     last_seen: float
-    track: FittedSeries | None
+    observed: FittedSeries | None
 
 
 def project(
-    fit: Fit, until: float | None, record: Sequence[str], scenarios: Mapping[str, Any]
+    fit: Fit, until: float | None, record: Sequence[str], scenarios: Mapping[str, Scenario]
 ) -> list[Projection]:
     """Each series and stratum, and each name in `record`, up to `until` or the end of the data."""
     if lacks_states(fit.settings):
@@ -50,21 +52,19 @@ def project(
     if not fit._observed:
         raise InputError("A saved fit does not say how its series were observed: use predict.")
     model, start = fit.bind(), fit.settings["start"]
-    seen = {track.title: track for track in tracks(fit)}
-    last = max(float(track.times[-1]) for track in seen.values())
+    seen = {each.title: each for each in fit._series}
+    last = max(float(each.times[-1]) for each in seen.values())
     until = last if until is None else until
     wanted = [*fit._observed, *(Observed(name, [until], [0], lambda m, p: m) for name in record)]
     _, data = align(model, [_extended(model, each, start, until) for each in wanted], start)
 
-    def run(scenario: Any) -> list[np.ndarray]:
-        change = {"params": scenario.params, "since": scenario.since} if scenario else {}
-        paths = fit.predict(data.grid, record=data.record, draws=_DRAWS, **change)
-        flat: dict[str, Any] = {
-            n: paths[n].values.reshape(-1, *paths[n].shape[2:]) for n in data.record
-        }
-        return [np.asarray(jax.vmap(series.expected)(flat)) for series in data.series]
+    def run(scenario: Scenario) -> list[np.ndarray]:
+        paths = fit.predict(
+            data.grid, scenario.params, since=scenario.since, record=data.record, draws=_DRAWS
+        )
+        return [np.asarray(jax.vmap(series.expected)(pooled(paths))) for series in data.series]
 
-    cases = {BASELINE: None, **scenarios}
+    cases = {BASELINE: Scenario(), **scenarios}
     with ThreadPoolExecutor(cores()) as pool:  # Each scenario compiles a program of its own.
         runs = dict(zip(cases, pool.map(run, cases.values()), strict=True))
 
@@ -76,12 +76,12 @@ def project(
         parts = {name: list(split(frame, v[index], v[index])) for name, v in runs.items()}
         for k, part in enumerate(parts[BASELINE]):
             draws = {name: strata[k].fitted for name, strata in parts.items()}
-            track = seen.get(part.title) if _is_direct(fit, series.label) else None
-            found.append(Projection(part.title, part.times, draws, window, last, track))
+            observed = seen.get(part.title) if _is_direct(fit, series.label) else None
+            found.append(Projection(part.title, part.times, draws, window, last, observed))
     return found
 
 
-def _extended(model: Any, each: Observed, start: float, until: float) -> Observed:
+def _extended(model: AbstractModel, each: Observed, start: float, until: float) -> Observed:
     """The series at regular times. A flow's windows abut, in step with the last one observed."""
     if each.names[0] in model.flows:
         anchor = float(np.max(model.calendar.convert(each.times)))

@@ -4,41 +4,37 @@ Code cannot be compared across processes and versions, so the file keeps some of
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel, Model, StepModel
 from jaxepi._declaration.expectation import Expectation
 
-if TYPE_CHECKING:
-    from jaxepi._fitting.fit import Fit
-
 _TIMES = 7
 
 
-def model_results(fit: "Fit") -> dict[str, Any]:
-    """What each function gives at the posterior medians, at some times within the data."""
-    try:
-        model = fit.bind()
-    except InputError:  # The model is not there, or has changed. The draws are still worth saving.
-        return {}
-    start, seen = fit.settings["start"], fit.groups["observed_data"].data_vars.values()
-    end = max(np.max(each[each.dims[0]].values, initial=start) for each in seen)
+def model_results(model: AbstractModel, start: float, seen: xr.Dataset) -> dict[str, Any]:
+    """What each function of the model gives, at some times within the observed data."""
+    end = max(np.max(each[each.dims[0]].values, initial=start) for each in seen.data_vars.values())
     times = start + (end - start) * (np.arange(_TIMES) + 0.37) / _TIMES
     found = _results(model.stamped(), np.asarray(start), times)
     return {_precision(): {name: np.asarray(each).tolist() for name, each in found.items()}}
 
 
-def require_same_results(fit: "Fit", saved: Mapping[str, Any]) -> None:
+def require_same_results(
+    saved: Mapping[str, Any], model: AbstractModel, start: float, seen: xr.Dataset
+) -> None:
     """Refuse a model whose results are not the saved ones, if any are of this precision."""
     if _precision() not in saved:
         return
-    was, now = saved[_precision()], model_results(fit)[_precision()]
+    was, now = saved[_precision()], model_results(model, start, seen)[_precision()]
     tolerance = float(jnp.finfo(float).eps) ** 0.4
     if changed := [
         name
@@ -58,12 +54,12 @@ def _precision() -> str:
 
 
 @eqx.filter_jit
-def _results(model: AbstractModel, start: Any, times: Any) -> dict[str, Any]:
+def _results(model: AbstractModel, start: ArrayLike, times: ArrayLike) -> dict[str, Array]:
     initial = model.initial_state(model.at(start))
     # Nobody's rate is hidden by an empty compartment.
     state = initial | {name: initial[name] + 7.0 + i for i, name in enumerate(model.compartments)}
 
-    def at(t: Any) -> dict[str, Any]:
+    def at(t: Array) -> dict[str, Any]:
         p = model.at(t)
         found: dict[str, Any] = {"initial state": model.pack(initial)}
         found |= {f"impulse {i}": model.jump(i, t, state, p) for i in range(len(model.impulses))}
@@ -76,6 +72,6 @@ def _results(model: AbstractModel, start: Any, times: Any) -> dict[str, Any]:
     return jax.lax.map(at, times)
 
 
-def _weighted(values: Any) -> Any:
+def _weighted(values: Array) -> Array:
     """A sum that changes if the entries are moved about."""
     return jnp.abs(values).ravel() @ np.linspace(1.0, 2.0, values.size)

@@ -1,0 +1,127 @@
+"""Running a fitted model at its draws: with which engine, and conditioned on which data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import xarray as xr
+from jaxtyping import PRNGKeyArray
+
+from jaxepi._base.errors import InputError, warn
+from jaxepi._calibration.conditioning import Conditioning
+from jaxepi._calibration.prediction import ConditionedRuns, Models, from_start, through_data
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.scenarios import Scenario
+from jaxepi._declaration.targets import Target, place
+from jaxepi._engines.core.method import Method, Solution, Stochastic
+from jaxepi._engines.deterministic.linear_noise import LinearNoise
+from jaxepi._engines.deterministic.transition import LinearNoisePaths
+from jaxepi._ensembles.variation import Variant
+from jaxepi._fitting import filtered_states
+from jaxepi._numerics.types import PyTree
+from jaxepi._results.fit_storage import reattach
+
+_UNLIKE = (
+    "The fit has process noise, but only the model that was fitted can follow its data, so these "
+    "runs restart from the initial state. Give that model, with changes as params= or scenarios=; "
+    "or pass draws=fit.draws() to agree."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A model with a fit's draws.
+
+    Attributes:
+        groups: The fit's groups, whose "posterior" holds the draws to be run.
+        model: None if the fit was loaded without one.
+        own_engine: The engine of the fit's likelihood; None if the fit was loaded.
+        single: Whether the fit has one draw only, as from `MAP`.
+    """
+
+    groups: Mapping[str, xr.Dataset]
+    settings: Mapping[str, Any]
+    model: AbstractModel | None
+    targets: Mapping[str, Target]
+    own_engine: Method | None
+    single: bool
+
+    def engine(self, method: Method | None, mean_path: bool) -> Method | None:
+        """The engine asked for, or else the fit's. After a filter, `LinearNoise` draws paths."""
+        filtered = "filter" in self.settings
+        method = self.own_engine if method is None else method
+        if method is None and filtered:
+            method = filtered_states.stored_engine(self.settings)
+        if filtered and isinstance(method, LinearNoise) and not mean_path:
+            return LinearNoisePaths(method)
+        return method
+
+    def run(
+        self,
+        scenario: Scenario,
+        times: np.ndarray,
+        method: Method,
+        record: tuple[str, ...],
+        key: PRNGKeyArray,
+    ) -> Solution:
+        """One run for each draw. After a fit with process noise, it is conditioned on the data."""
+        assert self.model is not None
+        models = Models(self.model, self.targets, pooled(self.groups["posterior"]))
+        if filtered_states.GROUP not in self.groups:
+            return from_start(models, scenario, times, method, record, key)
+        given = self._conditioning(models, self.single)
+        return through_data(models, scenario, times, method, record, key, *given)
+
+    def ensemble_runs(
+        self, variants: Sequence[Variant], gridded: bool, times: np.ndarray, method: Method
+    ) -> tuple[ConditionedRuns, ...]:
+        """The runs of the baseline and each scenario given the data; none without process noise."""
+        if filtered_states.lacks_states(self.settings):
+            warn(filtered_states.LACKING)
+        if "filter" not in self.settings:
+            return ()
+        model, targets = self.model, self.targets
+        try:
+            if model is None:
+                model, targets = reattach(variants[0].model, self.settings["model"])
+        except InputError:
+            model = None
+        if model is None or any(_outline(each.model) != _outline(model) for each in variants):
+            warn(_UNLIKE)
+            return ()
+        posterior = self.groups["posterior"]
+        models = Models(model, targets, pooled(posterior))
+        mean_path = posterior.sizes["draw"] == 1 and not isinstance(method, Stochastic)
+        given = self._conditioning(models, mean_path)
+
+        def scenario(variant: Variant) -> Scenario | None:
+            same = variant.targets.keys() == targets.keys() and eqx.tree_equal(variant.model, model)
+            return variant.scenario if same and not gridded else None
+
+        return tuple(
+            ConditionedRuns.of(models, scenario(v), times, method, *given) for v in variants
+        )
+
+    def _conditioning(self, models: Models, mean_path: bool) -> tuple[Conditioning, PyTree]:
+        """What the paths of the draws are conditioned on."""
+        posterior, start = self.groups["posterior"], self.settings["start"]
+        kept = self.groups[filtered_states.GROUP].sel(
+            chain=posterior["chain"], draw=posterior["draw"]
+        )
+        seen = filtered_states.stored_series(self.settings, self.groups["observed_data"])
+        first = place(models.model, models.targets, {n: v[0] for n, v in models.values.items()})
+        engine = self.engine(None, mean_path=True)
+        return filtered_states.from_group(kept, engine, first, seen, start, mean_path)
+
+
+def pooled(draws: xr.Dataset) -> dict[str, np.ndarray]:
+    """Each variable with its chains and draws along one leading axis."""
+    return {str(n): a.values.reshape(-1, *a.shape[2:]) for n, a in draws.data_vars.items()}
+
+
+def _outline(model: AbstractModel) -> tuple[object, ...]:
+    """What two models must share if one is to meet the process noise of the other."""
+    steps = getattr(model, "dt", None), tuple(getattr(model, "history", ()))
+    return model.compartments, model.shape, tuple(model.flows), steps
