@@ -168,5 +168,5 @@ def test_mistakes_are_named(model, settings, words):
 def test_a_deterministic_method_needs_something_to_vary(model):
     with pytest.raises(je.InputError, match="same path every time"):
         je.ensemble(model, TIMES, runs=10)
-    with pytest.raises(je.InputError, match="a law and no paths"):
+    with pytest.raises(je.InputError, match="no paths to pool"):
         je.ensemble(je.models.sir(), TIMES, je.LinearNoise(), grid={"beta": [1.0]})
