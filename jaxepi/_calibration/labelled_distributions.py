@@ -17,7 +17,9 @@ def is_labelled_distribution(distribution: object) -> bool:
     return any(labels_of(leaf) is not None for leaf in jax.tree.leaves(distribution))
 
 
-def aligned_distribution(distribution: Distribution, align: Callable[[Any], Any], what: str) -> Distribution:
+def aligned_distribution(
+    distribution: Distribution, align: Callable[[Any], Any], what: str
+) -> Distribution:
     """The distribution with `align` applied to each pandas or xarray argument."""
     leaves, structure = jax.tree.flatten(distribution)
     if not any(map(is_labelled, leaves)):

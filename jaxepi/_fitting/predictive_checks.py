@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxepi._declaration.labels import stratum_labels
+
 
 @dataclass(frozen=True)
 class FittedSeries:
@@ -57,12 +59,12 @@ def split(
     observed: xr.DataArray, fitted: ArrayLike, replicated: ArrayLike
 ) -> Iterator[FittedSeries]:
     """Each stratum of a series apart; the draws are shaped (chain, draw, time, ...)."""
-    times, labels = (observed[observed.dims[0]].values, [observed[d] for d in observed.dims[1:]])
+    time, *axes = map(str, observed.dims)
+    times, strata = observed[time].values, stratum_labels("", {a: observed[a].values for a in axes})
     centres, copies = (np.asarray(a).reshape(-1, *observed.shape) for a in (fitted, replicated))
     if np.isnan(centres).all():  # The distribution has no mean, so its draws stand in.
         centres = quantiles(copies, [0.5])
-    for index in np.ndindex(observed.shape[1:]):
-        where = ", ".join(str(each.values[i]) for each, i in zip(labels, index, strict=True))
+    for index, where in zip(np.ndindex(observed.shape[1:]), strata, strict=True):
         values = observed.values[:, *index]
         rows = np.flatnonzero(~np.isnan(values))
         whole = FittedSeries(

@@ -13,7 +13,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._ensembles.result import Ensemble
 from jaxepi._plots.axes import across, time_axes
-from jaxepi._plots.style import COLOURS, add_legends, colour, heading, label, panels
+from jaxepi._plots.style import COLOURS, add_legends, colour, heading, label, panels, stratum_legend
 
 _MOST_PANELS = 36
 _MOST_LINES = 200
@@ -34,7 +34,12 @@ def plot_ensemble(result: Ensemble, names: str | Sequence[str] | None = None) ->
     chosen = [names] if isinstance(names, str) else list(every if names is None else names)
     if not 0 < len(chosen) <= _MOST_PANELS:
         raise InputError(f"A figure holds 1 to {_MOST_PANELS} names, not {len(chosen)}.")
-    strata = {name: _strata(result, name) for name in chosen}
+    for name in chosen:
+        result.mean[name]  # An unknown name is refused before a figure is opened.
+    layout = result._layout
+    strata = {
+        n: stratum_legend({dim: layout.labels[dim] for dim in layout.dims[n]}) for n in chosen
+    }
     cases = _cases(result)
     if len(cases) > 1 and sum(map(len, strata.values())) <= _MOST_PANELS:
         planned = [
@@ -64,20 +69,6 @@ def _cases(result: Ensemble) -> list[_Case]:
                 words.append(f"{key} = {values[i]:.4g}" if values.ndim == 1 else f"{key} [{i}]")
             found.append(_Case(", ".join(words), each, point))
     return found
-
-
-def _strata(result: Ensemble, name: str) -> list[str]:
-    layout, shape = result._layout, result.mean[name].shape[len(result.grid) + 1 :]
-
-    def word(dim: str, i: int) -> str:
-        value = layout.labels[dim][i]
-        return (
-            f"{'to ' * dim.startswith('to_')}{value}"
-            if isinstance(value, str)
-            else f"{dim} {value}"
-        )
-
-    return [", ".join(map(word, layout.dims[name], index)) for index in np.ndindex(shape)]
 
 
 def _pairs(levels: Sequence[float]) -> list[tuple[int, int]]:

@@ -10,9 +10,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi._base.errors import InputError
+from jaxepi._declaration.dimensions import dimensions
 from jaxepi._engines.trajectory import Trajectory
 from jaxepi._plots.axes import across, time_axes
-from jaxepi._plots.style import COLOURS, add_legends, bands, colour, heading, label, panels
+from jaxepi._plots.style import (
+    COLOURS,
+    add_legends,
+    bands,
+    colour,
+    heading,
+    label,
+    panels,
+    stratum_legend,
+)
 
 _MOST_PANELS = 36
 _MOST_LINES = 200
@@ -52,22 +62,6 @@ def _caption(trajectory: Trajectory, ok: np.ndarray) -> str:
     return f"Median, 50% and 95% intervals of {ok.sum():,} runs{failed}"
 
 
-def _strata(trajectory: Trajectory, name: str, shape: tuple[int, ...]) -> list[str]:
-    model = trajectory.model
-    labels = list(model.axes.values())
-    if (axis := getattr(model.flows.get(name), "axis", None)) is not None:
-        labels.append(tuple(f"to {each}" for each in model.axes[axis]))
-    if shape != tuple(map(len, labels)):
-        labels = [tuple(range(size)) for size in shape]
-    elif len(labels) == len(model.axes):
-        pairs = model.axes.items()
-        labels = [tuple(a if isinstance(a, str) else f"{n} {a}" for a in of) for n, of in pairs]
-    return [
-        ", ".join(str(each[i]) for each, i in zip(labels, index, strict=True))
-        for index in np.ndindex(shape)
-    ]
-
-
 def _panel(ax: Axes, trajectory: Trajectory, name: str) -> list[str]:
     """Draw one name, and return the labels of its lines."""
     model, ok = trajectory.model, np.asarray(trajectory.ok)
@@ -80,7 +74,7 @@ def _panel(ax: Axes, trajectory: Trajectory, name: str) -> list[str]:
     values = values.reshape(*values.shape[:2], count)[:, rows]
     x = across(model.calendar, np.asarray(trajectory.times)[rows])
     few = count <= len(COLOURS) + 2
-    labels = _strata(trajectory, name, shape) if shape and few else []
+    labels = stratum_legend(dimensions(model, name, shape)) if shape and few else []
     shown = np.unique(np.linspace(0, count - 1, _MOST_LINES).astype(int))
 
     for i in shown:

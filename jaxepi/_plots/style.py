@@ -1,12 +1,14 @@
 """What all figures share: colours, panels, bands and labels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from jaxepi._declaration.labels import stratum_labels
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -47,6 +49,17 @@ def add_legends(figure: Figure, axes: Sequence[Axes], legends: Sequence[Sequence
     else:
         for ax, _ in named:
             ax.legend(fontsize=8)
+
+
+def stratum_legend(dims: Mapping[str, np.ndarray]) -> list[str]:
+    """The words for each stratum of an array, such as "north, age 5" or "north, to south"."""
+
+    def word(dim: str, value: object) -> str:
+        if isinstance(value, str):
+            return f"to {value}" if dim.startswith("to_") else value
+        return str(value) if "_dim_" in dim else f"{dim} {value}"
+
+    return stratum_labels("", {dim: [word(dim, each) for each in dims[dim]] for dim in dims})
 
 
 def heading(ax: Axes, text: str, pad: float = 6) -> None:

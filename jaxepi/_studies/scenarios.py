@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._declaration.names import Names
+from jaxepi._declaration.names import Names, NotConstant
 from jaxepi._declaration.scenarios import BASELINE, Scenario
 from jaxepi._studies.error_context import within
 from jaxepi._studies.study import Study, fixed_value
@@ -30,9 +30,7 @@ def build_scenarios(study: Study) -> dict[str, Scenario]:
             found[section.name] = Scenario(params, since, description=section.description)
             try:
                 found[section.name].apply(study.model).check()
-            except InputError as error:
-                if "constant parameters only" not in str(error):
-                    raise
+            except NotConstant:
                 raise InputError(
                     "It changes, part of the way through, a parameter that must stay constant "
                     "because an impulse's times or a time-varying parameter are worked out from "

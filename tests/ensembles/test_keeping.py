@@ -72,8 +72,8 @@ def test_functions_are_told_apart_by_what_they_compute():
     weights = np.arange(5000.0)
     assert of_model(weighted(weights)) == of_model(weighted(weights.copy()))
     assert of_model(weighted(weights)) != of_model(weighted(weights + (weights == 2500)))
-    laws = [lambda d: d.poisson(2.0), lambda d: d.binomial(4, 0.5), lambda d: d.binomial(8, 0.25)]
-    assert len({of_model(arrivals(law)) for law in laws}) == 3
+    draws = [lambda d: d.poisson(2.0), lambda d: d.binomial(4, 0.5), lambda d: d.binomial(8, 0.25)]
+    assert len({of_model(arrivals(draw)) for draw in draws}) == 3
 
 
 def test_a_damaged_checkpoint_is_refused(model, tmp_path):
