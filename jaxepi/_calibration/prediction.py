@@ -45,7 +45,7 @@ class Models(eqx.Module):
 def from_start(
     models: Models,
     scenario: Scenario,
-    times: Array,
+    times: Times,
     method: Method,
     record: tuple[str, ...],
     key: PRNGKeyArray,
@@ -90,7 +90,7 @@ class ConditionedRuns(eqx.Module):
     conditioning: Conditioning
     drawn: PyTree
     method: Method
-    times: tuple[np.ndarray, np.ndarray]
+    times: tuple[Times, Times]
     since: Array | None
     begins: str = eqx.field(static=True)
 
@@ -134,7 +134,7 @@ def _beginning(scenario: Scenario, grid: np.ndarray) -> str:
     return "within" if scenario.since <= grid[-1] else "later"
 
 
-def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _divided(times: np.ndarray, grid: np.ndarray) -> tuple[Times, Times]:
     """The times within the data, then their end; and the start, that end, then the later times."""
     times, end = _snapped(times, grid), grid[-1]
     return np.append(times[times <= end], end), np.r_[grid[0], end, times[times > end]]

@@ -116,7 +116,7 @@ class FittedModel:
         return filtered_states.from_group(kept, engine, first, seen, start, mean_path)
 
 
-def pooled(draws: xr.Dataset) -> dict[str, np.ndarray]:
+def pooled(draws: xr.Dataset) -> dict[str, Any]:
     """Each variable with its chains and draws along one leading axis."""
     return {str(n): a.values.reshape(-1, *a.shape[2:]) for n, a in draws.data_vars.items()}
 

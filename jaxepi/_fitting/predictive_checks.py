@@ -42,7 +42,9 @@ class FittedSeries:
         return replace(self, **{name: getattr(self, name)[..., keep] for name in arrays})
 
 
-def quantiles(draws: np.ndarray, levels: ArrayLike, method: Any = "linear") -> np.ndarray:
+def quantiles(
+    draws: np.ndarray, levels: float | Sequence[float], method: Any = "linear"
+) -> np.ndarray:
     """Quantiles along the first axis, without the draws that failed; NaN if all did."""
     sound = draws[np.isfinite(draws).reshape(len(draws), -1).all(1)]
     if not len(sound):

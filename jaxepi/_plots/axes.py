@@ -9,7 +9,7 @@ from jaxepi._declaration.calendar import Calendar
 from jaxepi._numerics.types import Times
 
 
-def across(calendar: Calendar, times: Times) -> np.ndarray:
+def across(calendar: Calendar, times: Times) -> Times:
     """Model times as they are plotted."""
     return calendar.dates(times) if calendar.has_dates else np.asarray(times)
 

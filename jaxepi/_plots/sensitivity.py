@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.calendar import Calendar
+from jaxepi._numerics.types import Times
 from jaxepi._plots.axes import across, time_axes
 from jaxepi._plots.style import colour, label, panels
 
@@ -124,7 +125,7 @@ def plot_identifiability(rows: Rows) -> Figure:
 
 
 def plot_through_time(
-    calendar: Calendar, times: np.ndarray, curves: Mapping[str, Mapping[str, Any]], unit: str
+    calendar: Calendar, times: Times, curves: Mapping[str, Mapping[str, Any]], unit: str
 ) -> Figure:
     """A panel for each result, with a line for each parameter."""
     if len(curves) > _MOST_PANELS:

@@ -101,7 +101,7 @@ def identifiability_section(fit: Fit, brief: Brief) -> Section | None:
         notes += " On the linear scale, it is in sds of the prior."
     if found.contraction:
         notes += " Contraction is the share of the prior's variance that the data removed."
-    blocks = [
+    blocks: list[Block] = [
         Checks([(None, line) for line in found.findings]),
         Table(header, rows, range(2, len(header))),
         Text(notes),
