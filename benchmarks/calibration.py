@@ -14,7 +14,7 @@ from scipy import integrate, stats
 import jaxepi as je
 
 DAYS = np.arange(2, 15, 2)
-LAWS = {"beta": (0.4, 0.25), "gamma": (-0.8, 0.25), "reported": (-1.0, 0.3)}
+LOG_NORMALS = {"beta": (0.4, 0.25), "gamma": (-0.8, 0.25), "reported": (-1.0, 0.3)}
 KEPT, BINS = 49, 10
 
 
@@ -25,7 +25,7 @@ def reports(mean, p):
 def ranks(trial):
     """How many of the thinned draws lie below the truth, for each parameter."""
     random = np.random.default_rng(trial)
-    truth = {name: random.lognormal(*law) for name, law in LAWS.items()}
+    truth = {name: random.lognormal(*prior) for name, prior in LOG_NORMALS.items()}
 
     def field(t, y):
         new = truth["beta"] * y[0] * y[1] / 763
@@ -33,10 +33,10 @@ def ranks(trial):
 
     ill = integrate.solve_ivp(field, (0, 14), (762, 1), t_eval=DAYS, rtol=1e-9, atol=1e-9).y[1]
     seen = je.Observed("I", DAYS, random.poisson(truth["reported"] * ill), reports)
-    priors = {name: dist.LogNormal(*law) for name, law in LAWS.items()}
+    priors = {name: dist.LogNormal(*prior) for name, prior in LOG_NORMALS.items()}
     method = je.NUTS(chains=2, warmup=150, draws=250, starts=2)
     draws = je.fit(je.models.sir(), seen, priors, method=method, seed=trial).draws(KEPT)
-    return [np.sum(draws[name] < truth[name]) for name in LAWS]
+    return [np.sum(draws[name] < truth[name]) for name in LOG_NORMALS]
 
 
 def main():
@@ -45,7 +45,7 @@ def main():
     trials = parser.parse_args().trials
     logging.getLogger("jaxepi").setLevel(logging.ERROR)  # The chains are short on purpose.
     found = np.array([ranks(trial) for trial in range(trials)])
-    for name, column in zip(LAWS, found.T, strict=True):
+    for name, column in zip(LOG_NORMALS, found.T, strict=True):
         counts = np.bincount(column * BINS // (KEPT + 1), minlength=BINS)
         print(f"{name:9} ranks by tenth {counts}  chi-squared p = {stats.chisquare(counts)[1]:.2f}")
 

@@ -83,8 +83,8 @@ def model():
         "population": at(POPULATION[0])[:, :9].sum(1),
     }
     for (name, mean), data in zip(means.items(), (PREVALENCE, INFECTIONS, POPULATION), strict=True):
-        law = dist.LogNormal(jnp.log(mean), p[f"error_{name}"], validate_args=False)
-        numpyro.sample(name, law, obs=data[1])
+        errors = dist.LogNormal(jnp.log(mean), p[f"error_{name}"], validate_args=False)
+        numpyro.sample(name, errors, obs=data[1])
 
 
 def in_turn(warmup, draws, seed, numbers):

@@ -1,6 +1,6 @@
 """The posterior density over unconstrained positions: all that a fit method needs to know."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -52,17 +52,17 @@ class Posterior(eqx.Module):
         """The model with the values of a position."""
         return place(self.model, self.priors.targets, self.priors.constrain(position)[0])
 
-    def evaluate(self, position: Position, key: Any = None) -> Evaluation:
+    def evaluate(self, position: Position, key: PRNGKeyArray | None = None) -> Evaluation:
         """The likelihood at a position. Only a noisy likelihood needs a key."""
         key = jax.random.key(0) if key is None else key
         return self.likelihood.evaluate(self.model_at(position), self.data, key)
 
     def log_density(
-        self, position: Position, key: Any = None, jacobian: ArrayLike = 1.0
+        self, position: Position, key: PRNGKeyArray | None = None, jacobian: ArrayLike = 1.0
     ) -> tuple[Array, Array]:
         """The log posterior of a position, never NaN, and whether the model failed there.
 
-        With `jacobian=0` it is the density of the values, whose peak is the usual MAP estimate.
+        With `jacobian=0` it is the density of the values, whose mode is the usual MAP estimate.
         """
         _, log_prior, log_jacobian = self.priors.constrain(position)
         evaluation = self.evaluate(position, key)
@@ -101,7 +101,7 @@ class Posterior(eqx.Module):
         """The same posterior as a numpyro model of no arguments."""
 
         def model() -> None:
-            drawn = {site: numpyro.sample(site, law) for site, law in self.priors.sites()}
+            drawn = {site: numpyro.sample(site, prior) for site, prior in self.priors.sites()}
             bound = place(self.model, self.priors.targets, self.priors.gather(drawn))
             key = numpyro.prng_key() if self.likelihood.noisy else jax.random.key(0)
             found = score(bound.stamped(), self.data.stamped(), self.likelihood, key)
@@ -110,13 +110,13 @@ class Posterior(eqx.Module):
         return model
 
 
-def flatten(posterior: Posterior) -> tuple[Any, list[Any]]:
+def flatten(posterior: Posterior) -> tuple[Hashable, list[Array]]:
     """A hashable description and the arrays, to pass through `jit` at little cost a call."""
     arrays, rest = eqx.partition(posterior, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     others, other_structure = jax.tree.flatten(rest)
-    # numpyro orders a law's arrays differently in each process, which would defeat the persistent
-    # compilation cache.
+    # numpyro orders a distribution's arrays differently in each process, which would defeat the
+    # persistent compilation cache.
     places = list(_places(arrays))
     order = np.argsort(places) if len(places) == len(leaves) else np.arange(len(leaves))
     back = tuple(np.argsort(order).tolist())
@@ -134,14 +134,14 @@ def _places(tree: Any, within: str = "") -> Iterator[str]:
             yield from _places(vars(leaf).get(name), f"{place}.{name}")
 
 
-def _unflatten(description: Any, leaves: list[Any]) -> Posterior:
+def _unflatten(description: Any, leaves: list[Array]) -> Posterior:
     structure, other_structure, others, back = description
     arrays = structure.unflatten([leaves[i] for i in back])
     return eqx.combine(arrays, other_structure.unflatten(others))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _call(function: Any, description: Any, leaves: list[Any], *args: Any) -> Any:
+def _call(function: Any, description: Hashable, leaves: list[Array], *args: Any) -> Any:
     return function(_unflatten(description, leaves), *args)
 
 
@@ -153,7 +153,9 @@ def compiled(function: Callable[..., Any], posterior: Posterior) -> Callable[...
 
 # Jitted on its own, so that the optimiser and the sampler share one trace of the gradient.
 @partial(jax.jit, static_argnums=0)
-def _potential(description: Any, leaves: list[Any], position: Position, jacobian: Array) -> Any:
+def _potential(
+    description: Hashable, leaves: list[Array], position: Position, jacobian: Array
+) -> Any:
     posterior = _unflatten(description, leaves)
     model = posterior.model_at(position)
     state = jax.eval_shape(lambda: model.initial_state(model.at(0.0)))
@@ -172,19 +174,20 @@ def _potential(description: Any, leaves: list[Any], position: Position, jacobian
 
 def _prior_positions(posterior: Posterior, keys: PRNGKeyArray) -> tuple[Array, Array]:
     model, priors = posterior.model, posterior.priors
-    state = {} if not any(t.initial for t in priors.targets.values()) else _initial(posterior)
+    initial = any(target.initial for target in priors.targets.values())
+    state = model.initial_state(model.at(posterior.data.grid[0])) if initial else {}
     defaults = {}
     for name, target in priors.targets.items():
         value: Any = (state if target.initial else model.parameters).get(target.name)
         value = getattr(value, "values", value)
-        law = priors.laws[name]
-        if hasattr(value, "shape") and hasattr(law, "support") and value.shape in ((), law.shape()):
+        prior = priors.laws[name]
+        if (
+            hasattr(value, "shape")
+            and hasattr(prior, "support")
+            and value.shape in ((), prior.shape())
+        ):
             defaults[name] = value
     return jax.vmap(priors.sample)(keys), priors.unconstrain(defaults)
-
-
-def _initial(posterior: Posterior) -> dict[str, Array]:
-    return posterior.model.initial_state(posterior.model.at(posterior.data.grid[0]))
 
 
 def prior_positions(

@@ -1,4 +1,4 @@
-"""What the model says at each draw: its values, fitted series, replicated data and likelihood."""
+"""Posterior and prior predictive draws, with the fitted series and pointwise log-likelihood."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,11 +17,16 @@ from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
 from jaxepi._calibration.likelihoods.particle_smoother import Lineage, Replay, trace_back
 from jaxepi._calibration.posterior import Posterior, compiled
+from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.simulate import solve
+from jaxepi._execution.devices import on_this_device
 from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.types import PyTree
+
+Outputs = dict[str, PyTree]
 
 _BATCH = 100
 _SLOPES = 2**23  # Numbers that the linearised observations of a batch may take.
@@ -49,7 +54,7 @@ def at_draws(
     key: PRNGKeyArray,
     filter_keys: np.ndarray | None = None,
     mean_path: bool = False,
-) -> dict[str, Any]:
+) -> Outputs:
     """For positions shaped (chain, draw, free), NumPy arrays shaped (chain, draw, ...).
 
     With process noise, "expected" and "fitted" follow one path given all the data, while each of
@@ -78,21 +83,19 @@ def at_draws(
     return _in_batches(_deterministic, posterior, positions, key)
 
 
-def at_prior_draws(
-    posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray
-) -> dict[str, Any]:
+def at_prior_draws(posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray) -> Outputs:
     """The "values" and "replicated" of `at_draws`, given no data."""
     on_path = isinstance(posterior.likelihood, PathLikelihood)
     return _in_batches(_deterministic if on_path else _simulated, posterior, positions, key)
 
 
-def _each_draw(paths: Callable[..., dict[str, Any]]) -> Callable[..., Any]:
+def _each_draw(paths: Callable[..., Outputs]) -> Callable[..., PyTree]:
     """A batch's program, from one that gives a draw's "expected" and perhaps its "ahead"."""
 
-    def batch(posterior: Posterior, key: PRNGKeyArray, draws: Any) -> Any:
+    def batch(posterior: Posterior, key: PRNGKeyArray, draws: PyTree) -> PyTree:
         listed = posterior.data.series
 
-        def at(position: Array, number: Array, given: Any) -> dict[str, Any]:
+        def at(position: Array, number: Array, given: PyTree) -> Outputs:
             model = posterior.model_at(position)
             path_key, *keys = jax.random.split(jax.random.fold_in(key, number), 1 + len(listed))
             found = paths(posterior, model, path_key, given)
@@ -111,13 +114,15 @@ def _each_draw(paths: Callable[..., dict[str, Any]]) -> Callable[..., Any]:
 
 
 @_each_draw
-def _deterministic(posterior: Posterior, model: Any, key: PRNGKeyArray, _: None) -> dict[str, Any]:
+def _deterministic(
+    posterior: Posterior, model: AbstractModel, key: PRNGKeyArray, _: None
+) -> Outputs:
     evaluation = posterior.likelihood.evaluate(model, posterior.data, key)
     return {"terms": evaluation.terms, "expected": evaluation.expected}
 
 
 @_each_draw
-def _simulated(posterior: Posterior, model: Any, key: PRNGKeyArray, _: None) -> dict[str, Any]:
+def _simulated(posterior: Posterior, model: AbstractModel, key: PRNGKeyArray, _: None) -> Outputs:
     data, engine = posterior.data, posterior.likelihood.engine
     engine = LinearNoisePaths(engine) if isinstance(engine, LinearNoise) else engine
     path = solve(model, data.grid, engine, data.record, (key, jnp.arange(1)), True)
@@ -125,7 +130,9 @@ def _simulated(posterior: Posterior, model: Any, key: PRNGKeyArray, _: None) -> 
 
 
 @_each_draw
-def _smoothed(posterior: Posterior, model: Any, key: PRNGKeyArray, scale: Array) -> dict[str, Any]:
+def _smoothed(
+    posterior: Posterior, model: AbstractModel, key: PRNGKeyArray, scale: Array
+) -> Outputs:
     engine: Any = posterior.likelihood.engine
     smoother = Smoother(engine, require_flows(engine, model), posterior.data)
     found = smoother.sample(key, scale)
@@ -138,7 +145,9 @@ def _smoothed(posterior: Posterior, model: Any, key: PRNGKeyArray, scale: Array)
 
 
 @_each_draw
-def _replayed(posterior: Posterior, model: Any, key: PRNGKeyArray, traced: Any) -> dict[str, Any]:
+def _replayed(
+    posterior: Posterior, model: AbstractModel, key: PRNGKeyArray, traced: PyTree
+) -> Outputs:
     (lineage, ahead, sound), data = traced, posterior.data
     replay = Replay(posterior.likelihood.engine, model, data.grid, lineage)  # type: ignore[arg-type]
     path, end = replay.run(model, replay.begin(model, data.record), data.grid, data.record)
@@ -148,7 +157,7 @@ def _replayed(posterior: Posterior, model: Any, key: PRNGKeyArray, traced: Any) 
     return found | {"lineage": lineage, "ahead": ahead}
 
 
-def _expected(posterior: Posterior, model: Any, path: Any) -> tuple[Array, ...]:
+def _expected(posterior: Posterior, model: AbstractModel, path: PyTree) -> tuple[Array, ...]:
     # A diffusion's flows can run backwards.
     return tuple(
         floor(series.expected(path)) if series.names[0] in model.flows else series.expected(path)
@@ -157,13 +166,13 @@ def _expected(posterior: Posterior, model: Any, path: Any) -> tuple[Array, ...]:
 
 
 def _in_batches(
-    program: Callable[..., Any],
+    program: Callable[..., PyTree],
     posterior: Posterior,
     positions: np.ndarray,
     key: PRNGKeyArray,
-    given: Any = None,
+    given: PyTree = None,
     size: int = _BATCH,
-) -> dict[str, Any]:
+) -> Outputs:
     call, leading = compiled(program, posterior), positions.shape[:2]
     count = leading[0] * leading[1]
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), (positions, given))
@@ -184,7 +193,7 @@ def _in_batches(
     return jax.tree.map(join, *parts)
 
 
-def _compact(linearised: Any) -> Any:
+def _compact(linearised: PyTree) -> PyTree:
     """Linearised observations with only the diagonal of their slopes, if the rest is 0."""
     *_, rows, columns = linearised.slope.shape
     if rows != columns or (np.abs(linearised.slope[..., ~np.eye(rows, dtype=bool)]) > 0).any():
@@ -192,7 +201,7 @@ def _compact(linearised: Any) -> Any:
     return linearised._replace(slope=np.diagonal(linearised.slope, 0, -2, -1).copy())
 
 
-def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKeyArray) -> Any:
+def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKeyArray) -> PyTree:
     method, data = posterior.likelihood, posterior.data
     assert isinstance(method, ParticleFilter)
     picks = jax.random.randint(picking, (len(data.grid) + 1, _PICKS), 0, method.particles)
@@ -206,23 +215,22 @@ def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKe
 
 def _trace(
     posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray, filter_keys: np.ndarray | None
-) -> Any:
+) -> PyTree:
     """For each draw a lineage, the values ahead of each observation, and whether all is well."""
     call, flat = compiled(_filtered, posterior), positions.reshape(-1, positions.shape[-1])
     held = np.zeros((len(flat), 0)) if filter_keys is None else filter_keys.reshape(len(flat), -1)
     moves = np.flatnonzero(np.diff(np.hstack([flat, held]), axis=0).any(1)) + 1
     stays = np.split(np.arange(len(flat)), moves)
     jobs = [stay[first : first + _PICKS] for stay in stays for first in range(0, len(stay), _PICKS)]
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def trace(rows: np.ndarray) -> Any:
-        with jax.default_device(device):
-            keys = jax.random.split(jax.random.fold_in(key, rows[0]), 1 + _RETRIES)
-            tries = np.array(jax.random.key_data(keys)[1:])
-            for own in tries if filter_keys is None else [held[rows[0]], *tries]:
-                found, failed = jax.device_get(call(flat[rows[0]], own, keys[0]))
-                if failed or found[2].all():
-                    break
+    @on_this_device
+    def trace(rows: np.ndarray) -> PyTree:
+        keys = jax.random.split(jax.random.fold_in(key, rows[0]), 1 + _RETRIES)
+        tries = np.array(jax.random.key_data(keys)[1:])
+        for own in tries if filter_keys is None else [held[rows[0]], *tries]:
+            found, failed = jax.device_get(call(flat[rows[0]], own, keys[0]))
+            if failed or found[2].all():
+                break
         return jax.tree.map(lambda leaf: leaf[: len(rows)], found)
 
     with ThreadPoolExecutor(cores()) as pool:

@@ -8,6 +8,7 @@ import io
 import itertools
 import os
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import IO, Any
 
 import jax
@@ -17,11 +18,13 @@ from jaxepi._base.errors import InputError, SimulationError
 
 Arrays = dict[str, np.ndarray]
 
-_PATIENCE = 30 * 86_400_000  # In milliseconds. JAX's heartbeat, not this, detects a lost process.
+_TIMEOUT = 30 * 86_400_000  # In milliseconds. JAX's heartbeat, not this, detects a lost process.
 _PIECE = 2**26  # Bytes in one message.
 _SETTINGS = ("JAXEPI_COORDINATOR", "JAXEPI_PROCESSES", "JAXEPI_PROCESS")
 _LAUNCHERS = {"SLURM_STEP_NODELIST": "slurm", "OMPI_MCA_orte_hnp_uri": "ompi"}
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
+_STORE = ("key_value_set_bytes", "blocking_key_value_get_bytes", "key_value_delete")
+_PRIVATE = ("process_id", "num_processes", *(f"client.{name}" for name in _STORE))
 _exchanges = itertools.count()
 
 
@@ -131,8 +134,16 @@ def _attempt(function: Callable[[], Arrays]) -> tuple[Arrays, Exception | None]:
 
 
 def _state() -> Any:
-    from jax._src.distributed import global_state  # JAX has no public name for its store.
+    """The process's number and the coordinator's store, for which JAX has no public name."""
+    try:
+        from jax._src.distributed import global_state
 
+        attrgetter(*_PRIVATE)(global_state)
+    except (ImportError, AttributeError) as error:
+        raise SimulationError(
+            f"jaxepi cannot share work among processes with JAX {jax.__version__}, which has "
+            f"changed its coordinator ({error}). Upgrade jaxepi, or install an earlier JAX."
+        ) from error
     return global_state
 
 
@@ -149,7 +160,7 @@ def _send(key: str, arrays: Arrays) -> None:
 def _receive(key: str) -> Arrays:
     content = io.BytesIO()
     for number in itertools.count():
-        piece = _state().client.blocking_key_value_get_bytes(f"{key}/{number}", _PATIENCE)[:-1]
+        piece = _state().client.blocking_key_value_get_bytes(f"{key}/{number}", _TIMEOUT)[:-1]
         _state().client.key_value_delete(f"{key}/{number}")
         if content.write(piece) < _PIECE:
             break

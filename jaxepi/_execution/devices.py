@@ -1,12 +1,15 @@
 """Choosing the devices of this process that a job runs on."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from jaxepi._base.errors import InputError, unknown
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _PLATFORMS = {"cpu": "cpu", "gpu": "gpu", "cuda": "gpu", "tpu": "tpu"}
 
 
@@ -34,6 +37,17 @@ def choose(device: Any = None) -> list[Any]:
 def on_device(device: Any) -> AbstractContextManager[Any]:
     """A block whose work goes to the first device that `device=` names."""
     return nullcontext() if device is None else jax.default_device(choose(device)[0])
+
+
+def on_this_device(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, for another thread to run on this one's device: JAX sets that for each thread."""
+    device = jax.config.values["jax_default_device"]
+
+    def call(*args: P.args, **named: P.kwargs) -> T:
+        with jax.default_device(device):
+            return function(*args, **named)
+
+    return call
 
 
 def _named(name: str) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Checksums that tell whether two processes, or two sittings, ask for the same computation."""
+"""Checksums that tell whether two processes, or two runs, ask for the same computation."""
 
 import contextlib
 import hashlib
@@ -11,9 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxepi._declaration import AbstractModel, Model, StepModel
 from jaxepi._declaration.expectation import Expectation
+from jaxepi._numerics.types import PyTree
 
 _PORTABLE = ContextVar("portable", default=False)
 
@@ -28,7 +30,7 @@ def portable() -> Iterator[None]:
         _PORTABLE.reset(token)
 
 
-def of_values(tree: Any) -> str:
+def of_values(tree: PyTree) -> str:
     """A checksum of the numbers and text in a pytree, and of where in it they are."""
     digest = hashlib.sha256()
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -46,7 +48,7 @@ def of_settings(settings: Any) -> str:
     return of_values((text, jax.tree.leaves(settings)))
 
 
-def of_code(function: Callable[..., Any], *inputs: Any) -> str:
+def of_code(function: Callable[..., Any], *inputs: PyTree) -> str:
     """A checksum of what a function computes from inputs like these, whatever their numbers.
 
     It is taken of the traced program. So it sees a number changed in a closure or a global, and
@@ -54,7 +56,7 @@ def of_code(function: Callable[..., Any], *inputs: Any) -> str:
     """
     arrays, rest = eqx.partition(inputs, eqx.is_array)
 
-    def program(arrays: Any) -> Any:
+    def program(arrays: PyTree) -> PyTree:
         return function(*eqx.combine(arrays, rest))
 
     if _PORTABLE.get():
@@ -76,9 +78,9 @@ def of_model(model: AbstractModel) -> str:
     return of_values((repr(names), model, of_code(behaviour, model, np.array(0.37))))
 
 
-def behaviour(model: AbstractModel, t: Any) -> Any:
+def behaviour(model: AbstractModel, t: ArrayLike) -> PyTree:
     """Call every function of a model, for `of_code` to trace."""
-    draw, p = _Noted(), model.at(t)
+    draw, p = _RecordedDraws(), model.at(t)
     state = model.initial_state(p, draw)
     found: list[Any] = [state, model.schedules(), model.impulse_times()]
     # Nobody's rate is hidden by an empty compartment.
@@ -92,17 +94,17 @@ def behaviour(model: AbstractModel, t: Any) -> Any:
     return jax.tree.leaves(found), draw.seen
 
 
-class _Noted:
-    """Draws that give their means and note their laws, as two laws may share a mean."""
+class _RecordedDraws:
+    """Draws that give their means and note their distributions, as two may share a mean."""
 
     def __init__(self) -> None:
         self.seen: list[Any] = []
 
-    def __getattr__(self, law: str) -> Callable[..., Any]:
-        mean = getattr(Expectation(), law)
+    def __getattr__(self, family: str) -> Callable[..., Any]:
+        mean = getattr(Expectation(), family)
 
         def draw(*args: Any, **named: Any) -> Any:
-            self.seen.append((np.frombuffer(law.encode(), np.uint8), args, named))
+            self.seen.append((np.frombuffer(family.encode(), np.uint8), args, named))
             return mean(*args, **named)
 
         return draw

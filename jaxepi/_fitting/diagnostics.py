@@ -46,7 +46,7 @@ class Diagnostics:
     __repr__ = __str__
 
 
-def _finding(passed: Any, good: str, bad: str) -> Finding:
+def _finding(passed: bool | np.bool_, good: str, bad: str) -> Finding:
     return Finding(bool(passed), good if passed else bad)
 
 
@@ -117,7 +117,7 @@ def _search(notes: Mapping[str, Any]) -> Iterator[Finding]:
     if "converged" in notes:
         yield _finding(
             notes["converged"],
-            "The search ended at a mode: the slope there is nil.",
+            "The search ended at a mode: the gradient there is zero.",
             "The search ended on a slope. The mode may lie on the edge of a prior or of where the "
             "model can be solved; or raise steps.",
         )
@@ -130,11 +130,11 @@ def _search(notes: Mapping[str, Any]) -> Iterator[Finding]:
             f"{listed}. Fit each in turn, with priors that exclude the others, and report them "
             "all; or add data or priors that tell them apart.",
         )
-    elif notes.get("rival_peaks"):  # A fit stored before modes were weighed.
+    elif notes.get("rival_peaks"):  # A fit stored before the modes' masses were estimated.
         yield Finding(
             False,
-            f"{notes['rival_peaks']} of the starts ended on another peak nearly as high as the one "
-            "explored, so the result may tell one of several stories. Rule the others out with "
+            f"{notes['rival_peaks']} of the starts ended on another mode nearly as high as the one "
+            "explored, so the draws may cover only part of the posterior. Rule the others out with "
             "priors, or fit each in turn.",
         )
 

@@ -22,11 +22,11 @@ class Witness:
     def __init__(self, model: AbstractModel, data: Data | None = None) -> None:
         self._model, self._data = model, data
         self._of_model = self._model_stamp(), self._model_checksum()
-        self._of_laws: Any = self._law_stamps(), self._law_checksum()
+        self._of_series: Any = self._series_stamps(), self._series_checksum()
 
     def __getstate__(self) -> dict[str, Any]:
-        # numpyro orders a law's arrays differently in each process, and the checksum with them.
-        return vars(self) | {"_of_laws": None}
+        # numpyro orders a prior's arrays differently in each process, and the checksum with them.
+        return vars(self) | {"_of_series": None}
 
     def require_model(self) -> None:
         """Refuse to go on if an outside value has changed what the model's functions compute."""
@@ -36,9 +36,9 @@ class Witness:
 
     def require_laws(self) -> None:
         """The same for the observation models, which a forecast does not use."""
-        stamps = self._law_stamps()
-        was = self._of_laws or (stamps, self._law_checksum())
-        self._of_laws = _unchanged(was, stamps, self._law_checksum, "The observation model")
+        stamps = self._series_stamps()
+        was = self._of_series or (stamps, self._series_checksum())
+        self._of_series = _unchanged(was, stamps, self._series_checksum, "The observation model")
 
     def _model_stamp(self) -> Any:
         return self._model.stamped().watched.stamp
@@ -46,11 +46,15 @@ class Witness:
     def _model_checksum(self) -> str:
         return _checksum(fingerprint.behaviour, self._model.stamped(), np.zeros(()))
 
-    def _law_stamps(self) -> list[Any]:
+    def _series_stamps(self) -> list[Any]:
         return [series.law.current() for series in self._data.series] if self._data else []
 
-    def _law_checksum(self) -> str:
-        return _checksum(_laws, self._model.stamped(), self._data.stamped()) if self._data else ""
+    def _series_checksum(self) -> str:
+        return (
+            _checksum(_log_densities, self._model.stamped(), self._data.stamped())
+            if self._data
+            else ""
+        )
 
 
 def _checksum(function: Callable[..., Any], *inputs: Any) -> str:
@@ -81,6 +85,6 @@ def _unchanged(was: Any, stamp: Any, checksum: Callable[[], str], what: str) -> 
     return stamp, was[1]
 
 
-def _laws(model: AbstractModel, data: Data) -> list[Any]:
+def _log_densities(model: AbstractModel, data: Data) -> list[Any]:
     pairs = zip(data.series, unit_means(model, data), strict=True)
     return [series.log_density(model, mean) for series, mean in pairs]

@@ -1,4 +1,4 @@
-"""The one verb that calibrates a model."""
+"""`fit`, the entry point of Bayesian inference, and the labelling of its draws."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -24,9 +24,11 @@ from jaxepi._engines.request import as_key
 from jaxepi._execution.devices import on_device
 from jaxepi._fitting import filtered_states
 from jaxepi._fitting.fit import Fit
+from jaxepi._numerics.types import Seed, Time
 from jaxepi._results.fit_storage import describe_model
 from jaxepi._results.labelled import labelled, labelled_series
 
+Coords = dict[str, np.ndarray]
 _PACKAGES = ("jaxepi", "jax", "diffrax", "numpyro", "optax", "arviz")
 
 
@@ -35,16 +37,16 @@ def fit(
     observed: Observed | Sequence[Observed],
     priors: Mapping[str, Any],
     *,
-    start: Any = 0,
+    start: Time = 0,
     method: FitMethod | None = None,
     likelihood: Any = None,
-    seed: int | PRNGKeyArray = 0,
+    seed: Seed = 0,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
     overwrite: bool = False,
     device: str | None = None,
 ) -> Fit:
-    """Calibrate a model to data. A fit that fails its diagnostics is returned, with a warning.
+    """Fit a model to data by Bayesian inference. A fit that fails its diagnostics only warns.
 
     Args:
         model: A `Model` or a `StepModel`. Whatever has no prior keeps the model's value.
@@ -112,7 +114,7 @@ def numpyro_model(
     observed: Observed | Sequence[Observed],
     priors: Mapping[str, Any],
     *,
-    start: Any = 0,
+    start: Time = 0,
     likelihood: Any = None,
 ) -> Callable[[], None]:
     """The posterior that `fit` explores, as a numpyro model for a sampler of your own.
@@ -156,11 +158,11 @@ def _groups(posterior: Posterior, draws: Draws, key: PRNGKeyArray) -> dict[str, 
     return groups
 
 
-def _leading(positions: np.ndarray) -> dict[str, np.ndarray]:
+def _leading(positions: np.ndarray) -> Coords:
     return {"chain": np.arange(positions.shape[0]), "draw": np.arange(positions.shape[1])}
 
 
-def _values(posterior: Posterior, values: Mapping[str, Any], leading: Any) -> xr.Dataset:
+def _values(posterior: Posterior, values: Mapping[str, Any], leading: Coords) -> xr.Dataset:
     arrays = {}
     for name in posterior.priors.names:
         times = getattr(posterior.priors.targets[name].schedule, "times", None)
@@ -175,7 +177,7 @@ def _rows(series: Series) -> np.ndarray:
     return np.flatnonzero(seen)[np.argsort(series.times[seen], kind="stable")]
 
 
-def _series(posterior: Posterior, values: Sequence[Any], leading: Any) -> xr.Dataset:
+def _series(posterior: Posterior, values: Sequence[Any], leading: Coords) -> xr.Dataset:
     """A variable for each series. Times with no observation at all are left out."""
     arrays = {}
     for series, each in zip(posterior.data.series, values, strict=True):

@@ -1,27 +1,25 @@
-"""Minimising over the unit box under inequalities: an augmented Lagrangian, on optax's L-BFGS.
+"""Minimise over the unit box under inequality constraints, by an augmented Lagrangian."""
 
-The loop runs on the host, so that the model compiles once and a run that fails at a trial point
-only shortens the step.
-"""
-
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import SimulationError
+from jaxepi._numerics import lbfgs
+from jaxepi._numerics.types import PyTree
 from jaxepi._sensitivity.uncertainty import plain_failures
 
 FEASIBLE = 1e-7  # A violation below this share of a constraint's scale is rounding.
 _ROUNDS = 25
-_STEEPEST = 1e10
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)
-_begin, _direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+_MAX_PENALTY = 1e10
 
 
 class Point(NamedTuple):
@@ -31,11 +29,11 @@ class Point(NamedTuple):
     merit: float
     gradient: np.ndarray
     terms: np.ndarray
-    extra: Any
+    extra: PyTree
 
 
 @dataclass(frozen=True)
-class Found:
+class Minimum:
     """Where a search ended. A multiplier is the objective's fall for a unit more of slack."""
 
     point: Point
@@ -52,8 +50,8 @@ class Problem:
         groups: A label for each term. Terms with one label have one unit, and share a scale.
     """
 
-    def __init__(self, terms: Callable[[Array], tuple[Array, Any]], groups: np.ndarray) -> None:
-        def merit(x: Array, weights: Array, shifts: Array, stiffness: Array) -> Any:
+    def __init__(self, terms: Callable[[Array], tuple[Array, PyTree]], groups: np.ndarray) -> None:
+        def merit(x: Array, weights: Array, shifts: Array, stiffness: Array) -> PyTree:
             found, extra = terms(x)
             penalty = stiffness @ jnp.maximum(found + shifts, 0) ** 2 / 2
             return weights @ found + penalty, (found, extra)
@@ -61,7 +59,9 @@ class Problem:
         self._merit, self.groups = jax.jit(jax.value_and_grad(merit, has_aux=True)), groups
         self.evaluations = 0
 
-    def at(self, x: np.ndarray, weights: Any, shifts: Any = 0.0, stiffness: Any = 0.0) -> Point:
+    def at(
+        self, x: np.ndarray, weights: ArrayLike, shifts: ArrayLike = 0.0, stiffness: ArrayLike = 0.0
+    ) -> Point:
         """A weighted sum of the terms, plus penalties on those above `-shifts`."""
         self.evaluations += 1
         settings = (np.zeros(len(self.groups)) + each for each in (weights, shifts, stiffness))
@@ -79,7 +79,7 @@ class Problem:
         return found
 
 
-def minimise(problem: Problem, x: np.ndarray, steps: int, tolerance: float) -> Found:
+def minimise(problem: Problem, x: np.ndarray, steps: int, tolerance: float) -> Minimum:
     """A local minimum, from one start and in at most so many steps."""
     point, bound = problem.at(x, 0.0), np.arange(len(problem.groups)) > 0
     first = problem.scales(point)
@@ -91,7 +91,7 @@ def minimise(problem: Problem, x: np.ndarray, steps: int, tolerance: float) -> F
         shifts = multipliers / scales[0] * scales**2 / penalty
         settings = (weights, shifts, stiffness)
         before = point.terms[0]
-        point, used, level = _descend(problem, settings, point.x, steps, tolerance)
+        point, used, stationary = _descend(problem, settings, point.x, steps, tolerance)
         steps -= used
         multipliers = scales[0] * stiffness * np.maximum(point.terms + shifts, 0)
         # This is 0 when each constraint is either met exactly, or slack with no multiplier.
@@ -100,81 +100,54 @@ def minimise(problem: Problem, x: np.ndarray, steps: int, tolerance: float) -> F
             penalty *= 10
         violation = gaps.max()
         # At a kink, such as a tie for the largest eigenvalue, the slope never vanishes.
-        still = steps > 0 and abs(point.terms[0] - before) <= tolerance**2 * 100 * scales[0]
+        stalled = steps > 0 and abs(point.terms[0] - before) <= tolerance**2 * 100 * scales[0]
         # An objective may fall by orders of magnitude, and a tolerance must fall with it.
         now = problem.scales(point)
         now[0] = max(now[0], abs(point.terms[0]))
         now = np.clip(now, np.where(bound, 1e-3, 1e-14) * first, first)
-        converged = violation <= FEASIBLE and (still or level) and now[0] > scales[0] / 10
-        if converged or steps <= 0 or penalty > _STEEPEST:
+        converged = violation <= FEASIBLE and (stalled or stationary) and now[0] > scales[0] / 10
+        if converged or steps <= 0 or penalty > _MAX_PENALTY:
             break
         scales = now
     ends = np.round(point.x)
-    pressed = (abs(point.x - ends) <= 10 * tolerance) & (point.gradient * (ends - 0.5) < 0)
-    point = _restore(problem, np.where(pressed, ends, point.x), bound / scales)
-    return Found(point, multipliers[1:], float((bound * point.terms / scales).max()), converged)
+    active = (abs(point.x - ends) <= 10 * tolerance) & (point.gradient * (ends - 0.5) < 0)
+    point = _restore(problem, np.where(active, ends, point.x), bound / scales)
+    return Minimum(point, multipliers[1:], float((bound * point.terms / scales).max()), converged)
 
 
 def _descend(
-    problem: Problem, settings: Any, x: np.ndarray, steps: int, tolerance: float
+    problem: Problem, settings: tuple[np.ndarray, ...], x: np.ndarray, steps: int, tolerance: float
 ) -> tuple[Point, int, bool]:
     """L-BFGS in angles, x = sin²(z): no step leaves the box, and a bound is a smooth minimum."""
 
-    def at(z: np.ndarray) -> tuple[Point, np.ndarray]:
+    def at(z: np.ndarray) -> lbfgs.Iterate:
         point = problem.at(np.sin(z) ** 2, *settings)
-        return point, point.gradient * np.sin(2 * z)
+        return lbfgs.Iterate(z, point.merit, point.gradient * np.sin(2 * z), point)
 
-    def level(point: Point) -> bool:
+    def trial(z: np.ndarray) -> lbfgs.Iterate:
+        with contextlib.suppress(SimulationError):
+            if np.isfinite((found := at(z)).gradient).all():
+                return found
+        return lbfgs.Iterate(z, np.inf, np.zeros_like(z))
+
+    def downhill(start: lbfgs.Iterate) -> lbfgs.Iterate | None:
+        return search(start, -start.gradient / (abs(start.gradient).max() or 1) / 100)
+
+    def stationary(point: Point) -> bool:
         return abs(point.x - np.clip(point.x - point.gradient, 0, 1)).max() <= tolerance
 
     point = problem.at(x, *settings)
-    if level(point):
+    if stationary(point):
         return point, 0, True
     # An angle has no slope at a bound, so one that ought to leave it needs a push.
     inward = point.gradient * (x - 0.5) > tolerance / 2
-    z = np.arcsin(np.sqrt(np.where(inward, np.clip(x, 1e-3, 1 - 1e-3), x)))
-    (point, slope), state = at(z), _begin(z)
-    for step in range(1, steps + 1):
-        scaled, state = _direction(slope, state, z)
-        moved = _line_search(at, z, point.merit, slope, -np.asarray(scaled))
-        if moved is None:
-            state = _begin(z)
-            moved = _line_search(at, z, point.merit, slope, -slope / (abs(slope).max() or 1) / 100)
-        if moved is None:
-            return point, step, False
-        z, point, slope = moved
-        if level(point):
-            return point, step, True
+    start = at(np.arcsin(np.sqrt(np.where(inward, np.clip(x, 1e-3, 1 - 1e-3), x))))
+    search = partial(lbfgs.line_search, trial, reach=0.5, tries=20, factor=4, cautious=True)
+    point = start.extra
+    for step, moved in enumerate(islice(lbfgs.descend(start, 30, search, downhill), steps), 1):
+        if moved is None or stationary(point := moved.extra):
+            return point, step, moved is not None
     return point, steps, False
-
-
-def _line_search(
-    at: Any, z: np.ndarray, merit: float, slope: np.ndarray, direction: np.ndarray
-) -> tuple[np.ndarray, Point, np.ndarray] | None:
-    """A step that meets the weak Wolfe conditions, which suit kinks too; None if none descends."""
-    fall, best = slope @ direction, None
-    if not fall < 0:
-        return None
-    longest = 0.5 / abs(direction).max()
-    low, high, length = 0.0, np.inf, min(1.0, longest)
-    for _ in range(20):
-        if -length * fall < 1e-15 * abs(merit):
-            break
-        try:
-            point, new = at(z + length * direction)
-            lower = np.isfinite(new).all() and point.merit < merit + 1e-4 * length * fall
-        except SimulationError:
-            lower = False
-        if not lower:
-            high = length
-        else:
-            best, low = (z + length * direction, point, new), length
-            if new @ direction >= 0.9 * fall or length >= longest:
-                break
-        length = (
-            min(4 * length, longest) if np.isinf(high) else low + (high - low) / (2 if low else 4)
-        )
-    return best
 
 
 def _restore(problem: Problem, x: np.ndarray, weights: np.ndarray) -> Point:

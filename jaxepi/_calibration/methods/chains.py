@@ -1,29 +1,28 @@
-"""Running Markov chains side by side, over cores, devices and processes, a stretch at a time."""
+"""Run Markov chains side by side, over cores, devices and processes, with checkpoints."""
 
 import contextlib
 import math
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from threading import Event
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
 from jaxepi._base.progress import Progress
 from jaxepi._base.runtime import cores
-from jaxepi._calibration.methods.method import FitMethod, Options, on_this_device
+from jaxepi._calibration.methods.method import FitMethod, Options
 from jaxepi._calibration.observation.series import Series
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.request import recorded_shapes
 from jaxepi._execution import checkpoint, cluster, fingerprint
 from jaxepi._execution.cluster import Arrays
-from jaxepi._execution.devices import choose
+from jaxepi._execution.devices import choose, on_this_device
 
 # All that a chain needs in order to go on; "done" counts its iterations.
 ChainState = dict[str, np.ndarray]
@@ -125,7 +124,7 @@ def _identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dic
     model = priors.example(posterior.model)
     recorded = recorded_shapes(model, data.record)
 
-    def densities(model: AbstractModel, listed: tuple[Series, ...], level: Any) -> Any:
+    def densities(model: AbstractModel, listed: tuple[Series, ...], level: Array) -> list[Array]:
         path = {
             name: level + jnp.arange(len(data.grid) * math.prod(shape)).reshape(-1, *shape)
             for name, shape in recorded.items()
@@ -136,7 +135,7 @@ def _identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dic
         "model": fingerprint.of_model(model),
         "data": (data, [series.names for series in data.series]),
         "observation model": fingerprint.of_code(densities, model, data.series, np.ones(())),
-        # As constants of the program: numpyro orders a law's leaves differently in each process.
+        # As constants of the program: numpyro orders a prior's leaves differently in each process.
         "priors": (priors.names, fingerprint.of_code(lambda x: priors.constrain(x), position)),
         "settings": fingerprint.of_settings((method, posterior.likelihood)),
         "seed": key,

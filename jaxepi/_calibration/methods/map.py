@@ -1,4 +1,4 @@
-"""The single most probable set of values."""
+"""The maximum a posteriori estimate: the single most probable set of values."""
 
 from typing import ClassVar
 
@@ -8,8 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.checks import whole
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options, require_gradient
-from jaxepi._calibration.methods.mode_finding import find_peaks
-from jaxepi._calibration.methods.mode_mixture import coverage
+from jaxepi._calibration.methods.mode_finding import find_modes
+from jaxepi._calibration.methods.mode_mixture import missed_modes
 from jaxepi._calibration.posterior import Posterior
 
 
@@ -34,7 +34,7 @@ class MAP(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         require_gradient(self, posterior)
-        search = find_peaks(posterior, key, self.starts, self.steps, jacobian=0.0)
-        peak, positions = search.highest, search.highest.centre[None, None]
-        notes = {"converged": peak.converged, **coverage(posterior, search.modes, positions)}
-        return Draws(positions, {"lp": np.array([[peak.height]])}, notes)
+        search = find_modes(posterior, key, self.starts, self.steps, jacobian=0.0)
+        mode, positions = search.highest, search.highest.centre[None, None]
+        notes = {"converged": mode.converged, **missed_modes(posterior, search.mixture, positions)}
+        return Draws(positions, {"lp": np.array([[mode.log_posterior]])}, notes)

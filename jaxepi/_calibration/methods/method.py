@@ -1,16 +1,16 @@
 """What `fit` asks of a fit method. A new method is a new file with one of these."""
 
 import abc
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.errors import InputError
+from jaxepi._base.files import Place
+from jaxepi._calibration.likelihoods.likelihood import Likelihood
 from jaxepi._calibration.posterior import Posterior
 
 
@@ -19,9 +19,9 @@ class Options:
     """How a fit runs, as opposed to what it computes. The fields are `fit`'s arguments."""
 
     progress: bool = False
-    checkpoint: Any = None
+    checkpoint: Place | None = None
     overwrite: bool = False
-    device: Any = None
+    device: str | None = None
 
 
 @dataclass(frozen=True)
@@ -47,24 +47,13 @@ class FitMethod(eqx.Module):
     # Whether the draws are Markov chains, to be checked by R-hat and effective sample size.
     makes_chains: eqx.AbstractClassVar[bool]
 
-    def default_likelihood(self) -> Any:
+    def default_likelihood(self) -> Likelihood | None:
         """The likelihood that this method brings with it, if any."""
         return None
 
     @abc.abstractmethod
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         """Explore the posterior. The result depends on the key, and not on the options."""
-
-
-def on_this_device(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for another thread to run on this one's device: JAX sets that for each thread."""
-    device = jax.config.values["jax_default_device"]
-
-    def call(*args: Any, **named: Any) -> Any:
-        with jax.default_device(device):
-            return function(*args, **named)
-
-    return call
 
 
 def require_gradient(method: FitMethod, posterior: Posterior) -> None:

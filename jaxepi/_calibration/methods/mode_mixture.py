@@ -1,4 +1,4 @@
-"""A posterior's modes as a mixture of t distributions: their masses, and who has visited them."""
+"""Approximate a posterior by a t distribution at each mode, and estimate the modes' masses."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,15 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
-from jaxepi._calibration.posterior import Posterior, compiled
+from jaxepi._calibration.posterior import Position, Posterior, compiled
 
 # A smaller share of the mass can lie unseen beyond the end of a 95% interval.
 MAX_MISSED_MASS = 0.02
-_FREEDOM = 5  # Tails heavier than a posterior's are likely to be.
-SPREAD = _FREEDOM / (_FREEDOM - 2)  # The covariance of a t distribution, over its scale.
+_DF = 5  # Degrees of freedom, for tails heavier than a posterior's are likely to be.
+VARIANCE_RATIO = _DF / (_DF - 2)  # The covariance of a t distribution, over its scale.
 
 
 @dataclass(frozen=True)
@@ -30,51 +31,55 @@ class StudentT:
         return float(np.linalg.slogdet(self.factor)[1])
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
-        """One position."""
-        stretch = np.sqrt(_FREEDOM / random.chisquare(_FREEDOM))
+        """Draw one position."""
+        stretch = np.sqrt(_DF / random.chisquare(_DF))
         return self.centre + stretch * self.factor @ random.standard_normal(len(self.centre))
 
     def squared_length(self, offsets: np.ndarray) -> np.ndarray:
-        """Of one offset, or of each row, in units of the scale."""
+        """The squared Mahalanobis length of one offset, or of each row."""
         return np.sum(np.linalg.solve(self.factor, offsets.T) ** 2, axis=0)
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        """Up to a constant that all clouds share."""
+        """The log density, up to a constant that depends on the dimension alone."""
         distance = self.squared_length(positions - self.centre)
-        return -(_FREEDOM + len(self.centre)) / 2 * np.log1p(distance / _FREEDOM) - self.log_volume
+        return -(_DF + len(self.centre)) / 2 * np.log1p(distance / _DF) - self.log_volume
 
     def towards(self, centre: np.ndarray, covariance: np.ndarray, share: float) -> "StudentT":
-        """This cloud, moved part of the way to another centre and scale."""
+        """This distribution, moved part of the way to another centre and scale."""
         mixed = (1 - share) * self.factor @ self.factor.T + share * covariance
         mixed += 1e-12 * np.diag(np.diag(mixed))
         return StudentT(self.centre + share * (centre - self.centre), np.linalg.cholesky(mixed))
 
 
 @dataclass(frozen=True)
-class Modes:
-    """A cloud for each mode, and the share of the mass that each holds."""
+class Mixture:
+    """A t distribution for each mode, and the share of the mass that each holds."""
 
-    clouds: Sequence[StudentT]
+    components: Sequence[StudentT]
     masses: np.ndarray
 
     def _joint(self, positions: np.ndarray) -> np.ndarray:
-        densities = np.stack([cloud.log_density(positions) for cloud in self.clouds], -1)
+        densities = np.stack(
+            [component.log_density(positions) for component in self.components], -1
+        )
         return densities + np.log(np.maximum(self.masses, 1e-300))
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        """Of the mixture, up to a constant."""
+        """The log density of the mixture, up to a constant."""
         return np.logaddexp.reduce(self._joint(positions), -1)
 
-    def nearest(self, positions: np.ndarray) -> Any:
+    def nearest(self, positions: np.ndarray) -> np.ndarray:
         """The index of the mode that one position, or each row, belongs to."""
         return self._joint(positions).argmax(-1)
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
-        """One position."""
-        index = random.choice(len(self.clouds), p=self.masses) if len(self.clouds) > 1 else 0
-        return self.clouds[index].draw(random)
+        """Draw one position."""
+        index = (
+            random.choice(len(self.components), p=self.masses) if len(self.components) > 1 else 0
+        )
+        return self.components[index].draw(random)
 
-    def allot(self, chains: int) -> list[int]:
+    def assign_chains(self, chains: int) -> list[int]:
         """The mode at which each chain starts: one at each that matters, and the rest by mass."""
         order = np.argsort(-self.masses, kind="stable")
         given = [int(index) for index in order if self.masses[index] >= MAX_MISSED_MASS][:chains]
@@ -84,63 +89,71 @@ class Modes:
         return given
 
 
-def weigh(
-    clouds: Sequence[StudentT],
+def centre_and_scale(positions: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each coordinate's median, and a standard deviation that heavy tails do not sway."""
+    low, centre, high = np.quantile(positions, [0.16, 0.5, 0.84], axis=0)
+    return centre, np.maximum((high - low) / 2, least)
+
+
+def estimate_masses(
+    components: Sequence[StudentT],
     log_posterior: Callable[[np.ndarray], np.ndarray],
     random: np.random.Generator,
     count: int,
-) -> Modes:
-    """Each mode's mass, by importance sampling from clouds that are refitted in a few rounds.
+) -> Mixture:
+    """Estimate each mode's mass by importance sampling, refitting the components in a few rounds.
 
     Cappé, Douc, Guillin, Marin and Robert, "Adaptive importance sampling in general mixture
-    classes". `log_posterior` takes rows of positions; `count` is the draws for each cloud.
+    classes". `log_posterior` takes rows of positions; `count` is the draws for each component.
     """
-    even = np.full(len(clouds), 1 / len(clouds))
-    modes, size = Modes(clouds, even), len(clouds[0].centre)
-    for draws in (count, count, count, 3 * count) if len(clouds) > 1 else ():
-        positions = np.array([cloud.draw(random) for cloud in modes.clouds for _ in range(draws)])
-        ratios = log_posterior(positions) - Modes(modes.clouds, even).log_density(positions)
+    even = np.full(len(components), 1 / len(components))
+    mixture, size = Mixture(components, even), len(components[0].centre)
+    for draws in (count, count, count, 3 * count) if len(components) > 1 else ():
+        positions = np.array(
+            [component.draw(random) for component in mixture.components for _ in range(draws)]
+        )
+        ratios = log_posterior(positions) - Mixture(mixture.components, even).log_density(positions)
         if not np.isfinite(ratios).any():
             continue
-        owners, totals, refitted = modes.nearest(positions), [], []
-        for index, cloud in enumerate(modes.clouds):
+        owners, totals, refitted = mixture.nearest(positions), [], []
+        for index, component in enumerate(mixture.components):
             own = (owners == index) & np.isfinite(ratios)
             # Truncated (Ionides), so that one lucky estimate does not decide.
             logs = np.minimum(ratios[own], logsumexp(ratios[own]) - np.log(draws) / 2)
             totals.append(logsumexp(logs))
             if own.any():
                 weights = softmax(logs)
-                offsets, effective = positions[own] - cloud.centre, 1 / np.sum(weights**2)
+                offsets, effective = positions[own] - component.centre, 1 / np.sum(weights**2)
                 share = effective / (effective + 5 + size**2)
-                cloud = cloud.towards(
+                component = component.towards(
                     weights @ positions[own], offsets.T * weights @ offsets, share
                 )
-            refitted.append(cloud)
-        modes = Modes(refitted, softmax(totals))
-    return modes
+            refitted.append(component)
+        mixture = Mixture(refitted, softmax(totals))
+    return mixture
 
 
-def widen(cloud: StudentT, log_posterior: Callable[[np.ndarray], np.ndarray]) -> StudentT:
-    """A cloud stretched to its mode's width along each axis, by steps that double.
+def widen(component: StudentT, log_posterior: Callable[[np.ndarray], np.ndarray]) -> StudentT:
+    """Stretch a t distribution to its mode's width along each axis, by steps that double.
 
-    A search stops when it gains no height, which may be long before it has filled a broad mode.
+    A search stops when the density no longer rises, which may be long before it fills a broad mode.
     """
-    directions, lengths, _ = np.linalg.svd(cloud.factor)
+    directions, lengths, _ = np.linalg.svd(component.factor)
     axes = (directions * lengths).T
-    top = np.median(log_posterior(np.tile(cloud.centre, (5, 1))))
+    top = np.median(log_posterior(np.tile(component.centre, (5, 1))))
     stretches, rising = np.ones(len(axes)), np.arange(len(axes) if top > -np.inf else 0)
     for step in 2.0 ** np.arange(1, 30):
         if not len(rising):
             break
-        ends = cloud.centre + step * np.vstack([axes[rising], -axes[rising]])
+        ends = component.centre + step * np.vstack([axes[rising], -axes[rising]])
         falls = top - log_posterior(ends).reshape(2, -1).mean(0)
         # A normal falls by half the square of the distance in sds. Noise could explain under 4.
         stretches[rising] = np.maximum(step / np.sqrt(2 * np.clip(falls, 4, 16)), 1)
         rising = rising[falls < 4]
-    return StudentT(cloud.centre, axes.T * stretches)
+    return StudentT(component.centre, axes.T * stretches)
 
 
-def scattered(points: np.ndarray, log_densities: np.ndarray) -> list[tuple[int, float]]:
+def nearest_better_order(points: np.ndarray, log_densities: np.ndarray) -> list[tuple[int, float]]:
     """Points in the order in which to seek other modes from them, and how far off a better one is.
 
     This is Preuss's nearest-better clustering. It takes in turn the point that beats the most of
@@ -153,37 +166,39 @@ def scattered(points: np.ndarray, log_densities: np.ndarray) -> list[tuple[int, 
     return [(index, float(gaps[index])) for index in dict.fromkeys(turns.ravel().tolist())]
 
 
-def coverage(
-    posterior: Posterior, modes: Modes, positions: np.ndarray, least: float = 0.1
+def missed_modes(
+    posterior: Posterior, mixture: Mixture, positions: np.ndarray, least: float = 0.1
 ) -> dict[str, Any]:
     """Notes on the modes that draws shaped (chain, draw, free) have missed.
 
     A mode is missed if some chain gives it less than `least` times its share. Between chains that
     all visit it, R-hat is the judge.
     """
-    if len(modes.clouds) == 1 or not positions.size:
+    if len(mixture.components) == 1 or not positions.size:
         return {"rival_peaks": 0}
-    owners = np.array([modes.nearest(chain) for chain in positions])
-    shares = (owners[..., None] == np.arange(len(modes.clouds))).mean(1)
-    missed = shares.min(0) < least * modes.masses
-    missed &= modes.masses[missed].sum() >= MAX_MISSED_MASS
-    shown = np.maximum(modes.masses, shares.mean(0)) >= MAX_MISSED_MASS / (4 if missed.any() else 1)
-    order = [index for index in np.argsort(-modes.masses) if shown[index]]
+    owners = np.array([mixture.nearest(chain) for chain in positions])
+    shares = (owners[..., None] == np.arange(len(mixture.components))).mean(1)
+    missed = shares.min(0) < least * mixture.masses
+    missed &= mixture.masses[missed].sum() >= MAX_MISSED_MASS
+    shown = np.maximum(mixture.masses, shares.mean(0)) >= MAX_MISSED_MASS / (
+        4 if missed.any() else 1
+    )
+    order = [index for index in np.argsort(-mixture.masses) if shown[index]]
     if len(order) < 2:
         return {"rival_peaks": 0}
-    places = _places(posterior, [modes.clouds[index] for index in order])
+    places = _places(posterior, [mixture.components[index] for index in order])
     listed = [
-        {"at": place, "mass": float(modes.masses[index]), "share": float(shares[:, index].mean())}
+        {"at": place, "mass": float(mixture.masses[index]), "share": float(shares[:, index].mean())}
         for place, index in zip(places, order, strict=True)
     ]
     return {"rival_peaks": int(missed.sum()), "modes": listed}
 
 
-def _values(posterior: Posterior, position: Any) -> Any:
+def _values(posterior: Posterior, position: Position) -> dict[str, Array]:
     return posterior.priors.constrain(position)[0]
 
 
-def _places(posterior: Posterior, clouds: Sequence[StudentT]) -> list[dict[str, float]]:
+def _places(posterior: Posterior, components: Sequence[StudentT]) -> list[dict[str, float]]:
     """Each centre, by the three values that best tell the modes apart."""
     call = compiled(_values, posterior)
 
@@ -194,11 +209,11 @@ def _places(posterior: Posterior, clouds: Sequence[StudentT]) -> list[dict[str, 
             for index, value in np.ndenumerate(array)
         }
 
-    centres = [values(cloud.centre) for cloud in clouds]
+    centres = [values(component.centre) for component in components]
     variances = 1e-300 + sum(
-        np.subtract([*values(cloud.centre + axis).values()], [*centre.values()]) ** 2
-        for cloud, centre in zip(clouds, centres, strict=True)
-        for axis in cloud.factor.T
+        np.subtract([*values(component.centre + axis).values()], [*centre.values()]) ** 2
+        for component, centre in zip(components, centres, strict=True)
+        for axis in component.factor.T
     )
     apart = np.ptp([[*centre.values()] for centre in centres], axis=0) / np.sqrt(variances)
     names = [[*centres[0]][index] for index in np.argsort(-apart)[:3]]

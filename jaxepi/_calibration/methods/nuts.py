@@ -1,7 +1,7 @@
 """The No-U-Turn sampler: numpyro's tree, started at the mode and adapted with gradients."""
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,20 +13,16 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging
 from jaxepi._base.checks import positive, whole
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.methods.chains import ChainState, run_chains
-from jaxepi._calibration.methods.method import (
-    Draws,
-    FitMethod,
-    Options,
-    on_this_device,
-    require_gradient,
-)
-from jaxepi._calibration.methods.mode_finding import find_peaks, host_potential
-from jaxepi._calibration.methods.mode_mixture import coverage
+from jaxepi._calibration.methods.method import Draws, FitMethod, Options, require_gradient
+from jaxepi._calibration.methods.mode_finding import find_modes, host_potential
+from jaxepi._calibration.methods.mode_mixture import missed_modes
 from jaxepi._calibration.posterior import Posterior, compiled, generator
+from jaxepi._execution.devices import on_this_device
+from jaxepi._numerics.types import PyTree
 
 _CHUNK = 50  # iterations between visits to the host, for progress and checkpoints
 _DEEPEST = 15
-_WINDOWS = (0.1, 0.2, 0.4, 0.8)  # shares of the warm-up after which the metric is renewed
+_WINDOWS = (0.1, 0.2, 0.4, 0.8)  # shares of the warm-up after which the metric is adapted
 _MOVING = ("position", "potential", "gradient", "tuning")
 _STATS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "tree_depth")
 _FLAGS = ("diverging", "solver_failed")
@@ -84,16 +80,16 @@ class NUTS(FitMethod):
             # No iterations, so that the sampler compiles while the modes are sought.
             idle = dict(zip(_MOVING, (zero, np.zeros(()), zero, _restart(0.0)), strict=True))
             pool.submit(on_this_device(iterate), key, idle, np.eye(size), 0, 0, 0, 0, 0.5, 1)
-            search = find_peaks(posterior, key, self.starts)
+            search = find_modes(posterior, key, self.starts)
         total = self.warmup + self.draws
-        renewals = [int(share * self.warmup) for share in _WINDOWS if share * self.warmup >= 10]
+        window_ends = [int(share * self.warmup) for share in _WINDOWS if share * self.warmup >= 10]
 
         def begin(chain: int) -> ChainState:
-            peak = search.peaks[search.modes.allot(self.chains)[chain]]
-            # Wider than the peak, so that chains which agree have earned it.
-            offset = 1.5 * peak.factor @ generator(key, 1, chain).standard_normal(size)
-            tries = (peak.centre + offset * shrink for shrink in (*0.5 ** np.arange(20), 0))
-            limit = 20 + 5 * size - peak.height
+            mode = search.modes[search.mixture.assign_chains(self.chains)[chain]]
+            # Wider than the mode, so that chains which agree have earned it.
+            offset = 1.5 * mode.factor @ generator(key, 1, chain).standard_normal(size)
+            tries = (mode.centre + offset * shrink for shrink in (*0.5 ** np.arange(20), 0))
+            limit = 20 + 5 * size - mode.log_posterior
             position = next(each for each in tries if potential(each)[0] < limit)
             value, gradient = potential(position)
             return {
@@ -101,7 +97,7 @@ class NUTS(FitMethod):
                 "position": position,
                 "potential": np.array(value),
                 "gradient": gradient,
-                "factor": peak.factor,
+                "factor": mode.factor,
                 "tuning": _restart(np.log(0.5 * size**-0.25)),
                 "positions": np.zeros((total, size)),
                 "gradients": np.zeros((total, size)),
@@ -110,7 +106,7 @@ class NUTS(FitMethod):
 
         def advance(chain: int, state: ChainState) -> ChainState:
             done = int(state["done"])
-            end = min(stop for stop in (done + _CHUNK, *renewals, total) if stop > done)
+            end = min(stop for stop in (done + _CHUNK, *window_ends, total) if stop > done)
             moving = {name: state[name] for name in _MOVING}
             plan = (chain, done, end, self.warmup, self.target_accept, self.max_depth)
             moved, rows = jax.device_get(iterate(key, moving, state["factor"], *plan))
@@ -118,10 +114,10 @@ class NUTS(FitMethod):
             for name, values in rows.items():
                 state[name] = state[name].copy()
                 state[name][done:end] = values[: end - done]
-            if end in renewals:
-                window = slice(max([0, *(each for each in renewals if each < end)]), end)
+            if end in window_ends:
+                window = slice(max([0, *(each for each in window_ends if each < end)]), end)
                 seen = (state["positions"][window], state["gradients"][window])
-                state["factor"] = _renew(state["factor"], *seen)
+                state["factor"] = _adapt_metric(state["factor"], *seen)
                 state["tuning"] = _restart(state["tuning"][1])
             return state
 
@@ -131,7 +127,7 @@ class NUTS(FitMethod):
         stats |= {name: stats[name].astype(bool) for name in _FLAGS}
         stats |= {name: stats[name].astype(int) for name in ("n_steps", "tree_depth")}
         notes = {
-            **coverage(posterior, search.modes, kept["positions"]),
+            **missed_modes(posterior, search.mixture, kept["positions"]),
             "max_depth": self.max_depth,
             "solver_failures_in_warmup": int(
                 sum(s["stats"][: self.warmup, -1].sum() for s in ended)
@@ -140,12 +136,12 @@ class NUTS(FitMethod):
         return Draws(kept["positions"], stats, notes)
 
 
-def _restart(log_step: Any) -> np.ndarray:
+def _restart(log_step: float) -> np.ndarray:
     """The state of numpyro's dual averaging, begun afresh at this step size."""
     return np.array([log_step, log_step, 0.0, 0.0, log_step + np.log(2)], float)
 
 
-def _renew(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+def _adapt_metric(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """The metric under which draws and gradients have the same covariance.
 
     It minimises the Fisher divergence from a unit normal (Seyboldt's nutpie), and is exact for a
@@ -160,12 +156,12 @@ def _renew(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> 
         values, vectors = np.linalg.eigh(matrix)
         return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
 
-    spread, steepness = (
+    of_draws, of_gradients = (
         covariance(np.linalg.solve(factor, positions.T).T),
         covariance(gradients @ factor),
     )
-    root = power(steepness, 0.5)
-    return factor @ power(steepness, -0.5) @ power(root @ spread @ root, 0.25)
+    root = power(of_gradients, 0.5)
+    return factor @ power(of_gradients, -0.5) @ power(root @ of_draws @ root, 0.25)
 
 
 def _iterate(
@@ -185,7 +181,7 @@ def _iterate(
     def times(matrix: Array, vector: Array) -> Array:
         return (matrix * vector).sum(1)  # A library call for `@` would split the kernel.
 
-    def leapfrog(step: Array, _: Any, at: Any) -> IntegratorState:
+    def leapfrog(step: Array, _: Array, at: IntegratorState) -> IntegratorState:
         position, momentum, _, gradient = at
         momentum -= step / 2 * times(factor.T, gradient)
         position += step * times(factor, momentum)
@@ -194,10 +190,10 @@ def _iterate(
         # The tree ends here and keeps this gradient, which thus reports the failure.
         return IntegratorState(position, momentum, value, jnp.where(failed, jnp.inf, gradient))
 
-    def kinetic(_: Any, momentum: Array) -> Array:
+    def kinetic(_: Array, momentum: Array) -> Array:
         return 0.5 * (momentum**2).sum()
 
-    def one(iteration: Array, carry: Any) -> Any:
+    def one(iteration: Array, carry: PyTree) -> PyTree:
         state, rows = carry
         own = jax.random.fold_in(jax.random.fold_in(key, chain), iteration)
         momentum_key, tree_key = jax.random.split(own)

@@ -15,8 +15,8 @@ from jaxepi._base.errors import InputError
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
 from jaxepi._calibration.methods.chains import ChainState, run_chains
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
-from jaxepi._calibration.methods.mode_mixture import Modes, StudentT, coverage
-from jaxepi._calibration.methods.population_monte_carlo import approach, estimator, filter_key
+from jaxepi._calibration.methods.mode_mixture import Mixture, StudentT, missed_modes
+from jaxepi._calibration.methods.population_monte_carlo import estimator, filter_key, initialise
 from jaxepi._calibration.posterior import Posterior, generator
 
 _CHUNK = 25  # iterations between adaptations, progress reports and checkpoints
@@ -67,17 +67,17 @@ class PMMH(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         estimate, total = estimator(posterior, key), self.warmup + self.draws
-        modes, regions = approach(posterior, key)
-        found, allotted = modes.clouds[0], modes.allot(self.chains)
+        mixture, regions = initialise(posterior, key)
+        found, assigned = mixture.components[0], mixture.assign_chains(self.chains)
         size, single = len(found.centre), len(regions) == 1
 
         def begin(chain: int) -> ChainState:
-            region = regions[allotted[chain]]
-            start = allotted[:chain].count(allotted[chain]) % len(region.starts)
+            region = regions[assigned[chain]]
+            start = assigned[:chain].count(assigned[chain]) % len(region.starts)
             return {
                 "done": np.array(0),
                 "position": region.starts[start],
-                "lp": region.heights[start],
+                "lp": region.log_posteriors[start],
                 "centre": found.centre,
                 "factor": found.factor,
                 "mix": np.array(0.5),
@@ -87,9 +87,9 @@ class PMMH(FitMethod):
 
         def advance(chain: int, state: ChainState) -> ChainState:
             state = {name: np.array(value) for name, value in state.items()}
-            done, cloud = int(state["done"]), StudentT(state["centre"], state["factor"])
+            done, component = int(state["done"]), StudentT(state["centre"], state["factor"])
             warm = state["positions"][: min(done, self.warmup)]
-            proposals = Modes([cloud], np.ones(1)) if single else _adapt_each(modes, warm)
+            proposals = Mixture([component], np.ones(1)) if single else _adapt_each(mixture, warm)
             end = min(stop for stop in (done + _CHUNK, self.warmup, total) if stop > done)
             random, position, lp = generator(key, 1, chain, done), state["position"], state["lp"]
             for step in range(done, end):
@@ -99,11 +99,11 @@ class PMMH(FitMethod):
                     lp = np.array(again) if again > -np.inf else lp
                 independent = random.random() < float(state["mix"])
                 proposal, correction = _propose(proposals, position, independent, random)
-                height, _, evaluation = estimate(proposal, 1, chain, step)
-                chance = np.exp(min(height - lp + correction, 0))
-                jump = cloud.squared_length(proposal - position)
+                proposed_lp, _, evaluation = estimate(proposal, 1, chain, step)
+                chance = np.exp(min(proposed_lp - lp + correction, 0))
+                jump = component.squared_length(proposal - position)
                 if random.random() < chance:
-                    position, lp = proposal, np.array(height)
+                    position, lp = proposal, np.array(proposed_lp)
                 state["positions"][step] = position
                 state["stats"][step] = lp, chance, evaluation.failed, independent, chance * jump
             if single and end <= self.warmup:
@@ -116,12 +116,12 @@ class PMMH(FitMethod):
         stats["solver_failed"] = stats["solver_failed"].astype(bool)
         kept = positions[:, self.warmup :]
         flat = kept.reshape(-1, size)
-        owners = modes.nearest(flat)  # The median of all the draws may lie between modes.
+        owners = mixture.nearest(flat)  # The median of all the draws may lie between modes.
         middle = np.median(flat[owners == np.bincount(owners).argmax()], 0)
         repeats = np.array([estimate(middle, 3, 0, i).total for i in range(30)])
         finite = repeats[np.isfinite(repeats)]
         notes: dict[str, Any] = {
-            **coverage(posterior, modes, kept),
+            **missed_modes(posterior, mixture, kept),
             "solver_failures_in_warmup": int(rows[:, : self.warmup, 2].sum()),
             "log_likelihood_sd": float(finite.std(ddof=1)) if len(finite) > 1 else None,
             "collapsed_share": 1 - len(finite) / len(repeats),
@@ -140,23 +140,23 @@ def _held_keys(key: PRNGKeyArray, positions: np.ndarray) -> np.ndarray:
 
 
 def _propose(
-    modes: Modes, position: np.ndarray, independent: bool, random: np.random.Generator
-) -> tuple[np.ndarray, Any]:
+    mixture: Mixture, position: np.ndarray, independent: bool, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """A proposal, and the log of its Hastings ratio."""
     if independent:
-        proposal = modes.draw(random)
-        return proposal, modes.log_density(position) - modes.log_density(proposal)
-    # Some steps are short, so that a chain still moves where the cloud is too wide.
+        proposal = mixture.draw(random)
+        return proposal, mixture.log_density(position) - mixture.log_density(proposal)
+    # Some steps are short, so that a chain still moves where the proposal is too wide.
     scale = _SCALE / np.sqrt(len(position)) * (1 if random.random() < 0.8 else 0.25)
-    here = modes.clouds[modes.nearest(position)]
+    here = mixture.components[mixture.nearest(position)]
     step = scale * here.factor @ random.standard_normal(len(position))
-    there = modes.clouds[modes.nearest(position + step)]
+    there = mixture.components[mixture.nearest(position + step)]
     forth, back = (-c.squared_length(step / scale) / 2 - c.log_volume for c in (here, there))
     return position + step, back - forth
 
 
 def _refit(found: StudentT, positions: np.ndarray) -> StudentT:
-    """A cloud moved towards a chain's positions, as far as their number warrants."""
+    """A t distribution moved towards a chain's positions, as far as their number warrants."""
     if not len(positions):
         return found
     moves, size = np.diff(positions, axis=0).any(1).sum(), positions.shape[1]
@@ -165,21 +165,23 @@ def _refit(found: StudentT, positions: np.ndarray) -> StudentT:
     return found.towards(centre, covariance, moves / (moves + 10 + 3 * size))
 
 
-def _adapt_each(modes: Modes, positions: np.ndarray) -> Modes:
+def _adapt_each(mixture: Mixture, positions: np.ndarray) -> Mixture:
     """Proposals at several modes, of which even the least is often tried."""
     positions = positions[len(positions) // 4 :]
-    owners = modes.nearest(positions)
-    clouds = [_refit(cloud, positions[owners == i]) for i, cloud in enumerate(modes.clouds)]
-    return Modes(clouds, (modes.masses + 1 / len(clouds)) / 2)
+    owners = mixture.nearest(positions)
+    components = [
+        _refit(component, positions[owners == i]) for i, component in enumerate(mixture.components)
+    ]
+    return Mixture(components, (mixture.masses + 1 / len(components)) / 2)
 
 
 def _adapt(found: StudentT, positions: np.ndarray, stats: np.ndarray) -> ChainState:
     """The proposals that the latest three quarters of a chain suggest."""
-    cloud, stats = _refit(found, positions[len(positions) // 4 :]), stats[len(stats) // 4 :]
+    component, stats = _refit(found, positions[len(positions) // 4 :]), stats[len(stats) // 4 :]
     # Each kind is used in proportion to the square of the distance that it covers, squared.
     independent, jumps = stats[:, 3] == 1, stats[:, 4]
     gains = [
         ((jumps[kind].sum() + 1) / (kind.sum() + 1)) ** 2 for kind in (independent, ~independent)
     ]
     mix = np.clip(gains[0] / sum(gains), 0.1, 0.8)
-    return {"centre": cloud.centre, "factor": cloud.factor, "mix": np.array(mix)}
+    return {"centre": component.centre, "factor": component.factor, "mix": np.array(mix)}

@@ -1,7 +1,7 @@
 """Initialise PMMH by population Monte Carlo, which tolerates a noisy estimate that is often zero.
 
 Each round draws a population from a t distribution and refits that to the population's importance
-weights, flattened so that a quarter of it counts (Koblents and Míguez, "A population Monte Carlo
+weights, tempered so that a quarter of it counts (Koblents and Míguez, "A population Monte Carlo
 scheme with transformed weights"). A filter that collapses goes on, and is ranked by how far its
 particles lay from the observations that they missed. One search starts from the whole prior, and
 smaller ones from scattered points, to look for other modes.
@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,19 +24,20 @@ from jaxepi._base.runtime import cores
 from jaxepi._calibration.likelihoods.bootstrap_filter import sweep
 from jaxepi._calibration.likelihoods.likelihood import Evaluation
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter, why_stopped
-from jaxepi._calibration.methods.method import on_this_device
 from jaxepi._calibration.methods.mode_mixture import (
-    SPREAD,
-    Modes,
+    VARIANCE_RATIO,
+    Mixture,
     StudentT,
-    scattered,
-    weigh,
+    centre_and_scale,
+    estimate_masses,
+    nearest_better_order,
     widen,
 )
 from jaxepi._calibration.posterior import Posterior, compiled, generator, prior_positions
+from jaxepi._execution.devices import on_this_device
 
 _ROUNDS = 60
-_SEEDS = 24  # Points tested for a valley between them and the known modes.
+_CANDIDATES = 24  # Points tested for a valley between them and the known modes.
 _LOCAL_SEARCHES, _LOCAL_ROUNDS = 6, 30
 _PATIENCE = 3  # Rounds without gain that end the search.
 _MISS = 20  # The log-density that a miss by a factor of e stands for.
@@ -45,27 +46,27 @@ _MISS = 20  # The log-density that a miss by a factor of e stands for.
 class Estimate(NamedTuple):
     """The noisy log posterior at a position, and its parts."""
 
-    total: Any
-    log_prior: Any
+    total: float | Array
+    log_prior: Array
     evaluation: Evaluation
 
 
 @dataclass(frozen=True)
 class Region:
-    """Where a search ended: its cloud, and positions with their estimates, the latest best first.
+    """Where a search ended: a t distribution, and starts with their estimates, latest best first.
 
-    A search is `settled` unless most of its cloud is far below its best, as between two modes.
+    It has `converged` unless most of its last draws lie far below its best, as between two modes.
     """
 
-    cloud: StudentT
+    proposal: StudentT
     starts: np.ndarray
-    heights: np.ndarray
-    settled: bool
+    log_posteriors: np.ndarray
+    converged: bool
 
-    def holds(self, position: np.ndarray, height: float) -> bool:
-        """Whether a position lies in the bulk of the cloud, and not at a higher mode within it."""
-        distance = self.cloud.squared_length(position - self.cloud.centre)
-        return bool(distance < 8 + 2 * len(position) and height < self.heights[0] + 2)
+    def holds(self, position: np.ndarray, log_posterior: float) -> bool:
+        """Whether a position lies in the bulk of the region, and not at a higher mode within it."""
+        distance = self.proposal.squared_length(position - self.proposal.centre)
+        return bool(distance < 8 + 2 * len(position) and log_posterior < self.log_posteriors[0] + 2)
 
 
 def filter_key(key: PRNGKeyArray, numbers: Array | np.ndarray) -> PRNGKeyArray:
@@ -99,11 +100,11 @@ def estimator(posterior: Posterior, key: PRNGKeyArray) -> Callable[..., Estimate
     return estimate
 
 
-def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Region]]:
-    """The modes with their masses, and for each the region in which its chains start."""
+def initialise(posterior: Posterior, key: PRNGKeyArray) -> tuple[Mixture, list[Region]]:
+    """Find the modes with their masses, and for each the region in which its chains start."""
     drawn, default = prior_positions(posterior, key)
-    low, centre, high = np.quantile(drawn, [0.16, 0.5, 0.84], axis=0)
-    scale, size = np.maximum((high - low) / 2, 1e-6), min(32 + 8 * len(centre), len(drawn) // 3)
+    centre, scale = centre_and_scale(drawn, 1e-6)
+    size = min(32 + 8 * len(centre), len(drawn) // 3)
     with ThreadPoolExecutor(cores()) as pool:
         search = _Search(posterior, key, pool, size)
         first = search.run(
@@ -119,12 +120,16 @@ def approach(posterior: Posterior, key: PRNGKeyArray) -> tuple[Modes, list[Regio
             )
         search.totals(drawn[size : 3 * size])
         regions = search.separate(search.explore(first, scale))
-        if len(regions) == 1 and first.holds(regions[0].cloud.centre, regions[0].heights[0]):
+        if len(regions) == 1 and first.holds(
+            regions[0].proposal.centre, regions[0].log_posteriors[0]
+        ):
             regions = [first]  # It had the most draws, and so has the best shape.
-        modes = weigh([region.cloud for region in regions], search.totals, search.random, size)
-    kept = np.flatnonzero(modes.masses > 1e-3).tolist()
-    masses = modes.masses[kept] / modes.masses[kept].sum()
-    return Modes([modes.clouds[i] for i in kept], masses), [regions[i] for i in kept]
+        mixture = estimate_masses(
+            [region.proposal for region in regions], search.totals, search.random, size
+        )
+    kept = np.flatnonzero(mixture.masses > 1e-3).tolist()
+    masses = mixture.masses[kept] / mixture.masses[kept].sum()
+    return Mixture([mixture.components[i] for i in kept], masses), [regions[i] for i in kept]
 
 
 class _Search:
@@ -149,44 +154,48 @@ class _Search:
         return np.array([each.total for each in self.population(positions)])
 
     def run(
-        self, cloud: StudentT, positions: np.ndarray, known: Sequence[Region] | None = None
+        self, proposal: StudentT, positions: np.ndarray, known: Sequence[Region] | None = None
     ) -> Region | None:
         """None if all that it tries is impossible. A local search also ends in a `known` region."""
-        count, heights = len(positions), []
-        sound: list[tuple[float, np.ndarray]] = []
+        count, log_posteriors = len(positions), []
+        possible: list[tuple[float, np.ndarray]] = []
         for _ in range(_ROUNDS if known is None else _LOCAL_ROUNDS):
             found = self.population(positions)
             new = [(f.total, x) for f, x in zip(found, positions, strict=True) if f.total > -np.inf]
-            sound = [*sorted(new, key=lambda entry: -entry[0]), *sound]
+            possible = [*sorted(new, key=lambda entry: -entry[0]), *possible]
             ranks = _ranks(self.posterior, found)
             if known is not None:  # The farthest draws could lead it out of its basin.
-                far = cloud.squared_length(positions - cloud.centre) > 9 * len(cloud.centre)
+                far = proposal.squared_length(positions - proposal.centre) > 9 * len(
+                    proposal.centre
+                )
                 ranks[far] = -np.inf
-            cloud = _refit(cloud, positions, ranks)
-            wide = StudentT(cloud.centre, np.sqrt(SPREAD) * cloud.factor)
-            heights.append(np.sort([each.total for each in found])[-count // 4])
+            proposal = _refit(proposal, positions, ranks)
+            wide = StudentT(proposal.centre, np.sqrt(VARIANCE_RATIO) * proposal.factor)
+            log_posteriors.append(np.sort([each.total for each in found])[-count // 4])
             if any(region.holds(wide.centre, ranks.max()) for region in known or ()):
                 return None
-            best = max(heights[:-_PATIENCE], default=-np.inf)
-            if len(new) >= count // 4 and max(heights[-_PATIENCE:]) < best + 1:
+            best = max(log_posteriors[:-_PATIENCE], default=-np.inf)
+            if len(new) >= count // 4 and max(log_posteriors[-_PATIENCE:]) < best + 1:
                 break
-            positions = np.array([cloud.draw(self.random) for _ in range(count)])
-        if not sound:
+            positions = np.array([proposal.draw(self.random) for _ in range(count)])
+        if not possible:
             return None
-        values, starts = map(np.array, zip(*sound, strict=True))
-        settled = np.median(values[: max(len(new), 1)]) > values[0] - 3 - len(cloud.centre)
-        return Region(wide, starts, values, bool(settled))
+        values, starts = map(np.array, zip(*possible, strict=True))
+        converged = np.median(values[: max(len(new), 1)]) > values[0] - 3 - len(proposal.centre)
+        return Region(wide, starts, values, bool(converged))
 
     def near(self, point: np.ndarray, factor: np.ndarray, known: Sequence[Region]) -> Region | None:
         """A local search, with half the population."""
-        cloud = StudentT(point, factor)
-        others = [cloud.draw(self.random) for _ in range(self.size // 2 - 1)]
-        found = self.run(cloud, np.array([point, *others]), known)
-        return found and replace(found, cloud=widen(found.cloud, self.totals))
+        proposal = StudentT(point, factor)
+        others = [proposal.draw(self.random) for _ in range(self.size // 2 - 1)]
+        found = self.run(proposal, np.array([point, *others]), known)
+        return found and replace(found, proposal=widen(found.proposal, self.totals))
 
     def explore(self, first: Region, scale: np.ndarray) -> list[Region]:
         """Search from the points that a valley parts from every region found so far."""
-        closer = None if first.settled else self.near(first.starts[0], first.cloud.factor / 10, ())
+        closer = (
+            None if first.converged else self.near(first.starts[0], first.proposal.factor / 10, ())
+        )
         regions, searched = [closer or first], 0
         points = np.array([position for position, _ in self.tried])
         ranks = _ranks(self.posterior, [found for _, found in self.tried])
@@ -195,18 +204,18 @@ class _Search:
         points, ranks = points[chosen], ranks[chosen]
         outside = (
             (points[i], gap)
-            for i, gap in scattered(points / scale, ranks)
+            for i, gap in nearest_better_order(points / scale, ranks)
             if not any(region.holds(points[i], ranks[i]) for region in regions)
         )
-        for point, gap in islice(outside, _SEEDS):
-            if searched < _LOCAL_SEARCHES and all(self.valley(point, r, 1) for r in regions):
+        for point, gap in islice(outside, _CANDIDATES):
+            if searched < _LOCAL_SEARCHES and all(self.dips_between(point, r, 1) for r in regions):
                 width = np.clip(gap, 1e-6, 1) / (4 * np.sqrt(len(point)))
                 if found := self.near(point, np.diag(width * scale), regions):
                     regions.append(found)
                 searched += 1
         return regions
 
-    def valley(self, point: np.ndarray, region: Region, repeats: int) -> bool:
+    def dips_between(self, point: np.ndarray, region: Region, repeats: int) -> bool:
         """Whether the estimates dip, by more than their noise, on the line to a region."""
         shares = np.repeat([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1], repeats)[:, None]
         found = self.population(point + shares * (region.starts[0] - point))
@@ -217,22 +226,26 @@ class _Search:
 
     def separate(self, regions: list[Region]) -> list[Region]:
         """Those that may hold mass, and that a valley parts from every heavier one."""
-        masses = np.array([region.heights[0] + region.cloud.log_volume for region in regions])
+        masses = np.array(
+            [region.log_posteriors[0] + region.proposal.log_volume for region in regions]
+        )
         kept: list[Region] = []
         for index in np.argsort(-masses)[: np.sum(masses > masses.max() - 12)]:
-            if all(self.valley(regions[index].starts[0], heavier, 4) for heavier in kept):
+            if all(self.dips_between(regions[index].starts[0], heavier, 4) for heavier in kept):
                 kept.append(regions[index])
         return kept
 
 
-def _refit(cloud: StudentT, positions: np.ndarray, ranks: np.ndarray) -> StudentT:
+def _refit(proposal: StudentT, positions: np.ndarray, ranks: np.ndarray) -> StudentT:
     if not np.isfinite(ranks).any():
-        return cloud
-    weights = _flattened(ranks - cloud.log_density(positions))
-    # Spread about the old centre keeps a cloud that is still travelling from shrinking.
-    offsets, effective = positions - cloud.centre, 1 / np.sum(weights**2)
-    share = effective / (effective + 2 * len(cloud.centre))
-    return cloud.towards(weights @ positions, offsets.T * weights @ offsets / SPREAD, share)
+        return proposal
+    weights = _tempered(ranks - proposal.log_density(positions))
+    # Spread about the old centre keeps a proposal that is still travelling from shrinking.
+    offsets, effective = positions - proposal.centre, 1 / np.sum(weights**2)
+    share = effective / (effective + 2 * len(proposal.centre))
+    return proposal.towards(
+        weights @ positions, offsets.T * weights @ offsets / VARIANCE_RATIO, share
+    )
 
 
 def _ranks(posterior: Posterior, found: list[Estimate]) -> np.ndarray:
@@ -245,12 +258,12 @@ def _ranks(posterior: Posterior, found: list[Estimate]) -> np.ndarray:
             gaps = np.abs(np.arcsinh(held) - np.arcsinh(seen))[np.isneginf(terms)]
             misses[index] += np.sum(1 + _MISS * gaps)
         misses[index] += np.inf if evaluation.failed or not np.isfinite(log_prior) else -log_prior
-    sound, scored = totals > -np.inf, misses[np.isfinite(misses)]
-    lowest = totals[sound].min() if sound.any() else 0.0
-    return np.where(sound, totals, lowest - misses + (scored.min() if scored.size else 0.0))
+    possible, scored = totals > -np.inf, misses[np.isfinite(misses)]
+    lowest = totals[possible].min() if possible.any() else 0.0
+    return np.where(possible, totals, lowest - misses + (scored.min() if scored.size else 0.0))
 
 
-def _flattened(log_weights: np.ndarray) -> np.ndarray:
+def _tempered(log_weights: np.ndarray) -> np.ndarray:
     """The weights, raised to the highest power up to 1 at which a quarter of them count."""
     relative = log_weights - log_weights.max()
     for power in 2.0 ** -np.arange(0, 60, 0.25):

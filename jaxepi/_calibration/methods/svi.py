@@ -1,6 +1,6 @@
 """Stochastic variational inference: a normal approximation, fitted by optax."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,9 +11,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.checks import positive, whole
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options, require_gradient
-from jaxepi._calibration.methods.mode_finding import find_peaks, host_potential
-from jaxepi._calibration.methods.mode_mixture import coverage
+from jaxepi._calibration.methods.mode_finding import find_modes, host_potential
+from jaxepi._calibration.methods.mode_mixture import missed_modes
 from jaxepi._calibration.posterior import Posterior, generator
+from jaxepi._numerics.types import PyTree
+
+# The variational normal: its mean, and its Cholesky factor with the log of the diagonal.
+Guide = tuple[Array, Array]
 
 
 class SVI(FitMethod):
@@ -55,49 +59,53 @@ class SVI(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         require_gradient(self, posterior)
-        search, potential = find_peaks(posterior, key, self.starts), host_potential(posterior)
-        peak = search.peaks[search.modes.masses.argmax()]
-        random, size = generator(key, 1), peak.centre.size
+        search, potential = find_modes(posterior, key, self.starts), host_potential(posterior)
+        mode = search.modes[search.mixture.masses.argmax()]
+        random, size = generator(key, 1), mode.centre.size
         adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))
 
         @jax.jit
-        def improve(guide: Any, state: Any, noise: Array, slopes: Array, sound: Array) -> Any:
-            def loss(guide: Any) -> Array:
+        def improve(
+            guide: Guide, state: PyTree, noise: Array, gradients: Array, sound: Array
+        ) -> PyTree:
+            def loss(guide: Guide) -> Array:
                 # Roeder, Wu and Duvenaud's estimator, whose noise vanishes at an exact fit.
                 root = jax.lax.stop_gradient(_root(guide))
                 scores = jax.scipy.linalg.solve_triangular(root.T, noise.T).T
-                return jnp.mean((sound[:, None] * (slopes - scores) * _points(guide, noise)).sum(1))
+                return jnp.mean(
+                    (sound[:, None] * (gradients - scores) * _points(guide, noise)).sum(1)
+                )
 
             updates, state = adam.update(jax.grad(loss)(guide), state)
             return optax.apply_updates(guide, updates), state
 
-        def visit(guide: Any, count: int) -> tuple[np.ndarray, ...]:
+        def sample(guide: Guide, count: int) -> tuple[np.ndarray, ...]:
             noise = random.standard_normal((count, size))
-            positions = peak.centre + np.asarray(_points(guide, noise)) @ peak.factor.T
+            positions = mode.centre + np.asarray(_points(guide, noise)) @ mode.factor.T
             values, gradients = map(np.array, zip(*map(potential, positions), strict=True))
             return noise, positions, values, gradients
 
-        # The guide lives where the peak is a unit normal, so one learning rate suits all models.
+        # The guide lives where the mode is a unit normal, so one learning rate suits all models.
         guide = (jnp.zeros(size), jnp.zeros((size, size)))
         state = adam.init(guide)
         for _ in range(self.steps):
-            noise, _, values, gradients = visit(guide, self.samples)
+            noise, _, values, gradients = sample(guide, self.samples)
             guide, state = improve(
-                guide, state, noise, gradients @ peak.factor, np.isfinite(values)
+                guide, state, noise, gradients @ mode.factor, np.isfinite(values)
             )
 
-        noise, positions, values, _ = visit(guide, self.draws)
+        noise, positions, values, _ = sample(guide, self.draws)
         kept = np.isfinite(values)
         stats = {"lp": -values, "log_ratio": 0.5 * (noise**2).sum(1) - values}
-        notes = coverage(posterior, search.modes, positions[None, kept], least=0.5)
+        notes = missed_modes(posterior, search.mixture, positions[None, kept], least=0.5)
         notes["dropped_draws"] = int((~kept).sum())
         return Draws(positions[None, kept], {n: v[None, kept] for n, v in stats.items()}, notes)
 
 
-def _root(guide: Any) -> Array:
+def _root(guide: Guide) -> Array:
     return jnp.tril(guide[1], -1) + jnp.diag(jnp.exp(jnp.diag(guide[1])))
 
 
 @jax.jit
-def _points(guide: Any, noise: Any) -> Array:
+def _points(guide: Guide, noise: Array | np.ndarray) -> Array:
     return guide[0] + noise @ _root(guide).T

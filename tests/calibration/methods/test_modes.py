@@ -1,4 +1,4 @@
-"""Posteriors with two modes of known mass, and the checks that must not cry wolf."""
+"""Posteriors with two modes of known mass, and the checks that must raise no false alarm."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,9 +12,9 @@ import xarray as xr
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._calibration.methods.method import on_this_device
 from jaxepi._calibration.methods.mode_mixture import StudentT, widen
 from jaxepi._calibration.posterior import Posterior, generator, prior_positions
+from jaxepi._execution.devices import on_this_device
 from jaxepi._fitting.arviz_bridge import mixing
 from jaxepi._fitting.diagnostics import diagnose
 
@@ -34,7 +34,7 @@ def two_modes(broad, method):
 
 
 @pytest.mark.parametrize("method", [je.NUTS(warmup=100, draws=200), je.SVI(steps=50), je.MAP()])
-def test_a_low_broad_mode_is_weighed_and_named(method):
+def test_a_low_broad_mode_is_named_with_its_mass(method):
     fit, mass = two_modes(0.7, method)
     heaviest = fit.settings["notes"]["modes"][0]
     assert heaviest["mass"] == pytest.approx(mass, abs=0.02)
@@ -65,10 +65,10 @@ def test_pmmh_draws_from_a_narrow_and_a_broad_mode_in_proportion(broad):
     assert not fit.settings["notes"]["rival_peaks"]
 
 
-def test_a_cloud_is_widened_to_its_mode_and_never_narrowed():
+def test_a_t_distribution_is_widened_to_its_mode_and_never_narrowed():
     sds = np.array([0.5, 30, 1e-4])
-    cloud = widen(StudentT(np.zeros(3), 0.01 * np.eye(3)), lambda x: -((x / sds) ** 2).sum(1) / 2)
-    np.testing.assert_allclose(np.linalg.norm(cloud.factor, axis=1), np.maximum(sds, 0.01), 0.05)
+    wide = widen(StudentT(np.zeros(3), 0.01 * np.eye(3)), lambda x: -((x / sds) ** 2).sum(1) / 2)
+    np.testing.assert_allclose(np.linalg.norm(wide.factor, axis=1), np.maximum(sds, 0.01), 0.05)
 
 
 def test_pmmh_finds_that_a_survey_came_before_or_after_the_peak():
