@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import partial
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -13,6 +14,8 @@ from scipy import stats
 
 import jaxepi as je
 from benchmarks import calibration
+from jaxepi._calibration.methods.method import Options
+from jaxepi._calibration.posterior import Posterior
 
 # X never changes, and cases arrive at a rate that jumps at t = 4.
 MODEL = je.Model(
@@ -22,9 +25,15 @@ MODEL = je.Model(
     {"case": je.Inflow("C", lambda t, x, p: p.rate)},
 )
 CASES = np.array([3, 5, 4, 2, 12, 9, 14, 11])
+
+
+def poisson(mean, p):
+    return dist.Poisson(mean)
+
+
 SEEN = [
-    je.Observed("case", np.arange(1, 9), CASES, lambda mean, p: dist.Poisson(mean)),
-    je.Observed("X", [0.5, 2.5, 7], [21, np.nan, 25], lambda mean, p: dist.Poisson(mean)),
+    je.Observed("case", np.arange(1, 9), CASES, poisson),
+    je.Observed("X", [0.5, 2.5, 7], [21, np.nan, 25], poisson),
 ]
 PRIORS = {"rate": dist.Gamma(2, 0.5), "X": dist.Gamma(3, 0.1)}
 SHAPE, RATE = np.array([2 + 14, 2 + 46, 3 + 46]), np.array([4.5, 4.5, 2.1])
@@ -156,6 +165,28 @@ def test_the_ranks_of_the_truth_are_uniform():
     found = np.array([calibration.ranks(trial) for trial in range(20)])
     for column in (found.T + 0.5) / (calibration.KEPT + 1):
         assert stats.kstest(column, "uniform").pvalue > 0.001
+
+
+def test_hundreds_of_ranks_are_uniform_and_those_of_narrowed_draws_are_not():
+    """The three quantities have independent posteriors, so each fit is three trials."""
+    random, ranks, narrowed = np.random.default_rng(0), [], []
+    method = je.NUTS(chains=1, warmup=50, draws=98, starts=1)
+    for trial in range(70):
+        truth = random.gamma([2, 2, 3], [2, 2, 10])
+        counts = random.poisson(np.repeat(truth, [4, 4, 3])) * np.r_[np.ones(9), np.nan, 1]
+        seen = [
+            je.Observed("case", np.arange(1, 9), counts[:8], poisson),
+            je.Observed("X", [0.5, 2.5, 7], counts[8:], poisson),
+        ]
+        posterior = Posterior.of(MODEL, seen, PRIORS, 0, None)
+        logs = method.run(posterior, jax.random.key(trial), Options()).positions[0, ::2]
+        ranks += [*(logs < np.log(truth)).sum(0)]
+        narrowed += [*((logs + logs.mean(0)) / 2 < np.log(truth)).sum(0)]
+
+    def p_value(found):
+        return stats.chisquare(np.bincount(np.array(found) // 5, minlength=10)).pvalue
+
+    assert p_value(ranks) > 0.001 > 1e-9 > p_value(narrowed)
 
 
 def test_another_process_would_find_the_same_compiled_program():

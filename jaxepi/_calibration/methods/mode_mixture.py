@@ -68,7 +68,7 @@ class Mixture:
         """The log density of the mixture, up to a constant."""
         return np.logaddexp.reduce(self._joint(positions), -1)
 
-    def nearest(self, positions: np.ndarray) -> np.ndarray:
+    def nearest(self, positions: np.ndarray) -> Any:
         """The index of the mode that one position, or each row, belongs to."""
         return self._joint(positions).argmax(-1)
 

@@ -46,7 +46,7 @@ _MISS = 20  # The log-density that a miss by a factor of e stands for.
 class Estimate(NamedTuple):
     """The noisy log posterior at a position, and its parts."""
 
-    total: float | Array
+    total: float
     log_prior: Array
     evaluation: Evaluation
 
@@ -86,7 +86,7 @@ def _estimate(
     _, log_prior, log_jacobian = posterior.priors.constrain(position)
     total = log_prior + log_jacobian + evaluation.total
     total = jnp.where(jnp.isfinite(total), total, -jnp.inf)
-    return Estimate(total, log_prior + log_jacobian, evaluation)
+    return Estimate(total, log_prior + log_jacobian, evaluation)  # type: ignore[arg-type]
 
 
 def estimator(posterior: Posterior, key: PRNGKeyArray) -> Callable[..., Estimate]:
