@@ -1,13 +1,12 @@
 """What a fit with process noise keeps, so as to give each draw's path through its data again."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
 from jaxepi._calibration.likelihoods.particle_smoother import Lineage, Replay
@@ -15,9 +14,10 @@ from jaxepi._calibration.observation.data import Data
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import Failure, cause
-from jaxepi._engines.core.method import require_flows
+from jaxepi._engines.core.method import Method, require_flows
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.stochastic.stepper import Stepper
+from jaxepi._numerics.types import PyTree, Times
 
 NO_PATH = cause(
     "The particle filter found no path through the data at this draw. Fit with more particles, or "
@@ -40,14 +40,14 @@ class Conditioning(eqx.Module):
         grid: The start and the times of the data.
     """
 
-    engine: eqx.AbstractVar[Any]
-    grid: eqx.AbstractVar[Any]
+    engine: eqx.AbstractVar[Method]
+    grid: eqx.AbstractVar[Times]
 
     @abc.abstractmethod
     def past(
         self,
         model: AbstractModel,
-        drawn: Any,
+        drawn: PyTree,
         times: Float[Array, " time"],
         record: tuple[str, ...],
         key: PRNGKeyArray,
@@ -69,14 +69,14 @@ class Smoothing(Conditioning):
     """
 
     engine: LinearNoise
-    grid: Any
+    grid: Times
     data: Data
-    scale: Any
+    scale: ArrayLike
 
     def past(
         self,
         model: AbstractModel,
-        drawn: Any,
+        drawn: PyTree,
         times: Array,
         record: tuple[str, ...],
         key: PRNGKeyArray,
@@ -96,7 +96,7 @@ class Ancestry(Conditioning):
     """After a particle filter. Each draw keeps a lineage, and the packed state that it ends in."""
 
     engine: Stepper
-    grid: Any
+    grid: Times
 
     def past(
         self,

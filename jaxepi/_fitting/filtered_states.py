@@ -69,10 +69,12 @@ def stored_series(settings: Mapping[str, Any], seen: xr.Dataset) -> list[Observe
     """What was observed and when, without the values or their distributions."""
     found = []
     pairs = zip(settings["series"].items(), settings["filter"]["series"], strict=True)
-    for (label, names), rest in pairs:
+    for (label, names), given in pairs:
         times = seen[f"{label}_time"].values
         blank = np.zeros(len(times))
-        found.append(Observed(names, times, blank, _unknown, label=label, cumulative=False, **rest))
+        found.append(
+            Observed(names, times, blank, _unknown, label=label, cumulative=False, **given)
+        )
     return found
 
 

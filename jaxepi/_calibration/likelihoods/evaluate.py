@@ -1,6 +1,6 @@
 """The log-likelihood as a function that users can call, differentiate and map."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +13,13 @@ from jaxepi._calibration.observation.data import Data, align
 from jaxepi._calibration.observation.observed import Observed
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._engines.core.failure import Failure, raise_failure
+from jaxepi._engines.core.method import Method
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.mean_field import MeanField
 from jaxepi._engines.deterministic.ode import ODE
 from jaxepi._engines.request import as_key, as_model
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, Seed, Time
 
 # A sampler's wilder proposals should fail fast.
 _MAX_STEPS = 50_000
@@ -37,12 +39,12 @@ def choose_likelihood(method: Any, model: AbstractModel, data: Data) -> Likeliho
 def log_likelihood(
     model: AbstractModel,
     observed: Observed | Sequence[Observed],
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
-    start: Any = 0,
-    method: Any = None,
-    initial: Any = None,
-    seed: int | PRNGKeyArray = 0,
+    start: Time = 0,
+    method: Method | Likelihood | None = None,
+    initial: Params | None = None,
+    seed: Seed = 0,
     throw: bool = True,
 ) -> Float[Array, ""]:
     """The log-density of the observations, or -inf if they are impossible.

@@ -7,7 +7,7 @@ analysis". It inverts no covariance, which conserved totals make singular.
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._calibration.likelihoods.linear_observations import (
-    Gauge,
     Linearised,
+    LinearSeries,
     Stops,
     Update,
-    gauges_of,
+    linear_series,
 )
 from jaxepi._calibration.observation.data import Data
 from jaxepi._declaration import Model
@@ -30,6 +30,7 @@ from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
 from jaxepi._engines.deterministic.transition import Transition, not_negative, square_root
 from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.types import PyTree, Times
 
 
 class Smoothed(NamedTuple):
@@ -54,57 +55,60 @@ class Smoothed(NamedTuple):
 
 
 class Smoother:
-    """Its state is the model's, the counters of the series, and a running total of some flows."""
+    """The simulation smoother.
+
+    Its state is the model's, the counters of the series, and a running total of some flows.
+    """
 
     def __init__(
-        self, engine: LinearNoise, model: Model, data: Data, times: Any = (), record: Any = ()
+        self, engine: LinearNoise, model: Model, data: Data, times: Times = (), record: tuple = ()
     ) -> None:
-        self.engine, self.model, self.record = engine, model, tuple(record)
-        self.gauges, self.stops = gauges_of(model, data), Stops.of(data, times)
+        self.engine, self.model, self.record = engine, model, record
+        self.listed, self.stops = linear_series(model, data), Stops.of(data, times)
         totals, self.unravel = ravel_pytree(zero_counts(model, self.record))
-        self.size = self.gauges[-1].end + totals.size
+        self.size = self.listed[-1].end + totals.size
         engine.require_room(self.size, 3 * len(self.stops.times))
 
     def _count(self, rates: Mapping[str, Array]) -> Array:
         totals = ravel_pytree({name: rates[name] for name in self.record if name in rates})[0]
-        return jnp.concatenate([*(gauge.count(rates) for gauge in self.gauges), totals])
+        return jnp.concatenate([*(each.count(rates) for each in self.listed), totals])
 
-    def _kept(self, slot: Array) -> Array:
-        """0 for the counters of the windows that open at a stop, and 1 for the rest."""
-        row, n = self.stops.number[slot], self.model.size
-        kept = jnp.concatenate([gauge.kept(row) for gauge in self.gauges])
-        kept = jnp.where(self.stops.kind[slot] == len(self.gauges), kept, 1.0)
+    def _kept(self, stop: Array) -> Array:
+        """0 for the counters of the windows that open at a stop, and 1 for the others."""
+        row, n = self.stops.number[stop], self.model.size
+        kept = jnp.concatenate([each.kept(row) for each in self.listed])
+        kept = jnp.where(self.stops.kind[stop] == len(self.listed), kept, 1.0)
         return jnp.ones(self.size).at[n : n + kept.size].set(kept)
 
-    def _walk(self, model: Model, carry: Any, visit: Callable[..., Any]) -> tuple[Any, Failure]:
-        """`visit(carry, slot, mean, noise, matrix)` gives a carry, a state to go on from, a row."""
+    def _walk(self, model: Model, carry: PyTree, visit: Callable) -> tuple[PyTree, Failure]:
+        """`visit(carry, stop, mean, noise, matrix)` gives a carry, a state to go on from, a row."""
         times, moved = self.stops.times, self.stops.moved
-        steering = ODEDriver(model, self.engine.ode.integrator(model, times))
-        moves = Transition(steering, self._count, slopes=True)
+        driver = ODEDriver(model, self.engine.ode.integrator(model, times))
+        moves = Transition(driver, self._count, slopes=True)
 
-        def advance(carried: Any, interval: Interval) -> Any:
-            course, slot, carry = carried
-            live = interval.live & moved[jnp.minimum(slot, len(times) - 1)]
-            return moves.advance(course, dataclasses.replace(interval, live=live)), slot, carry
+        def advance(carried: PyTree, interval: Interval) -> PyTree:
+            solver, stop, carry = carried
+            live = interval.live & moved[jnp.minimum(stop, len(times) - 1)]
+            return moves.advance(solver, dataclasses.replace(interval, live=live)), stop, carry
 
-        def jump(carried: Any, index: int, interval: Interval) -> Any:
+        def jump(carried: PyTree, index: int, interval: Interval) -> PyTree:
             return moves.jump(carried[0], index, interval), *carried[1:]
 
-        def save(carried: tuple[ODEState, Array, Any], slot: Array, _: Interval) -> Any:
-            course = carried[0]
-            carry, about, found = visit(carried[2], slot, *course.blank(moves.read(course)))
-            return (moves.restart(course, about), slot + 1, carry), found
+        def save(carried: tuple[ODEState, Array, PyTree], stop: Array, _: Interval) -> PyTree:
+            solver = carried[0]
+            carry, about, found = visit(carried[2], stop, *solver.blank(moves.read(solver)))
+            return (moves.restart(solver, about), stop + 1, carry), found
 
         start = (moves.start(times, self.size - model.size), jnp.zeros((), int), carry)
-        (course, *_), found = walk(model, times, start, advance, jump, save)
-        return found, steering.failure(course)
+        (solver, *_), found = walk(model, times, start, advance, jump, save)
+        return found, driver.failure(solver)
 
     def sample(
         self, key: PRNGKeyArray, scale: ArrayLike, given: Sequence[Linearised] | None = None
     ) -> Smoothed:
         """A path; or with a `scale` of 0, their mean. `given` stands in for the series' data."""
         stops, size = self.stops, self.size
-        widths = [g.series.values[0].size for g in self.gauges]
+        widths = [g.series.values[0].size for g in self.listed]
         widths = widths if given is None else [each.value.shape[1] for each in given]
         width, process_key, error_key = max(widths), *jax.random.split(key)
         # Two draws are carried: the one that is smoothed, and the one that is only filtered.
@@ -112,96 +116,105 @@ class Smoother:
         shocks = scales * jax.random.normal(process_key, (len(stops.times), 2, size))
         errors = scales * jax.random.normal(error_key, (len(stops.times), 2, width))
 
-        def blank(gauge: Gauge, entries: int) -> Any:
-            slope = jnp.zeros((entries, math.prod(gauge.shape)))
+        def blank(each: LinearSeries, entries: int) -> PyTree:
+            slope = jnp.zeros((entries, math.prod(each.shape)))
             zeros = jnp.zeros(entries)
-            return Linearised(zeros, slope, zeros), jnp.zeros(gauge.series.values.shape[1:])
+            return Linearised(zeros, slope, zeros), jnp.zeros(each.series.values.shape[1:])
 
-        blanks = tuple(map(blank, self.gauges, widths)) if given is None else ()
+        blanks = tuple(map(blank, self.listed, widths)) if given is None else ()
         zeros, rows = jnp.zeros(width), jnp.zeros((width, size))
         idle = Update(zeros > 0, rows, rows, zeros, zeros + 1), zeros
 
-        def observing(gauge: Gauge) -> Callable[..., Any]:
-            def branch(slot: Array, mean: Array, covariance: Array) -> Any:
-                number, t = stops.number[slot], stops.times[slot]
-                value, placed = gauge.value(number, t, mean), list(blanks)
+        def observing(each: LinearSeries) -> Callable[..., PyTree]:
+            def branch(stop: Array, mean: Array, covariance: Array) -> PyTree:
+                number, t = stops.number[stop], stops.times[stop]
+                value, placed = each.value(number, t, mean), list(blanks)
                 if given is None:
-                    seen = gauge.linearise(number, value)
+                    seen = each.linearise(number, value)
                 else:
-                    seen = jax.tree.map(lambda each: each[number], given[gauge.index])
-                mean, covariance, update = gauge.update(number, t, seen, mean, covariance)
+                    seen = jax.tree.map(lambda leaf: leaf[number], given[each.index])
+                mean, covariance, update = each.update(number, t, seen, mean, covariance)
                 if given is None:
-                    placed[gauge.index] = seen, gauge.log_density(number, value, update)
+                    placed[each.index] = seen, each.log_density(number, value, update)
                 sd = jnp.sqrt(jnp.where(update.used, seen.variance, 0.0))
                 padded = jax.tree.map(lambda a, b: a.at[: len(b)].set(b), idle, (update, sd))
                 return mean, covariance, padded, tuple(placed)
 
             return branch
 
-        branches = [*map(observing, self.gauges), lambda _, *law: (*law, idle, blanks)]
+        branches = [*map(observing, self.listed), lambda _, *moments: (*moments, idle, blanks)]
 
-        def forward(carry: Any, slot: Array, mean: Array, noise: Array, matrix: Array) -> Any:
+        def forward(carry: PyTree, stop: Array, mean: Array, noise: Array, matrix: Array) -> PyTree:
             offsets, covariance, ahead, added = carry
             factor, prior = square_root(noise), floor(mean)
-            offsets = offsets @ matrix.T + shocks[slot] @ factor.T + (mean - prior)
+            offsets = offsets @ matrix.T + shocks[stop] @ factor.T + (mean - prior)
             covariance, drawn = matrix @ covariance @ matrix.T + noise, prior + offsets
             ahead, added = jax.tree.map(
-                lambda new, old: jnp.where(stops.moved[slot], new, old),
+                lambda new, old: jnp.where(stops.moved[stop], new, old),
                 (drawn[1], noise),
                 (ahead, added),
             )
             mean, after, (update, sd), seen = jax.lax.switch(
-                stops.kind[slot], branches, slot, prior, covariance
+                stops.kind[stop], branches, stop, prior, covariance
             )
 
-            def correct(offsets: Array, entry: Any) -> tuple[Array, Array]:
+            def correct(offsets: Array, entry: PyTree) -> tuple[Array, Array]:
                 update, error = entry
-                miss = update.used * (offsets @ update.slope + error)
-                return offsets - miss[:, None] * update.gain, update.gap - miss[0]
+                residual = update.used * (offsets @ update.slope + error)
+                return offsets - residual[:, None] * update.gain, update.innovation - residual[0]
 
-            offsets, gaps = jax.lax.scan(correct, offsets, (update, (sd * errors[slot]).T))
-            kept = self._kept(slot)
+            offsets, innovations = jax.lax.scan(correct, offsets, (update, (sd * errors[stop]).T))
+            kept = self._kept(stop)
             about, offsets = kept * floor(mean), kept * (offsets + mean - floor(mean))
-            back = (drawn[0], covariance, matrix, factor, kept, update._replace(gap=gaps))
+            back = (
+                drawn[0],
+                covariance,
+                matrix,
+                factor,
+                kept,
+                update._replace(innovation=innovations),
+            )
             carry = (offsets, kept * after * kept[:, None], ahead, added)
             return carry, about, (back, added, about, ahead, seen)
 
-        def backward(pull: Array, stop: Any) -> tuple[Array, tuple[Array, Array]]:
-            drawn, covariance, matrix, factor, kept, update = stop
+        def backward(adjoint: Array, saved: PyTree) -> tuple[Array, tuple[Array, Array]]:
+            drawn, covariance, matrix, factor, kept, update = saved
 
-            def undo(pull: Array, entry: Update) -> tuple[Array, None]:
-                weight = entry.gap / entry.variance - entry.gain @ pull
-                return pull + jnp.where(entry.used, entry.slope * weight, 0.0), None
+            def undo(adjoint: Array, entry: Update) -> tuple[Array, None]:
+                weight = entry.innovation / entry.variance - entry.gain @ adjoint
+                return adjoint + jnp.where(entry.used, entry.slope * weight, 0.0), None
 
-            pull = jax.lax.scan(undo, kept * pull, update, reverse=True)[0]
-            return pull @ matrix, (drawn + covariance @ pull, pull @ factor)
+            adjoint = jax.lax.scan(undo, kept * adjoint, update, reverse=True)[0]
+            return adjoint @ matrix, (drawn + covariance @ adjoint, adjoint @ factor)
 
         square = jnp.zeros((size, size))
         start = (jnp.zeros((2, size)), square, jnp.zeros(size), square)
         (back, noise, about, ahead, seen), failure = self._walk(self.model, start, forward)
         # A run that fails after the last observation keeps its path until then.
         known = jax.tree.map(lambda a: jnp.nan_to_num(a) if a.dtype != bool else a, back[1:])
-        path, pushes = jax.lax.scan(backward, jnp.zeros(size), (back[0], *known), reverse=True)[1]
+        path, corrections = jax.lax.scan(
+            backward, jnp.zeros(size), (back[0], *known), reverse=True
+        )[1]
         seen = tuple(
-            jax.tree.map(lambda each, at=at: each[at], own)
+            jax.tree.map(lambda leaf, at=at: leaf[at], own)
             for own, at in zip(seen, stops.places, strict=False)
         )
-        return Smoothed(path, noise, shocks[:, 0] + pushes, about, ahead, seen, failure)
+        return Smoothed(path, noise, shocks[:, 0] + corrections, about, ahead, seen, failure)
 
     def counterfactual(self, found: Smoothed, scenario: Model, since: Array) -> Smoothed:
         """The path until `since`, and then the scenario's under the same standardised noise."""
 
-        def visit(carry: Any, slot: Array, mean: Array, noise: Array, matrix: Array) -> Any:
+        def visit(carry: PyTree, stop: Array, mean: Array, noise: Array, matrix: Array) -> PyTree:
             offset, added = carry
-            actual, kept = found.path[slot], self._kept(slot)
-            z = mean + matrix @ offset + square_root(noise) @ found.shocks[slot]
-            z = jnp.where(self.stops.times[slot] < since, actual, z)
+            actual, kept = found.path[stop], self._kept(stop)
+            z = mean + matrix @ offset + square_root(noise) @ found.shocks[stop]
+            z = jnp.where(self.stops.times[stop] < since, actual, z)
             # Linearised as far from this path as the filter was from the actual one, or less where
             # there are fewer people. So a scenario that changes nothing gives the actual path.
             own, theirs = floor(kept * z), floor(kept * actual)
             share = jnp.where(own < theirs, own / theirs, 1.0)
-            about = floor(own + share * (found.about[slot] - theirs))
-            added = jnp.where(self.stops.moved[slot], noise, added)
+            about = floor(own + share * (found.about[stop] - theirs))
+            added = jnp.where(self.stops.moved[stop], noise, added)
             return (kept * z - about, added), about, (z, added)
 
         start = (jnp.zeros(self.size), jnp.zeros((self.size, self.size)))
@@ -214,14 +227,14 @@ class Smoother:
     def expected(self, path: Array, noise: Array) -> tuple[Array, ...]:
         """For each series, the model's value at each observation."""
         found = []
-        for gauge, at in zip(self.gauges, self.stops.places, strict=False):
+        for each, at in zip(self.listed, self.stops.places, strict=False):
             states = floor(self._states(path, noise, at))
-            found.append(jax.vmap(gauge.value)(jnp.arange(len(at)), self.stops.times[at], states))
+            found.append(jax.vmap(each.value)(jnp.arange(len(at)), self.stops.times[at], states))
         return tuple(found)
 
     def recorded(self, found: Smoothed, model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
         """The values at the extra times, with flows as running totals; and the last state."""
-        at, n, first = self.stops.places[-1], model.size, self.gauges[-1].end
+        at, n, first = self.stops.places[-1], model.size, self.listed[-1].end
 
         def read(t: Array, z: Array) -> dict[str, Array]:
             state, totals = model.unpack(z[:n]), self.unravel(z[first:])

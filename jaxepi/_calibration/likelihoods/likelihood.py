@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.errors import InputError, hint
-from jaxepi._calibration.observation.data import Data, check_law_indices
+from jaxepi._calibration.observation.data import Data, check_indices_of_series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import parameters_read
 from jaxepi._engines.core.failure import Failure
@@ -46,7 +46,7 @@ class Evaluation(eqx.Module):
 
 
 class Likelihood(eqx.Module):
-    """A way to score data.
+    """A way to compute the log-likelihood of data under a model.
 
     Attributes:
         noisy: Whether the value is a random estimate, which has no gradient.
@@ -77,7 +77,7 @@ class PathLikelihood(Likelihood):
     def evaluate(self, model: AbstractModel, data: Data, key: PRNGKeyArray) -> Evaluation:
         timing = check_times(model, data.grid)
         solution = self.engine.solve(model, data.grid, data.record)
-        expected = tuple(series.expected(solution.values) for series in data.series)
+        expected = tuple(series.expected(solution.values, model) for series in data.series)
         terms = tuple(s.log_density(model, m) for s, m in zip(data.series, expected, strict=True))
         # A failed run is NaN to the end in everything that it records.
         lost = jnp.stack([jnp.isnan(each[-1]).all() for each in solution.values.values()]).all()
@@ -104,12 +104,12 @@ def require_read(model: AbstractModel, data: Data, names: Iterable[str], what: s
         shapes = recorded_shapes(model, data.record)
         path = {name: jnp.ones((len(data.grid), *shape)) for name, shape in shapes.items()}
         for series in data.series:
-            series.distribution(model, series.expected(path))
+            series.distribution(model, series.expected(path, model))
 
     with parameters_read() as read:
         model.check()
         jax.eval_shape(trace)
-    check_law_indices(model, data)
+    check_indices_of_series(model, data)
     for name in names:
         if name not in read:
             raise InputError(

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation.data import Data
 from jaxepi._calibration.observation.densities import accurate
+from jaxepi._calibration.observation.operator import ObservationOperator
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.method import observe
-from jaxepi._engines.request import recorded_shapes
+from jaxepi._numerics.types import Times
 
 
 class Linearised(NamedTuple):
@@ -36,14 +37,14 @@ class Update(NamedTuple):
 
     Attributes:
         slope: Of the entry, in the filter's state.
-        gap: The innovation: the entry less its prediction.
+        innovation: The entry less its prediction.
         variance: Of the innovation.
     """
 
     used: Array
     slope: Float[Array, "entry z"]
     gain: Float[Array, "entry z"]
-    gap: Array
+    innovation: Array
     variance: Array
 
 
@@ -64,7 +65,7 @@ class Stops(NamedTuple):
     places: list[Array]
 
     @staticmethod
-    def of(data: Data, extra: Any = ()) -> "Stops":
+    def of(data: Data, extra: Times = ()) -> "Stops":
         """The stops for these data, and for any extra times."""
         grid = jnp.asarray(data.grid)
         groups = [*(grid[series.last] for series in data.series), grid, jnp.asarray(extra, float)]
@@ -77,40 +78,33 @@ class Stops(NamedTuple):
         return Stops(times[order], kind, number, moved, places)
 
 
-class Gauge:
-    """One series.
+class LinearSeries:
+    """One series in the Kalman filter.
 
-    An observed flow has a counter for each window that can be open at once, which lie in the
-    filter's state from `first` to `end`.
+    The counters of an observed flow lie in the filter's state from `first` to `end`.
     """
 
     def __init__(self, model: AbstractModel, series: Series, index: int, first: int) -> None:
         self.model, self.series, self.index = model, series, index
-        shapes = recorded_shapes(model, series.names)
-        self.shape = jax.eval_shape(
-            series.reduce, {n: jnp.zeros(s) for n, s in shapes.items()}
-        ).shape
-        count = len(series.times)
-        self.slots = min(series.width, count) if series.names[0] in model.flows else 0
-        self.slot = jnp.arange(count) if self.slots == count else series.last % series.width
-        self.first, self.end = first, first + self.slots * math.prod(self.shape)
+        self.operator, self.shape = ObservationOperator(series), series.value_shape(model)
+        self.counters = self.operator.counters if series.names[0] in model.flows else 0
+        self.first, self.end = first, first + self.counters * math.prod(self.shape)
 
     def count(self, rates: Mapping[str, Array]) -> Array:
         """How fast the counters fill."""
-        return (
-            jnp.tile(self.series.reduce(rates).ravel(), self.slots) if self.slots else jnp.zeros(0)
-        )
+        if not self.counters:
+            return jnp.zeros(0)
+        return jnp.tile(self.series.reduce(rates).ravel(), self.counters)
 
     def kept(self, row: Array) -> Array:
-        """Which counters go on past this row of the grid, where no window of theirs opens."""
-        opens = (self.series.first == row + 1) & (self.slot == jnp.arange(self.slots)[:, None])
-        return jnp.repeat(1.0 - opens.any(1), math.prod(self.shape))
+        """For each entry of the counters, whether it goes on past this row of the grid."""
+        return jnp.repeat(self.operator.kept(row)[: self.counters], math.prod(self.shape))
 
     def value(self, number: Array, t: Array, z: Array) -> Array:
         """The model's value for an observation at time `t`, from the filter's state."""
         model, series = self.model, self.series
-        if self.slots:
-            return z[self.first : self.end].reshape(-1, *self.shape)[jnp.asarray(self.slot)[number]]
+        if self.counters:
+            return z[self.first : self.end].reshape(-1, *self.shape)[self.operator.counter[number]]
         state = model.unpack(z[: model.size])
         return series.reduce(observe(model, series.names, t, state, {}, model.at(t)))
 
@@ -118,16 +112,16 @@ class Gauge:
         """The mean and variance of each entry of an observation; 0 where it is missing."""
         series = self.series
         value += (value == 0) * float(jnp.finfo(float).tiny) ** 0.125
-        law = accurate(series.distribution_at(self.model, number, value))
+        distribution = accurate(series.distribution_at(self.model, number, value))
         try:
-            found = None if law.event_shape else (law.mean, law.variance)
+            found = None if distribution.event_shape else (distribution.mean, distribution.variance)
         except NotImplementedError:
             found = None
         if found is None:
             raise InputError(
                 f"LinearNoise() needs a mean and a variance for each value of series "
-                f"{series.label!r} on its own, which {type(law).__name__} does not give. Choose "
-                "another distribution, or use a ParticleFilter."
+                f"{series.label!r} on its own, which {type(distribution).__name__} does not give. "
+                "Choose another distribution, or use a ParticleFilter."
             )
         missing = jnp.isnan(jnp.asarray(series.values)[number])
         mean, variance = (jnp.broadcast_to(each, series.values.shape)[number] for each in found)
@@ -147,40 +141,40 @@ class Gauge:
     ) -> tuple[Array, Array, Update]:
         """The mean and covariance given one more observation, and how they were reached."""
         slope = jnp.diag(seen.slope) if seen.slope.ndim == 1 else seen.slope
-        gaps = seen.value - slope @ self.value(number, t, prior).ravel()
+        innovations = seen.value - slope @ self.value(number, t, prior).ravel()
         slopes = slope @ jax.jacrev(lambda z: self.value(number, t, z).ravel())(prior)
         slopes = jnp.where(jnp.isnan(seen.value)[:, None], 0.0, slopes)
 
         def one(carry: tuple[Array, Array], entry: Any) -> Any:
-            (mean, covariance), (gap, error, slope) = carry, entry
+            (mean, covariance), (innovation, error, slope) = carry, entry
             shared = covariance @ slope
             process = slope @ shared
-            used = ~jnp.isnan(gap) & (process > 0)
+            used = ~jnp.isnan(innovation) & (process > 0)
             variance = jnp.where(used, process + error, 1.0)
-            gap = jnp.where(used, gap - slope @ (mean - prior), 0.0)
+            innovation = jnp.where(used, innovation - slope @ (mean - prior), 0.0)
             gain = used * shared / variance
-            after = (mean + gain * gap, covariance - jnp.outer(gain, shared))
-            return after, Update(used, slope, gain, gap, variance)
+            after = (mean + gain * innovation, covariance - jnp.outer(gain, shared))
+            return after, Update(used, slope, gain, innovation, variance)
 
-        after, update = jax.lax.scan(one, (prior, covariance), (gaps, seen.variance, slopes))
+        after, update = jax.lax.scan(one, (prior, covariance), (innovations, seen.variance, slopes))
         return *after, update
 
     def log_density(self, number: Array, value: Array, update: Update) -> Array:
         """Of each entry of an observation, given all before it. `value` is the predicted one."""
         series, mean = self.series, jnp.ones((len(self.series.times), *self.shape))
-        law = jax.eval_shape(lambda: series.distribution(self.model, mean))
+        distribution = jax.eval_shape(lambda: series.distribution(self.model, mean))
         # A density of counts stands for a probability, which cannot pass 1.
-        counts = law.is_discrete and type(law).__name__ != "Delta"
+        counts = distribution.is_discrete and type(distribution).__name__ != "Delta"
         wide = jnp.maximum(update.variance, counts / (2 * np.pi))
-        normal = -(update.gap**2 / wide + jnp.log(2 * np.pi * wide)) / 2
+        normal = -(update.innovation**2 / wide + jnp.log(2 * np.pi * wide)) / 2
         # With nothing to learn of the state, the observation's own distribution is exact.
         plain = series.log_density_at(self.model, number, value)
         return jnp.where(update.used.reshape(plain.shape), normal.reshape(plain.shape), plain)
 
 
-def gauges_of(model: AbstractModel, data: Data) -> list[Gauge]:
-    """A gauge for each series, with their counters laid after the model's state."""
-    found: list[Gauge] = []
+def linear_series(model: AbstractModel, data: Data) -> list[LinearSeries]:
+    """Each series as the filter sees it, with the counters laid after the model's state."""
+    found: list[LinearSeries] = []
     for index, series in enumerate(data.series):
-        found.append(Gauge(model, series, index, found[-1].end if found else model.size))
+        found.append(LinearSeries(model, series, index, found[-1].end if found else model.size))
     return found

@@ -1,7 +1,7 @@
 """The likelihood of a stochastic model, estimated by particles."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from jaxepi._engines.request import as_key, as_model, as_record, recorded_bytes
 from jaxepi._engines.stochastic.stepper import Stepper
 from jaxepi._engines.trajectory import Trajectory
 from jaxepi._numerics.autodiff import no_gradient
+from jaxepi._numerics.types import Params, Seed, Time
 
 COLLAPSED = cause("The particle filter collapsed at t = {time}.")
 _NO_GRADIENT = (
@@ -40,7 +41,7 @@ class Filtered(eqx.Module):
             opens), given the data until then. They are equally weighted, and stand where a
             simulation's runs do: `states["I"]`, `states.mean`, `states.plot()`. A particle's index
             does not trace one path.
-        effective_size: At each of those times, how many particles the weights were worth.
+        effective_size: At each of those times, the effective sample size of the importance weights.
     """
 
     log_likelihood: Float[Array, ""]
@@ -103,11 +104,11 @@ class ParticleFilter(Likelihood):
         self,
         model: AbstractModel,
         observed: Observed | Sequence[Observed],
-        params: Mapping[str, Any] | None = None,
+        params: Params | None = None,
         *,
-        start: Any = 0,
-        initial: Any = None,
-        seed: int | PRNGKeyArray = 0,
+        start: Time = 0,
+        initial: Params | None = None,
+        seed: Seed = 0,
         record: str | Sequence[str] | None = None,
         throw: bool = True,
     ) -> Filtered:

@@ -5,7 +5,8 @@ are all that need be kept, and running them again gives the same path at any tim
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from jaxepi._engines.stochastic import ssa
 from jaxepi._engines.stochastic.gillespie import Gillespie
 from jaxepi._engines.stochastic.stepper import Path, Stepper
 from jaxepi._numerics.intervals import depends_on_time
+from jaxepi._numerics.types import PyTree
+from jaxepi._random import Stream
 
 
 class Lineage(NamedTuple):
@@ -46,7 +49,7 @@ class Position(NamedTuple):
     """Where a replay stands.
 
     Attributes:
-        time: The latest time at which the run could be stopped without changing its course.
+        time: The latest time at which the run could be stopped without changing its path.
         path: The run at that time.
         shown: The run at the latest stop, which may be later.
         jumped: The filter's number for the latest impulse.
@@ -69,7 +72,7 @@ class Replay:
         # The filter's stops, whose places in this order numbered its intervals.
         self.stops = jnp.sort(jnp.concatenate([self.breaks, *self.impulses, grid]))
 
-    def _stream(self, row: ArrayLike) -> _random.Stream:
+    def _stream(self, row: ArrayLike) -> Stream:
         row = jnp.minimum(row, len(self.grid) - 1)
         return _random.stream(self.lineage.key, self.lineage.particle[row])
 
@@ -122,12 +125,12 @@ class Replay:
         return jax.tree.map(lambda each: each[jnp.searchsorted(every, times)], values), position
 
     def _cross(
-        self, model: AbstractModel, path: Path, interval: Interval, horizon: Array, stream: Any
+        self, model: AbstractModel, path: Path, interval: Interval, horizon: Array, stream: Stream
     ) -> tuple[Array, Path, Path]:
         """The time and the run to go on from, and the run at the end of the interval."""
         engine, start = self.engine, self.grid[0]
 
-        def move(path: Path, span: Any) -> Path:
+        def move(path: Path, span: tuple[Array, Array]) -> Path:
             part = dataclasses.replace(interval, start=span[0], end=span[1])
             return engine.advance(model, start, path, part, stream)
 
@@ -157,28 +160,28 @@ class Replay:
 
 
 def _thinned_until(
-    engine: Gillespie, model: Model, at: Any, path: Path, times: Any, stream: _random.Stream
+    engine: Gillespie, model: Model, at: Callable, path: Path, times: tuple, stream: Stream
 ) -> Path:
     """A run part of the way to the next stop. Thinning's proposals depend on where that stop is."""
     start, end, horizon = times
     none = jnp.zeros((), np.int32)
     status = jnp.where(path.failure.ok & (end > start), none + ssa.IDLE, ssa.FINISHED)
     event, span = events.Event(status, none, none), horizon - start
-    race = jax.lax.while_loop(
-        lambda race: (
-            race.going
-            & (race.elapsed <= end - start)
-            & (race.ahead.number <= np.uint32(engine.max_events))
+    step = jax.lax.while_loop(
+        lambda step: (
+            step.going
+            & (step.elapsed <= end - start)
+            & (step.ahead.number <= np.uint32(engine.max_events))
         ),
-        lambda race: ssa.thinned(model, at, start, span, stream, race),
+        lambda step: ssa.thinned(model, at, start, span, stream, step),
         ssa.SSAState(path.state, path.counts, event, path.memory, jnp.zeros(()), span),
     )
-    return Path(race.state, race.counts, path.failure, race.ahead._replace(exposure=jnp.zeros(())))
+    return Path(step.state, step.counts, path.failure, step.ahead._replace(exposure=jnp.zeros(())))
 
 
 def _breaks(model: AbstractModel) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(each.times for each in model.schedules().values())])
 
 
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
+def _choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

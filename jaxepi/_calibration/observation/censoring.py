@@ -13,7 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.nn import log1mexp, logsumexp, sigmoid
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._calibration.observation import saddle_point
 
@@ -26,7 +26,7 @@ _LOGIT_LIMIT = 600.0  # Beyond it a chance is close to underflow.
 Tails = tuple[Array, Array]
 
 
-def log_tails(distribution: Any, value: Any) -> Tails:
+def log_tails(distribution: Any, value: ArrayLike) -> Tails:
     """The logs of the chances of at most `value`, and of more."""
     value = jnp.asarray(value, float)
     if isinstance(distribution, dist.ExpandedDistribution):
@@ -50,7 +50,7 @@ def log_tails(distribution: Any, value: Any) -> Tails:
     return jnp.log(below), jnp.log1p(-below)
 
 
-def _gamma_tails(shape: Any, x: Any) -> Tails:
+def _gamma_tails(shape: ArrayLike, x: ArrayLike) -> Tails:
     shape, x = jnp.broadcast_arrays(jnp.asarray(shape, float), jnp.asarray(x, float))
     empty, x = x <= 0, jnp.where(x <= 0, 1.0, x)
 
@@ -61,7 +61,7 @@ def _gamma_tails(shape: Any, x: Any) -> Tails:
     return jnp.where(empty, -jnp.inf, below), jnp.where(empty, 0.0, above)
 
 
-def _beta_tails(a: Any, b: Any, logit: Any) -> Tails:
+def _beta_tails(a: ArrayLike, b: ArrayLike, logit: ArrayLike) -> Tails:
     a, b, logit = jnp.broadcast_arrays(jnp.asarray(a, float), b, logit)
     full, logit = logit == jnp.inf, jnp.where(logit == jnp.inf, 0.0, logit)
 
@@ -74,7 +74,9 @@ def _beta_tails(a: Any, b: Any, logit: Any) -> Tails:
     return jnp.where(full, 0.0, below), jnp.where(full, -jnp.inf, above)
 
 
-def with_logits(density: Callable[..., Array], hits: Array, misses: Array, logits: Any) -> Array:
+def with_logits(
+    density: Callable[..., Array], hits: Array, misses: Array, logits: ArrayLike
+) -> Array:
     """`density(hits, misses, p, q)` from the logits of `p`, in which it ends up linear."""
     held = jnp.clip(jnp.asarray(logits, float), -_LOGIT_LIMIT, _LOGIT_LIMIT)
     unlikely = jnp.where(held < 0, hits, -misses)
@@ -83,7 +85,7 @@ def with_logits(density: Callable[..., Array], hits: Array, misses: Array, logit
 
 
 def _integrate(
-    log_density: Callable[[Array, Any], Array], shape: Array, slope: Array, curvature: Array
+    log_density: Callable[[Array, Array], Array], shape: Array, slope: Array, curvature: Array
 ) -> Tails:
     """Both tails of a log-concave density, from the one that leads away from its mode.
 
@@ -96,23 +98,23 @@ def _integrate(
     terms = jnp.moveaxis(log_density(shape + lower, shifts), 0, -1) + _LOG_WEIGHTS
     first = log_density(shape, jnp.zeros(())) - jnp.log(shape)
     tail = jnp.logaddexp(logsumexp(terms, -1) + jnp.log(width), jnp.where(lower, first, -jnp.inf))
-    rest = log1mexp(jnp.maximum(-tail, 1e-300))
-    return jnp.where(lower, tail, rest), jnp.where(lower, rest, tail)
+    complement = log1mexp(jnp.maximum(-tail, 1e-300))
+    return jnp.where(lower, tail, complement), jnp.where(lower, complement, tail)
 
 
-def _inside(base: Any, wanted: Array, value: Any) -> Array:
+def _inside(base: Any, wanted: Array, value: ArrayLike) -> Array:
     """A harmless value where it is not wanted, since 0 times a NaN gradient is still NaN."""
     return jnp.where(wanted, value, base.support.feasible_like(jnp.asarray(value, float)))
 
 
-def one_sided(side: int, censored: Any, value: Any) -> Array:
+def one_sided(side: int, censored: Any, value: ArrayLike) -> Array:
     """The log density when censored values stand for the lower tail (0) or the upper one (1)."""
     base, hidden = censored.base_dist, censored.censored
     tail = log_tails(base, _inside(base, hidden, value))[side]
     return jnp.where(hidden, tail, base.log_prob(_inside(base, ~hidden, value)))
 
 
-def interval(censored: Any, value: Any) -> Array:
+def interval(censored: Any, value: ArrayLike) -> Array:
     """The log density of an `IntervalCensoredDistribution`, at pairs of bounds."""
     base, low, high = censored.base_dist, value[..., 0], value[..., 1]
     left, right, between, outside, point = censored._get_censoring_masks(value)

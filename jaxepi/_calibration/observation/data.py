@@ -23,6 +23,7 @@ from jaxepi._declaration.indexing import require_in_range
 from jaxepi._declaration.time_labels import require_over_time
 from jaxepi._engines.request import recorded_shapes
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Time, Times
 
 
 class Data(eqx.Module):
@@ -38,12 +39,12 @@ class Data(eqx.Module):
     record: tuple[str, ...] = eqx.field(static=True)
 
     def stamped(self) -> "Data":
-        """The data for one run, with one look at the outside values that their laws read."""
+        """The data for one run, stamped with the outside values that observation models read."""
         series = (replace(a, law=a.law.with_stamp(a.law.current())) for a in self.series)
         return Data(self.grid, tuple(series), self.record)
 
 
-def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractModel, Data]:
+def align(model: AbstractModel, observed: Any, start: Time) -> tuple[AbstractModel, Data]:
     """The model with its dates converted, and the observations checked against it."""
     listed = [observed] if isinstance(observed, Observed) else observed
     if not isinstance(listed, Sequence) or not all(isinstance(o, Observed) for o in listed):
@@ -91,7 +92,7 @@ def align(model: AbstractModel, observed: Any, start: Any) -> tuple[AbstractMode
     record = tuple(dict.fromkeys(name for each in listed for name in each.names))
     data = Data(grid, tuple(series), record)
     check_indices(model, grid)
-    check_law_indices(model, data)
+    check_indices_of_series(model, data)
     return model, data
 
 
@@ -108,19 +109,17 @@ def by_own_strata(model: AbstractModel, each: Observed) -> Observed:
     return each
 
 
-def check_law_indices(model: AbstractModel, data: Data) -> None:
+def check_indices_of_series(model: AbstractModel, data: Data) -> None:
     """Refuse an index out of range in an observation model, if all its parameters are there."""
-    require_in_range(_laws, (model, data))
+    require_in_range(_call_observation_models, (model, data))
 
 
 def unit_means(model: AbstractModel, data: Data) -> list[Array]:
-    """Ones in the shape of each series' means, for checks to trace its law with."""
-    shapes = recorded_shapes(model, data.record)
-    rows = (a.reduce({name: jnp.ones(shapes[name]) for name in a.names}) for a in data.series)
-    return [jnp.ones((len(a.times), *row.shape)) for a, row in zip(data.series, rows, strict=True)]
+    """Ones in the shape of each series' means, with which checks trace its observation model."""
+    return [jnp.ones((len(each.times), *each.value_shape(model))) for each in data.series]
 
 
-def _laws(given: tuple[AbstractModel, Data], t: Any) -> None:
+def _call_observation_models(given: tuple[AbstractModel, Data], t: Array) -> None:
     model, data = given
     for series, mean in zip(data.series, unit_means(model, data), strict=True):
         with jax.named_scope(f"series {series.label!r}"):
@@ -136,7 +135,7 @@ def _warn_of_totals(each: Observed, times: np.ndarray) -> None:
         )
 
 
-def _slack(times: Any) -> float:
+def _slack(times: Times) -> float:
     return 64 * np.finfo(float).eps * float(np.abs(times).max())
 
 
@@ -163,7 +162,7 @@ def _span(model: AbstractModel, each: Observed, start: float) -> tuple[np.ndarra
     return opens, times
 
 
-def _values(model: AbstractModel, each: Observed) -> Any:
+def _values(model: AbstractModel, each: Observed) -> Array:
     """The observations, with labelled strata in the order of the axes that are not summed."""
     if each.labels is None:
         return each.values

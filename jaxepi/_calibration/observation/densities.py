@@ -55,7 +55,7 @@ def _subclass(family: Any) -> Any:
     return type(family)(family.__name__, (family,), methods) if methods else family
 
 
-def _floats(*values: Any) -> list[Array]:
+def _floats(*values: ArrayLike) -> list[Array]:
     return [jnp.asarray(value, float) for value in values]
 
 
@@ -86,7 +86,7 @@ def _binomial_logits(d: Any, value: Array) -> Array:
     return with_logits(saddle_point.binomial, value, d.total_count - value, d.logits)
 
 
-def _beta_counts(hits: Any, misses: Any, a: Any, b: Any) -> Array:
+def _beta_counts(hits: ArrayLike, misses: ArrayLike, a: ArrayLike, b: ArrayLike) -> Array:
     counts, concentration = (
         jnp.stack(jnp.broadcast_arrays(*_floats(*pair)), -1) for pair in ((hits, misses), (a, b))
     )

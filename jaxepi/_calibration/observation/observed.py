@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpyro.distributions import Distribution
 
 from jaxepi._base.checks import positive
 from jaxepi._base.errors import InputError
@@ -13,6 +14,7 @@ from jaxepi._declaration.labels import Labels
 from jaxepi._declaration.time_labels import by_time
 from jaxepi._declaration.values import Function, as_mapping, as_names
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Times
 
 
 class Observed(eqx.Module):
@@ -40,7 +42,7 @@ class Observed(eqx.Module):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    times: Any
+    times: Times
     values: Any
     distribution: Function
     window: float = eqx.field(static=True)
@@ -54,9 +56,9 @@ class Observed(eqx.Module):
     def __init__(
         self,
         name: str | Sequence[str],
-        times: Any,
+        times: Times,
         values: Any,
-        distribution: Callable[[Any, Any], Any],
+        distribution: Callable[..., Distribution],
         window: float = 1.0,
         *,
         stratum: Mapping[str, Any] | None = None,

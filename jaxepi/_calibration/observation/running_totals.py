@@ -1,13 +1,12 @@
 """Telling running totals from counts by interval, which a flow needs."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 _FEWEST = 6  # Fewer values than this often rise throughout, early in an epidemic.
 
 
-def look_cumulative(times: Any, values: Any) -> bool:
+def look_cumulative(times: ArrayLike, values: ArrayLike) -> bool:
     """Whether every stratum of values (time, ...) never falls, bar rare corrections."""
     ordered = np.asarray(values, float)[np.argsort(times, kind="stable")]
     columns = [each[~np.isnan(each)] for each in ordered.reshape(len(ordered), -1).T]

@@ -7,19 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution, Independent, MultivariateNormal, constraints
 
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation import missing as gaps
 from jaxepi._calibration.observation.densities import accurate, log_prob
+from jaxepi._calibration.observation.operator import ObservationOperator
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import error_context
 from jaxepi._declaration.values import Function
+from jaxepi._engines.request import recorded_shapes
 from jaxepi._numerics.tracing import is_traced
-
-# Up to this size a masked sum beats indexing, whose gradient splits a sampler's one CPU kernel.
-_SMALL = 20_000
 
 
 class Series(eqx.Module):
@@ -34,6 +33,7 @@ class Series(eqx.Module):
         consecutive: Whether the observations are one row each, of a long unbroken run of rows.
         picks: For each of the model's axes, the strata to sum, or None to keep the axis.
         total: Whether the axes left are summed too.
+        law: The observation model.
     """
 
     label: str = eqx.field(static=True)
@@ -56,23 +56,15 @@ class Series(eqx.Module):
                 value = jnp.take(value, np.array(chosen), axis).sum(axis)
         return value.sum() if self.total else value
 
-    def expected(self, path: Mapping[str, Array]) -> Float[Array, "time ..."]:
+    def value_shape(self, model: AbstractModel) -> tuple[int, ...]:
+        """The shape of the model's value for one observation."""
+        shapes = recorded_shapes(model, self.names)
+        return jax.eval_shape(lambda: self.reduce({n: jnp.zeros(shapes[n]) for n in shapes})).shape
+
+    def expected(self, path: Mapping[str, Array], model: AbstractModel | None = None) -> Array:
         """The model's value for each observation, from a path recorded on the grid."""
         reduced = jax.vmap(self.reduce)({name: path[name] for name in self.names})
-        if self.consecutive:
-            return jax.lax.dynamic_slice_in_dim(reduced, self.last[0], len(self.last))
-        if len(self.last) * reduced.size <= _SMALL:
-            rows = jnp.arange(len(reduced))
-            counts = (self.first[:, None] <= rows) & (rows <= self.last[:, None])
-            return jnp.where(
-                counts.reshape(*counts.shape, *[1] * (reduced.ndim - 1)), reduced, 0
-            ).sum(1)
-        if self.width == 1:
-            return reduced[self.last]
-        # Summed directly: a difference of running totals would lose the tail of an epidemic.
-        rows = self.last[:, None] - jnp.arange(self.width)
-        counts = (rows >= self.first[:, None]).reshape(*rows.shape, *[1] * (reduced.ndim - 1))
-        return jnp.where(counts, reduced[jnp.maximum(rows, 0)], 0.0).sum(1)
+        return ObservationOperator(self).apply(reduced)
 
     def distribution(self, model: AbstractModel, mean: Array) -> Distribution:
         """The distribution of all the observations, from the model's value at every time.
@@ -86,47 +78,46 @@ class Series(eqx.Module):
             varying[name] = value.reshape(len(value), *padding, *value.shape[1:])
         with error_context(f"series {self.label!r}"):
             try:
-                law = self.law(mean, model.given(varying))
+                built = self.law(mean, model.given(varying))
             except ValueError:  # numpyro refuses a NaN number tested, even in a missing row.
-                law = gaps.unvalidated(lambda: self.law(mean, model.given(varying)))
-                if not self._valid_where_seen(law):
+                built = gaps.unvalidated(lambda: self.law(mean, model.given(varying)))
+                if not self._valid_where_seen(built):
                     raise
-            if not isinstance(law, Distribution):
+            if not isinstance(built, Distribution):
                 raise InputError(
-                    f"the function must return a numpyro distribution, not {law!r:.60}."
+                    f"the function must return a numpyro distribution, not {built!r:.60}."
                 )
-            if law.shape() != self.values.shape:
+            if built.shape() != self.values.shape:
                 raise InputError(
                     f"the values have shape {self.values.shape}, but the model gives "
-                    f"{mean.shape} and the distribution {law.shape()}. To observe one stratum or "
+                    f"{mean.shape} and the distribution {built.shape()}. To observe one stratum or "
                     "a sum of strata, use stratum= or total=True."
                 )
-            if not law.batch_shape and not gaps.has_marginals(law) and self._has_gaps():
+            whole = not built.batch_shape and not gaps.has_marginals(built)
+            if whole and not is_traced(self.values) and np.isnan(self.values).any():
                 raise InputError(
-                    f"one {type(law).__name__} covers all the times, so a missing value cannot be "
-                    "skipped. Leave its time out."
+                    f"one {type(built).__name__} covers all the times, so a missing value cannot "
+                    "be skipped. Leave its time out."
                 )
-        return law
+        return built
 
-    def _has_gaps(self) -> bool:
-        return not is_traced(self.values) and bool(np.isnan(self.values).any())
-
-    def _valid_where_seen(self, law: Any) -> bool:
+    def _valid_where_seen(self, built: Any) -> bool:
         """False if some known argument of a distribution is invalid where there is a value."""
-        if not isinstance(law, Distribution) or law.shape() != self.values.shape:
+        if not isinstance(built, Distribution) or built.shape() != self.values.shape:
             return False
         if is_traced(self.values):  # The density is then -inf, and `log_likelihood` looks again.
             return True
-        seen = ~np.isnan(self.values).reshape(*law.batch_shape, -1).any(-1)
+        seen = ~np.isnan(self.values).reshape(*built.batch_shape, -1).any(-1)
         with jax.ensure_compile_time_eval():
             valid = [
-                law.arg_constraints[name](value)
-                for name, value in law.get_args().items()
-                if not is_traced(value) and not constraints.is_dependent(law.arg_constraints[name])
+                built.arg_constraints[name](value)
+                for name, value in built.get_args().items()
+                if not is_traced(value)
+                and not constraints.is_dependent(built.arg_constraints[name])
             ]
-        inner = [each for each in vars(law).values() if isinstance(each, Distribution)]
+        inner = [each for each in vars(built).values() if isinstance(each, Distribution)]
         return all(np.all(np.asarray(each) | ~seen) for each in valid) and all(
-            self._valid_where_seen(each) for each in inner if each.shape() == law.shape()
+            self._valid_where_seen(each) for each in inner if each.shape() == built.shape()
         )
 
     def distribution_at(self, model: AbstractModel, index: Array, value: Array) -> Distribution:
@@ -139,51 +130,51 @@ class Series(eqx.Module):
         return self._masked(model, mean, jnp.isnan(self.values) | (rows != index))
 
     def _masked(self, model: AbstractModel, mean: Array, missing: Array) -> Distribution:
-        law = gaps.with_finite_derivatives(lambda: self.distribution(model, mean), missing)
-        while isinstance(law, Independent):
-            law = law.base_dist
-        return gaps.detached(law, missing)
+        built = gaps.with_finite_derivatives(lambda: self.distribution(model, mean), missing)
+        while isinstance(built, Independent):
+            built = built.base_dist
+        return gaps.detached(built, missing)
 
     def log_density(self, model: AbstractModel, mean: Array) -> Float[Array, "time ..."]:
         """The log-density of each observation: 0 where it is missing, -inf where impossible."""
         missing = jnp.isnan(self.values)
 
-        def density(model: AbstractModel, mean: Array, derived: bool) -> Array:
-            law = self._masked(model, mean, missing) if derived else self.distribution(model, mean)
-            return _log_prob(law, self.values)
+        def density(model: AbstractModel, mean: Array, for_grad: bool) -> Array:
+            own = self._masked(model, mean, missing) if for_grad else self.distribution(model, mean)
+            return _log_prob(own, self.values)
 
-        return _settled(density, model, mean, self.values)
+        return _safe_at_zero(density, model, mean, self.values)
 
     def log_density_at(
-        self, model: AbstractModel, index: Array, value: Array, derived: bool = True
+        self, model: AbstractModel, index: Array, value: Array, for_grad: bool = True
     ) -> Array:
         """As `log_density`, for one observation and the model's value at its time."""
 
-        def density(model: AbstractModel, mean: Array, derived: bool) -> Array:
-            return self.log_prob_at(model, index, mean[0], derived)
+        def density(model: AbstractModel, mean: Array, for_grad: bool) -> Array:
+            return self.log_prob_at(model, index, mean[0], for_grad)
 
-        return _settled(density, model, value[None], _row(self.values, index), derived)[0]
+        return _safe_at_zero(density, model, value[None], _row(self.values, index), for_grad)[0]
 
     def log_prob_at(
-        self, model: AbstractModel, index: Array, value: Array, derived: bool = False
+        self, model: AbstractModel, index: Array, value: Array, for_grad: bool = False
     ) -> Float[Array, "1 ..."]:
-        """As `log_density_at`, for a value that is not 0. Only if `derived` has it derivatives."""
+        """As `log_density_at`, for a value that is not 0."""
         count = len(self.times)
-        if derived:
-            law = self.distribution_at(model, index, value)
+        if for_grad:
+            built = self.distribution_at(model, index, value)
         else:
-            law = self.distribution(model, jnp.broadcast_to(value, (count, *value.shape)))
+            built = self.distribution(model, jnp.broadcast_to(value, (count, *value.shape)))
 
-        def own(leaf: Any) -> Any:
+        def own(leaf: Array) -> Array:
             by_time = jnp.ndim(leaf) == self.values.ndim and len(leaf) == count
             return _row(leaf, index) if by_time else leaf
 
-        if gaps.is_entrywise(law):  # The other rows' densities need not be worked out.
-            return _log_prob(jax.tree.map(own, law), _row(self.values, index))[:1]
-        found = _log_prob(law, self.values)
+        if gaps.is_entrywise(built):  # The other rows' densities need not be worked out.
+            return _log_prob(jax.tree.map(own, built), _row(self.values, index))[:1]
+        found = _log_prob(built, self.values)
         if not found.ndim and count > 1:
             raise InputError(
-                f"Series {self.label!r} has one {type(law).__name__} for all its times, which a "
+                f"Series {self.label!r} has one {type(built).__name__} for all its times, which a "
                 "filter cannot score time by time. Give each time a distribution of its own, or "
                 "use a likelihood without process noise."
             )
@@ -191,68 +182,72 @@ class Series(eqx.Module):
 
     def replicate(self, model: AbstractModel, mean: Array, key: PRNGKeyArray) -> Array:
         """New observations like these; NaN where the model's run failed."""
-        return self._of_law(model, mean, lambda law: law.sample(key))
+        return self._summarise(model, mean, lambda built: built.sample(key))
 
     def centre(self, model: AbstractModel, mean: Array) -> Array:
-        """The mean of each observation's law, such as the reported share of cases; NaN if none."""
+        """The mean of each observation, such as the reported share of cases; NaN if none."""
 
-        def average(law: Distribution) -> Any:
+        def average(built: Distribution) -> Array:
             try:
-                return jnp.broadcast_to(law.mean, law.shape())
+                return jnp.broadcast_to(built.mean, built.shape())
             except NotImplementedError:
-                return jnp.full(law.shape(), jnp.nan)
+                return jnp.full(built.shape(), jnp.nan)
 
-        return self._of_law(model, mean, average)
+        return self._summarise(model, mean, average)
 
-    def _of_law(self, model: AbstractModel, mean: Array, function: Any) -> Array:
+    def _summarise(self, model: AbstractModel, mean: Array, function: Callable) -> Array:
         failed = ~jnp.isfinite(mean)
-        law = self.distribution(model, jnp.where(failed, 1.0, jnp.where(mean == 0, _tiny(), mean)))
-        failed = failed if failed.shape == law.shape() else failed.any()
-        for leaf in jax.tree.leaves(law) if gaps.is_entrywise(law) else ():
+        built = self.distribution(
+            model, jnp.where(failed, 1.0, jnp.where(mean == 0, _tiny(), mean))
+        )
+        failed = failed if failed.shape == built.shape() else failed.any()
+        for leaf in jax.tree.leaves(built) if gaps.is_entrywise(built) else ():
             failed |= jnp.isnan(leaf)
         # A sampler's loop might never end on a NaN argument.
-        law = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), law)
-        return jnp.where(failed, jnp.nan, jnp.asarray(function(accurate(law)), float))
+        built = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), built)
+        return jnp.where(failed, jnp.nan, jnp.asarray(function(accurate(built)), float))
 
 
-def _log_prob(law: Distribution, values: Array) -> Array:
+def _log_prob(built: Distribution, values: Array) -> Array:
     """The log-density of each value, or of each vector of them; 0 where there is none."""
-    missing, law = jnp.isnan(values), gaps.checking_support(law)
-    while isinstance(law, Independent):
-        law = law.base_dist
-    if isinstance(law, MultivariateNormal):
-        return log_prob(gaps.marginal(law, missing), jnp.where(missing, 0, values))
+    missing, built = jnp.isnan(values), gaps.checking_support(built)
+    while isinstance(built, Independent):
+        built = built.base_dist
+    if isinstance(built, MultivariateNormal):
+        return log_prob(gaps.marginal(built, missing), jnp.where(missing, 0, values))
     # A missing entry borrows a value that is in the distribution's support.
     sound = jnp.nan_to_num(jnp.ravel(values)[jnp.argmin(missing)], nan=1.0)
-    found = log_prob(law, jnp.where(missing, sound, values))
+    found = log_prob(built, jnp.where(missing, sound, values))
     skipped = missing.any(tuple(range(found.ndim, missing.ndim)))
     return jnp.where(skipped, 0.0 if found.ndim else jnp.nan, found)
 
 
-def _settled(
+def _safe_at_zero(
     density: Callable[[AbstractModel, Array, bool], Array],
     model: AbstractModel,
     mean: Array,
     values: Array,
-    derived: bool = True,
+    for_grad: bool = True,
 ) -> Array:
     """The density, also at a mean of exactly 0, where many are NaN or have a NaN gradient."""
     exact = density(*jax.lax.stop_gradient((model, mean)), False)
     empty, slight = mean == 0, (mean > 0) & (mean < _tiny())
     if empty.shape != exact.shape:
-        return density(model, jnp.where(empty, _tiny(), mean), derived)
+        return density(model, jnp.where(empty, _tiny(), mean), for_grad)
     # In a deep trough 1 / mean² overflows, so the slope in log(mean) is taken higher up.
     ratio = mean / jax.lax.stop_gradient(jnp.where(slight, mean, 1))
-    soft = density(model, jnp.where(empty, _tiny(), jnp.where(slight, _tiny(), 1) * ratio), derived)
+    soft = density(
+        model, jnp.where(empty, _tiny(), jnp.where(slight, _tiny(), 1) * ratio), for_grad
+    )
     soft += jnp.where(slight & jnp.isfinite(soft), exact - jax.lax.stop_gradient(soft), 0)
-    settled = jnp.where(jnp.isnan(exact) & (values != 0), -jnp.inf, exact)
-    agree = jnp.isnan(settled) | (jnp.isfinite(settled) & jnp.isfinite(soft))
-    return jnp.where(empty & ~agree, settled, soft)
+    limit = jnp.where(jnp.isnan(exact) & (values != 0), -jnp.inf, exact)
+    agree = jnp.isnan(limit) | (jnp.isfinite(limit) & jnp.isfinite(soft))
+    return jnp.where(empty & ~agree, limit, soft)
 
 
-def _row(array: Any, index: Array) -> Array:
+def _row(array: ArrayLike, index: Array) -> Array:
     return jax.lax.dynamic_slice_in_dim(jnp.asarray(array), index, 1)
 
 
-def _tiny() -> Any:
+def _tiny() -> float:
     return float(jnp.finfo(float).tiny) ** (1 / 3)
