@@ -1,4 +1,4 @@
-"""The stationary law of coupled patches, beside SciPy's Lyapunov solve alone, on one core.
+"""The stationary distribution of coupled patches, beside SciPy's Lyapunov solve alone, on one core.
 
 jaxepi's time includes finding the equilibrium and building both matrices from the declaration.
 """
@@ -42,9 +42,9 @@ def timed(work):
 
 def compare(patches):
     model = je.models.hiv_patches("open", patches)
-    first, own, law = timed(lambda: je.stationary(model))
-    _, theirs, covariance = timed(lambda: by_scipy(model, law.mean))
-    error = abs(law.covariance - covariance).max() / covariance.max()
+    first, own, found = timed(lambda: je.stationary(model))
+    _, theirs, covariance = timed(lambda: by_scipy(model, found.mean))
+    error = abs(found.covariance - covariance).max() / covariance.max()
     slope = jax.jit(jax.grad(lambda beta: je.stationary(model, {"beta": beta}).sd["IF"][0]))
     gradient = timed(lambda: slope(model.parameters["beta"]))[1]
     times = f"{own:10.3f}{gradient:10.3f}{first - own:11.1f}{theirs:9.3f}"
@@ -53,6 +53,6 @@ def compare(patches):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    print("states     law s  gradient  compile s  SciPy s  ratio  difference")
+    print("states  jaxepi s  gradient  compile s  SciPy s  ratio  difference")
     for count in (10, 100, 200):
         compare(count)

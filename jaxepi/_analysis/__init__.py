@@ -1,4 +1,4 @@
-"""What follows from a declaration by differentiation: thresholds, equilibria and fluctuations."""
+"""Reproduction numbers, equilibria and the stationary distribution, derived from a model."""
 
 from jaxepi._analysis.bifurcation_diagram import bifurcation
 from jaxepi._analysis.equilibria import equilibrium

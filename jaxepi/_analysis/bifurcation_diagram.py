@@ -1,6 +1,6 @@
-"""Equilibria along a sweep of one parameter."""
+"""The bifurcation diagram: equilibria as one parameter varies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.optimize import brentq
 
 from jaxepi._analysis.compiling import compiled
@@ -22,12 +23,13 @@ from jaxepi._analysis.equilibria import (
 )
 from jaxepi._analysis.reproduction import r0
 from jaxepi._analysis.request import dynamics_of, require_infection
-from jaxepi._analysis.steady import Balance, precision, size
+from jaxepi._analysis.steady import Invariants, precision, size
 from jaxepi._base.errors import InputError, SimulationError, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.values import as_floats
 from jaxepi._engines.core.failure import Failure, cause
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, Time
 
 NO_BREAKPOINT = cause("No equilibrium was found between the disease-free and the endemic one.")
 _STARTS = (1e-3, 0.1, 0.4, 0.8)  # Shares of the way to the endemic state.
@@ -78,11 +80,11 @@ def bifurcation(
     model: AbstractModel,
     parameter: str,
     values: Any,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
     relative: bool = False,
-    initial: Any = None,
-    time: Any = 0.0,
+    initial: Params | None = None,
+    time: Time = 0.0,
 ) -> Bifurcation:
     """R0 and the equilibria at each value of one parameter; `.plot()` draws the diagram.
 
@@ -99,8 +101,8 @@ def bifurcation(
         initial: As for `equilibrium`, like `time`.
 
     Example:
-        >>> sweep = je.bifurcation(je.models.hiv_two_sex(), "beta", [0.05, 0.2, 0.35, 0.5])
-        >>> figure = sweep.plot()
+        >>> diagram = je.bifurcation(je.models.hiv_two_sex(), "beta", [0.05, 0.2, 0.35, 0.5])
+        >>> figure = diagram.plot()
     """
     dynamics = require_infection(dynamics_of(model, params, initial, time))
     model, values = dynamics.model, as_floats(values, "values")
@@ -148,7 +150,7 @@ def bifurcation(
 
 
 def _missing(like: Equilibrium) -> Equilibrium:
-    def blank(leaf: Any) -> np.ndarray:
+    def blank(leaf: Array) -> np.ndarray:
         return np.full_like(leaf, np.nan if np.issubdtype(leaf.dtype, np.inexact) else 0)
 
     empty = jax.tree.map(blank, like)
@@ -159,33 +161,29 @@ def _missing(like: Equilibrium) -> Equilibrium:
 def _breakpoint(dynamics: Dynamics, free: Vector, endemic: Vector) -> Equilibrium:
     """Newton's method on the drift per infected person, which is not 0 without infection."""
     start, growing = initial_state(dynamics)[0], jnp.isinf(endemic)
-    balance = Balance.of(dynamics, dynamics.drift, start)
-    read, conserved = balance.read, balance.conserved
+    invariants = Invariants.of(dynamics, dynamics.drift, start)
+    read, held = invariants.read, invariants.conserved + jnp.diag(~invariants.read)
     free, endemic = (jnp.where(read, each, start) for each in (free, endemic))
     infected = dynamics.mask(dynamics.model.infected) & read
 
-    def share(x: Vector) -> Any:
+    def share(x: Vector) -> Array:
         return (x * infected).sum() / (endemic * infected).sum()
 
     def residual(x: Vector) -> Vector:
-        drift = read * dynamics.drift(x) / balance.rate
-        return jnp.where(infected, drift / share(x), drift) - (conserved + jnp.diag(~read)) @ (
-            x - start
-        )
+        drift = read * dynamics.drift(x) / invariants.rate
+        return jnp.where(infected, drift / share(x), drift) - held @ (x - start)
 
-    def newton(x: Vector, _: None) -> tuple[Vector, Any]:
+    def newton(x: Vector, _: None) -> tuple[Vector, Array]:
         move = -jnp.linalg.solve(dynamics.jacobian(residual, x), residual(x))
         return jnp.maximum(x + move, x / 10), jnp.abs(move).max()
 
-    def search(part: Any) -> tuple[Vector, Any]:
+    def search(part: Array) -> tuple[Vector, Array]:
         x, moves = jax.lax.scan(newton, free + part * (endemic - free), length=_NEWTON_STEPS)
-        still = jnp.maximum(moves[-1], jnp.abs(read * dynamics.drift(x)).max() / balance.rate)
+        still = jnp.maximum(moves[-1], jnp.abs(read * dynamics.drift(x)).max() / invariants.rate)
         between = (share(x) > precision(0.5)) & (share(x) < 1 - precision(0.3))
         return x, between & (still <= precision(0.6) * size(x))
 
     states, found = jax.lax.map(search, jnp.asarray(_STARTS))
     x = states[jnp.argmax(found)]
-    x = jnp.where(
-        read, x, start + balance.follow(dynamics.jacobian(dynamics.drift, x)) @ (x - start)
-    )
-    return assess(dynamics, x, growing, balance, Failure.when(~found.any(), NO_BREAKPOINT))
+    x = invariants.with_cumulative(dynamics.jacobian(dynamics.drift, x), x, start)
+    return assess(dynamics, x, growing, invariants, Failure.when(~found.any(), NO_BREAKPOINT))

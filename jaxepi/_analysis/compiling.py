@@ -12,7 +12,10 @@ from jaxepi._declaration import AbstractModel
 
 F = TypeVar("F", bound=Callable[..., Any])
 _SMALL = 64  # states
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 def compiled(function: F) -> F:
@@ -24,12 +27,12 @@ def compiled(function: F) -> F:
     usual = eqx.filter_jit(function)
 
     @functools.cache
-    def hasty() -> Any:
+    def unoptimised() -> Any:
         return eqx.filter_jit(function, compiler_options=_known_options())  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(first: Any, *arguments: Any) -> Any:
-        return (hasty() if _is_brief(first.model) else usual)(first, *arguments)
+        return (unoptimised() if _is_brief(first.model) else usual)(first, *arguments)
 
     return cast(F, call)
 
@@ -58,7 +61,7 @@ def _outside_transformations() -> bool:
 @functools.cache
 def _known_options() -> dict[str, Any]:
     known = {}
-    for name, value in _HASTY.items():
+    for name, value in _UNOPTIMISED.items():
         try:
             jax.jit(lambda: 0).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:  # This version of the compiler has no such option.

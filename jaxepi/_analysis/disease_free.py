@@ -1,4 +1,4 @@
-"""The state of a population that has never met the infection."""
+"""The disease-free state: that of a population which has never met the infection."""
 
 import math
 
@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi._analysis.dynamics import Dynamics, Vector
-from jaxepi._analysis.steady import precision, settle, typical
+from jaxepi._analysis.dynamics import Dynamics, Vector, first_failure
+from jaxepi._analysis.steady import find_steady_state, generic_state, precision
 from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._engines.core.failure import BAD_INITIAL, Failure, cause, check_state
 
 _OWN_STATE = " For R0 in a population of your choice, pass state=, such as state=model.initial."
-UNSETTLED = cause(
+NO_STEADY_STATE = cause(
     "No disease-free state was found: without infection the population does not settle. Check "
     "that its inflows are balanced by losses." + _OWN_STATE
 )
@@ -29,37 +29,40 @@ def initial_state(dynamics: Dynamics) -> tuple[Vector, Failure]:
     """The packed initial state, and whether it and the rates there make sense."""
     model, t = dynamics.model, dynamics.time
     state = model.initial_state(model.at(t))
-    x = model.pack(state)
-    return x, check_state(model, t, state, BAD_INITIAL)
+    return model.pack(state), check_state(model, t, state, BAD_INITIAL)
 
 
 def disease_free(dynamics: Dynamics) -> tuple[Vector, Array, Failure]:
-    """The state, which of its tallies grow for ever, and why there is none if so.
+    """The state, which cumulative compartments grow for ever, and any reason that there is none.
 
     The infected and recovered of the initial state are made susceptible again, which fixes the
-    size of a closed population. The uninfected then move, arrive and die until they are at rest.
+    size of a closed population. The uninfected then move, arrive and die to a steady state.
     """
     initial, failure = initial_state(dynamics)
-    homes, well = SusceptibleOrigins.of(dynamics, initial), ~dynamics.mask(dynamics.model.infected)
-    start = homes.restore(initial, recovered=True)
-    rest = settle(dynamics, lambda x: well * dynamics.without_infection(well * x)[0], start)
-    x, known = well * rest.x, jax.lax.stop_gradient(well * rest.x)
+    origins = SusceptibleOrigins.of(dynamics, initial)
+    well = ~dynamics.mask(dynamics.model.infected)
+    start = origins.restore(initial, recovered=True)
 
-    # A tally may grow, or take in everyone, unless the model with its infection reads it.
-    pulled = jax.vjp(dynamics.drift, typical(known, 0))[1](typical(jnp.zeros_like(x), 1))[0]
-    read = jnp.abs(pulled) > precision(0.9) * rest.balance.rate
+    def drift(x: Vector) -> Vector:
+        return well * dynamics.without_infection(well * x)[0]
+
+    x, found, growing, invariants = find_steady_state(dynamics, drift, start)
+    known = jax.lax.stop_gradient(x := well * x)
+
+    # A cumulative compartment may grow, or take in everyone, unless the full model reads it.
+    generic = generic_state(known, 0)
+    (pulled,) = jax.vjp(dynamics.drift, generic)[1](generic_state(jnp.zeros_like(x), 1))
+    read = jnp.abs(pulled) > precision(0.9) * invariants.rate
     empty = (known * read).max() <= precision(0.6) * (start * read).max()
-    for later in (
-        dynamics.check(jnp.where(rest.found & ~empty, known, start)),
-        Failure.when(~rest.found | (rest.growing & read).any(), UNSETTLED),
-        dynamics.check_totals(
-            rest.balance.conserved, rest.balance.read, well * typical(known, 0), False
-        ),
+    failure = first_failure(
+        failure,
+        dynamics.check(jnp.where(found & ~empty, known, start)),
+        Failure.when(~found | (growing & read).any(), NO_STEADY_STATE),
+        dynamics.check_totals(invariants.conserved, invariants.read, well * generic, False),
         Failure.when(empty & (read & well).any(), VANISHES),
-        _check_listed(dynamics, homes, known, rest.balance.rate),
-    ):
-        failure = failure.then(later)
-    return x, rest.growing, failure
+        _check_listed(dynamics, origins.recovered, known, invariants.rate),
+    )
+    return x, growing, failure
 
 
 def imported(dynamics: Dynamics, x: Vector) -> Array:
@@ -67,9 +70,9 @@ def imported(dynamics: Dynamics, x: Vector) -> Array:
     return dynamics.drift(x) * dynamics.mask(dynamics.model.infected)
 
 
-def _check_listed(dynamics: Dynamics, homes: SusceptibleOrigins, x: Vector, rate: Array) -> Failure:
+def _check_listed(dynamics: Dynamics, recovered: Array, x: Vector, rate: Array) -> Failure:
     """Whether a compartment that is taken for recovered leads to more infected."""
     arrivals, slopes = jax.value_and_grad(lambda x: imported(dynamics, x).sum())(x)
-    slopes = slopes.reshape(-1, math.prod(dynamics.model.shape)).max(1) * homes.recovered
+    slopes = slopes.reshape(-1, math.prod(dynamics.model.shape)).max(1) * recovered
     unlisted = (arrivals == 0) & (slopes.max() > precision(0.8) * rate)
     return Failure.when(unlisted, UNLISTED, compartment=slopes.argmax())

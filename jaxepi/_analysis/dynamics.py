@@ -1,8 +1,9 @@
-"""A model at one moment, as functions of a packed state: all that the analyses know of it."""
+"""A model's vector field at one time, on a packed state: all that the analyses know of it."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,7 +17,18 @@ from jaxepi._engines.core.failure import Failure, check_rates
 from jaxepi._engines.core.fluctuations import map_columns
 from jaxepi._numerics.singularities import with_finite_slopes
 
+T = TypeVar("T")
 Vector = Float[Array, " state"]
+
+
+def first_failure(*failures: Failure) -> Failure:
+    """The first of these that is one."""
+    return functools.reduce(Failure.then, failures)
+
+
+def or_nan(failure: Failure, result: T) -> T:
+    """The result, or NaN throughout if there was a failure."""
+    return jax.tree.map(lambda leaf: leaf * jnp.where(failure.ok, 1, jnp.nan), result)
 
 
 class Dynamics(eqx.Module):
@@ -48,17 +60,17 @@ class Dynamics(eqx.Module):
         """The change in a unit of time."""
 
     @abc.abstractmethod
-    def opened(
-        self, x: Vector, nudge: Vector, arrivals: Array, growth: Any = 0.0, crowd: Any = None
+    def open_loop(
+        self, x: Vector, delta: Vector, arrivals: Array, growth: Any = 0.0, ambient: Any = None
     ) -> tuple[Vector, Array]:
-        """The model with the loop of transmission cut, at `x + nudge`.
+        """The model with its new infections as an input and an output, at `x + delta`.
 
         Args:
             x: A state that has held for ever.
-            nudge: A change in it.
+            delta: A change in it.
             arrivals: New infections by entry, a unit of time, in place of the model's own.
-            growth: The exponential rate at which `nudge` and `arrivals` grew to what they are.
-            crowd: The state that sets the hazards which the infected run, if not `x + nudge`.
+            growth: The exponential rate at which `delta` and `arrivals` grew to what they are.
+            ambient: The state that sets the hazards which the infected run, if not `x + delta`.
 
         Returns:
             The drift, and the new infections by entry that the model would have made.
@@ -73,7 +85,7 @@ class Dynamics(eqx.Module):
         """Whether the model makes sense at this state."""
 
     def check_totals(self, conserved: Array, read: Array, x: Vector, infecting: bool) -> Failure:
-        """Whether the totals that look conserved at rest are conserved on the way there."""
+        """Whether the totals that look conserved at a steady state are so on the way there."""
         return Failure.none()
 
     def rows(self, compartments: Iterable[str]) -> np.ndarray:
@@ -85,8 +97,8 @@ class Dynamics(eqx.Module):
         return np.isin(np.arange(self.model.size), self.rows(compartments))
 
     def without_infection(self, x: Vector) -> tuple[Vector, Array]:
-        """`opened`, when nobody is infected anew."""
-        return self.opened(x, jnp.zeros_like(x), jnp.zeros(len(self.rows(self.targets))))
+        """`open_loop`, when nobody is infected anew."""
+        return self.open_loop(x, jnp.zeros_like(x), jnp.zeros(len(self.rows(self.targets))))
 
     def jacobian(self, function: Callable[[Array], Array], x: Array) -> Array:
         """The Jacobian of a function of the model."""
@@ -135,11 +147,11 @@ class FlowDynamics(Dynamics):
     def drift(self, x: Vector) -> Vector:
         return self.model.pack(self.model.change(self.rates(x)))
 
-    def opened(
-        self, x: Vector, nudge: Vector, arrivals: Array, growth: Any = 0.0, crowd: Any = None
+    def open_loop(
+        self, x: Vector, delta: Vector, arrivals: Array, growth: Any = 0.0, ambient: Any = None
     ) -> tuple[Vector, Array]:
-        model, state, rates = self.model, self.model.unpack(x + nudge), self.rates(x + nudge)
-        hazards = self.intensities(x + nudge if crowd is None else crowd)
+        model, state, rates = self.model, self.model.unpack(x + delta), self.rates(x + delta)
+        hazards = self.intensities(x + delta if ambient is None else ambient)
         new, lost, moves = model.layout.zeros(), model.layout.zeros(), {}
         for name, flow in model.events.items():
             own = flow.source in model.infected
@@ -164,7 +176,7 @@ class FlowDynamics(Dynamics):
         return jnp.asarray(moves), jnp.asarray(infections)
 
     def check(self, x: Vector) -> Failure:
-        # A rate such as r·X·(1 − X/K) is 0 at rest, and may come out just below it.
+        # A rate such as r·X·(1 − X/K) is 0 at a steady state, and may come out just below it.
         exact, near = self.intensities(x), self.intensities(x * (1 + jnp.finfo(float).eps ** 0.5))
         rounded = {n: jnp.where(-v < jnp.abs(near[n] - v), jnp.abs(v), v) for n, v in exact.items()}
         return check_rates(self.model, self.time, rounded)

@@ -1,7 +1,6 @@
 """Equilibria and their stability."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,15 +10,23 @@ from jaxtyping import Array, Bool
 
 from jaxepi._analysis.compiling import compiled
 from jaxepi._analysis.disease_free import disease_free, imported, initial_state
-from jaxepi._analysis.dynamics import Dynamics, Vector
+from jaxepi._analysis.dynamics import Dynamics, Vector, first_failure, or_nan
 from jaxepi._analysis.request import dynamics_of
-from jaxepi._analysis.steady import Balance, SteadyState, precision, settle, size, typical
+from jaxepi._analysis.steady import (
+    Invariants,
+    SteadyState,
+    find_steady_state,
+    generic_state,
+    precision,
+    size,
+)
 from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._base.errors import unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import Failure, cause, describe, raise_failure
 from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, Time
 
 NO_ENDEMIC = cause(
     "There is no endemic equilibrium: the infection cannot stay at a steady level. That is so when "
@@ -27,7 +34,7 @@ NO_ENDEMIC = cause(
     "not settle. See je.r0, or ask for kind='disease_free'."
 )
 NOT_FOUND = cause(
-    "No equilibrium was found: the search did not settle. Check that the inflows are balanced by "
+    "No equilibrium was found: the search did not converge. Check that the inflows are balanced by "
     "losses, or give a nearer start with initial=."
 )
 IMPORTED = cause(
@@ -100,11 +107,11 @@ def summary(model: AbstractModel, values: Mapping[str, Array]) -> str:
 
 def equilibrium(
     model: AbstractModel,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     kind: str = "endemic",
     *,
-    initial: Any = None,
-    time: Any = 0.0,
+    initial: Params | None = None,
+    time: Time = 0.0,
     throw: bool = True,
 ) -> Equilibrium:
     """An equilibrium, stable or not: `.state[name]`, `.outputs[name]`, `.eigenvalues`, `.stable`.
@@ -135,76 +142,72 @@ def equilibrium(
     return raise_failure(dynamics.model, found._failure, found) if throw else found
 
 
-def endemic_rest(dynamics: Dynamics) -> tuple[SteadyState, Failure]:
+def endemic_steady_state(dynamics: Dynamics) -> tuple[SteadyState, Failure]:
     """The endemic steady state, and why there is none if so."""
     model, (start, failure) = dynamics.model, initial_state(dynamics)
-    homes, targets = (
-        SusceptibleOrigins.of(dynamics, start),
-        np.isin(model.compartments, dynamics.targets),
-    )
-    rest = settle(
+    origins = SusceptibleOrigins.of(dynamics, start)
+    targets = np.isin(model.compartments, dynamics.targets)
+    steady = find_steady_state(
         dynamics,
         dynamics.drift,
         start,
-        push=lambda x: homes.importation(x, targets),
+        push=lambda x: origins.importation(x, targets),
         strengths=[precision(power) for power in _IMPORTATION] if targets.any() else (),
     )
-    x = jax.lax.stop_gradient(rest.x)
-    infected = (x * dynamics.mask(model.infected) * rest.balance.read / rest.balance.unit).sum()
-    least = precision(0.6) * size(jnp.maximum(x, start) / rest.balance.unit)
-    none = bool(model.infected) & (infected <= least)
-    for later in (
-        dynamics.check(jnp.where(rest.found & ~none, x, start)),
-        Failure.when(~rest.found, NOT_FOUND),
-        dynamics.check_totals(rest.balance.conserved, rest.balance.read, typical(x, 0), True),
+    x, (read, conserved, _, unit) = jax.lax.stop_gradient(steady.x), steady.invariants
+    infected = (x * dynamics.mask(model.infected) * read / unit).sum()
+    none = bool(model.infected) & (infected <= precision(0.6) * size(jnp.maximum(x, start) / unit))
+    return steady, first_failure(
+        failure,
+        dynamics.check(jnp.where(steady.found & ~none, x, start)),
+        Failure.when(~steady.found, NOT_FOUND),
+        dynamics.check_totals(conserved, read, generic_state(x, 0), True),
         Failure.when(none, NO_ENDEMIC),
-    ):
-        failure = failure.then(later)
-    return rest, failure
+    )
 
 
 @compiled
 def _endemic(dynamics: Dynamics) -> Equilibrium:
-    rest, failure = endemic_rest(dynamics)
-    return assess(dynamics, rest.x, rest.growing, rest.balance, failure)
+    steady, failure = endemic_steady_state(dynamics)
+    return assess(dynamics, steady.x, steady.growing, steady.invariants, failure)
 
 
 @compiled
 def _disease_free(dynamics: Dynamics) -> Equilibrium:
     x, growing, failure = disease_free(dynamics)
-    balance, arrivals = Balance.of(dynamics, dynamics.drift, x), imported(dynamics, x)
+    invariants, arrivals = Invariants.of(dynamics, dynamics.drift, x), imported(dynamics, x)
     compartment, place = jnp.divmod(arrivals.argmax(), x.size // len(dynamics.model.compartments))
     later = Failure.when(
-        arrivals.max() > precision(0.9) * balance.rate * size(x),
+        arrivals.max() > precision(0.9) * invariants.rate * size(x),
         IMPORTED,
         value=arrivals.max(),
         compartment=compartment,
         place=place,
     )
-    return assess(dynamics, x, growing, balance, failure.then(later))
+    return assess(dynamics, x, growing, invariants, failure.then(later))
 
 
 def assess(
-    dynamics: Dynamics, x: Vector, growing: Array, balance: Balance, failure: Failure
+    dynamics: Dynamics, x: Vector, growing: Array, invariants: Invariants, failure: Failure
 ) -> Equilibrium:
     """A steady state with its outputs and stability."""
-    model, t, blank = dynamics.model, dynamics.time, jnp.where(failure.ok, 1, jnp.nan)
+    model, t = dynamics.model, dynamics.time
     state = model.unpack(jnp.where(growing, jnp.inf, x))
     outputs = with_finite_slopes(
         lambda: {name: model.output(name, t, state, model.at(t)) for name in model.outputs}
     )
-    outputs = {name: blank * outputs[name] for name in model.outputs}
-    state = {name: blank * each for name, each in state.items()}
+    outputs = {name: or_nan(failure, outputs[name]) for name in model.outputs}
+    state = {name: or_nan(failure, each) for name, each in state.items()}
     names = jax.tree.map(lambda leaf: None, model)
     if dynamics.memory:
         return Equilibrium(names, failure, state, outputs, None, None)
 
     matrix = dynamics.jacobian_from_above(dynamics.drift, x, dynamics.vacant(x))
     sound = failure.ok & jnp.isfinite(matrix).all()
-    matrix, alike = jnp.where(sound, matrix, 0.0), balance.unit / balance.unit[:, None]
-    # Conserved totals and tallies are sent further left than any true eigenvalue, and dropped.
-    far = jax.lax.stop_gradient(2 * (jnp.abs(matrix * alike).sum(0).max() + balance.rate))
-    values = jnp.linalg.eigvals(balance.pinned(matrix, far))
+    matrix, alike = jnp.where(sound, matrix, 0.0), invariants.unit / invariants.unit[:, None]
+    # Conserved totals and cumulative compartments get eigenvalues far to the left, to be dropped.
+    far = jax.lax.stop_gradient(2 * (jnp.abs(matrix * alike).sum(0).max() + invariants.rate))
+    values = jnp.linalg.eigvals(invariants.pinned(matrix, far))
     real = sound & (values.real > -0.75 * far)
     values = 1 + dynamics.dt * values if dynamics.dt else values
     growth = (jnp.abs(values) - 1) / dynamics.dt if dynamics.dt else values.real

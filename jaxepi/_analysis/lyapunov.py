@@ -1,12 +1,11 @@
 """The Lyapunov equation, in time cubic in the number of states."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxepi._analysis.steady import precision
+from jaxepi._numerics.types import PyTree
 
 Matrix = Float[Array, "n n"]
 _DOUBLINGS = 64
@@ -32,10 +31,10 @@ def _smith(drift: Matrix, noise: Matrix) -> Matrix:
     shift = jnp.exp(jnp.linalg.slogdet(drift)[1] / len(drift))  # the eigenvalues' geometric mean
     inverse = jnp.linalg.inv(shift * eye - drift)
 
-    def more(carry: Any) -> Array:
+    def more(carry: PyTree) -> Array:
         return (jnp.linalg.norm(carry[0]) > precision(0.6)) & (carry[2] < _DOUBLINGS)
 
-    def double(carry: Any) -> Any:
+    def double(carry: PyTree) -> PyTree:
         ratio, total, passes = carry
         return ratio @ ratio, total + ratio @ total @ ratio.T, passes + 1
 

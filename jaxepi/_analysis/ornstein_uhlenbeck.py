@@ -1,15 +1,12 @@
-"""The Ornstein–Uhlenbeck law of the fluctuations about an equilibrium."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The stationary distribution of the fluctuations about an equilibrium (Ornstein–Uhlenbeck)."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxepi._analysis.compiling import compiled
-from jaxepi._analysis.dynamics import FlowDynamics
-from jaxepi._analysis.equilibria import Outcome, endemic_rest, summary
+from jaxepi._analysis.dynamics import FlowDynamics, or_nan
+from jaxepi._analysis.equilibria import Outcome, endemic_steady_state, summary
 from jaxepi._analysis.lyapunov import lyapunov
 from jaxepi._analysis.request import dynamics_of
 from jaxepi._analysis.steady import precision
@@ -18,20 +15,21 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import Failure, cause, raise_failure
 from jaxepi._engines.core.fluctuations import delta_method_sd, diffusion_matrix, safe_sqrt
 from jaxepi._numerics.singularities import with_finite_slopes
+from jaxepi._numerics.types import Params, Time
 
 UNSTABLE = cause(
-    "There is no stationary law: the equilibrium is not stable, so fluctuations about it grow. See "
-    "its eigenvalues with je.equilibrium."
+    "There is no stationary distribution: the equilibrium is not stable, so fluctuations about it "
+    "grow. See its eigenvalues with je.equilibrium."
 )
 WANDERS = cause(
-    "There is no stationary law: a total that includes {compartment} is constant only on average, "
-    "as when births are proportional to the population, and wanders ever further by chance. Make "
-    "the inflow a constant, or declare each death as a flow to the susceptible."
+    "There is no stationary distribution: a total that includes {compartment} is constant only on "
+    "average, as when births are proportional to the population, and wanders ever further by "
+    "chance. Make the inflow a constant, or declare each death as a flow to the susceptible."
 )
 
 
 class Stationary(Outcome):
-    """The normal law that a large population keeps to at its endemic equilibrium.
+    """The normal distribution of a large population about its endemic equilibrium.
 
     Attributes:
         mean: By compartment and output.
@@ -55,13 +53,13 @@ class Stationary(Outcome):
 
 def stationary(
     model: AbstractModel,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
-    initial: Any = None,
-    time: Any = 0.0,
+    initial: Params | None = None,
+    time: Time = 0.0,
     throw: bool = True,
 ) -> Stationary:
-    """The law at the endemic equilibrium: `.mean[name]`, `.sd[name]` and `.covariance`.
+    """The stationary distribution at the endemic state: `.mean[name]`, `.sd[name]`, `.covariance`.
 
     It is Kurtz's diffusion limit, and describes a population that is too large for the infection to
     die out by chance. It takes the arguments of `equilibrium`, and is differentiable like it.
@@ -71,8 +69,8 @@ def stationary(
         SimulationError: If there is no endemic equilibrium, or it is not stable.
 
     Example:
-        >>> law = je.stationary(je.models.hiv_two_sex())
-        >>> band = law.mean["IF"] - 1.96 * law.sd["IF"], law.mean["IF"] + 1.96 * law.sd["IF"]
+        >>> found = je.stationary(je.models.hiv_two_sex())
+        >>> upper = found.mean["IF"] + 1.96 * found.sd["IF"]
     """
     dynamics = dynamics_of(model, params, initial, time)
     if not isinstance(dynamics, FlowDynamics):
@@ -87,41 +85,37 @@ def stationary(
 @compiled
 def _stationary(dynamics: FlowDynamics) -> Stationary:
     model, t = dynamics.model, dynamics.time
-    rest, failure = endemic_rest(dynamics)
-    x, balance, read = rest.x, rest.balance, rest.balance.read
+    steady, failure = endemic_steady_state(dynamics)
+    x, invariants, read = steady.x, steady.invariants, steady.invariants.read
     matrix = dynamics.jacobian(dynamics.drift, x)
-    kicks = diffusion_matrix(
+    diffusion = diffusion_matrix(
         model, lambda counts: model.pack(model.change(counts)), dynamics.rates(x)
     )
-    follow = balance.follow(matrix)
+    follow = invariants.follow(matrix)
 
     def wandering(onto: Array) -> Array:
-        each = balance.unit**2
-        return ((onto @ kicks) * onto).sum(1) > precision(0.7) * each * (
-            jnp.diag(kicks) / each
-        ).max()
+        each = invariants.unit**2
+        largest = (jnp.diag(diffusion) / each).max()
+        return ((onto @ diffusion) * onto).sum(1) > precision(0.7) * each * largest
 
-    lost = wandering(balance.conserved)
+    lost = wandering(invariants.conserved)
     where = jnp.argmax(lost) // (x.size // len(model.compartments))
-    inner = lyapunov(balance.pinned(matrix), kicks * read * read[:, None])
+    inner = lyapunov(invariants.pinned(matrix), diffusion * read * read[:, None])
     failure = failure.then(Failure.when(lost.any(), WANDERS, compartment=where))
     failure = failure.then(Failure.when(jnp.isnan(inner).any(), UNSTABLE))
     covariance = follow @ ((inner + inner.T) / 2) @ follow.T
-    endless = rest.growing | wandering(jnp.eye(x.size) - follow)
+    endless = steady.growing | wandering(jnp.eye(x.size) - follow)
 
-    mean = model.unpack(jnp.where(rest.growing, jnp.inf, x))
+    mean = model.unpack(jnp.where(steady.growing, jnp.inf, x))
     sd = model.unpack(jnp.where(endless, jnp.inf, safe_sqrt(jnp.diag(covariance))))
     for name in model.outputs:
 
         def output(x: Array, name: str = name) -> Array:
             return with_finite_slopes(lambda: model.output(name, t, model.unpack(x), model.at(t)))
 
-        mean[name] = output(jnp.where(rest.growing, jnp.inf, x))
-        unbounded = (
-            jax.jvp(output, (x,), (endless * jnp.linspace(1.0, 2.0, x.size) ** 0.5,))[1] != 0
-        )
-        sd[name] = jnp.where(unbounded, jnp.inf, delta_method_sd(output, x, covariance))
+        mean[name] = output(jnp.where(steady.growing, jnp.inf, x))
+        slope = jax.jvp(output, (x,), (endless * jnp.linspace(1.0, 2.0, x.size) ** 0.5,))[1]
+        sd[name] = jnp.where(slope != 0, jnp.inf, delta_method_sd(output, x, covariance))
     covariance = jnp.where(endless | endless[:, None], jnp.nan, covariance)
-    blank = jnp.where(failure.ok, 1, jnp.nan)
-    law = jax.tree.map(lambda leaf: blank * leaf, (mean, sd, covariance))
-    return Stationary(jax.tree.map(lambda leaf: None, model), failure, *law)
+    moments = or_nan(failure, (mean, sd, covariance))
+    return Stationary(jax.tree.map(lambda leaf: None, model), failure, *moments)

@@ -1,18 +1,19 @@
-"""The infected as a linear system, from which one generation of infections gives the next."""
+"""The linearised infected subsystem, its next-generation matrix and its growth rate."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._analysis.dynamics import Dynamics, Vector
 from jaxepi._analysis.spectrum import leading
 from jaxepi._analysis.steady import precision, size
 from jaxepi._engines.core.failure import Failure, cause
+from jaxepi._numerics.types import PyTree
 
 MULTIPLIES = cause(
     "R0 is not defined: the infected multiply by flows that are not marked as new infections, or "
@@ -35,23 +36,21 @@ class Linearised(eqx.Module):
     recalled: Float[Array, "entry entry"]
 
     @staticmethod
-    def at(dynamics: Dynamics, x: Vector, growth: Any = 0.0, crowd: Any = None) -> "Linearised":
-        """About a state with nobody infected; the other arguments are those of `opened`."""
+    def at(
+        dynamics: Dynamics, x: Vector, growth: ArrayLike = 0.0, ambient: Vector | None = None
+    ) -> "Linearised":
+        """About a state with nobody infected; the other arguments are those of `open_loop`."""
         rows = dynamics.rows(dynamics.model.infected)
         n, entries = len(rows), len(dynamics.rows(dynamics.targets))
 
         def response(v: Array) -> Array:
-            nudge = jnp.zeros_like(x).at[rows].set(v[:n])
-            drift, new = dynamics.opened(x, nudge, v[n:], growth, crowd)
+            delta = jnp.zeros_like(x).at[rows].set(v[:n])
+            drift, new = dynamics.open_loop(x, delta, v[n:], growth, ambient)
             return jnp.concatenate([drift[rows], new])
 
         vacant = dynamics.vacant(x)[np.concatenate([rows, dynamics.rows(dynamics.targets)])]
         whole = dynamics.jacobian_from_above(response, jnp.zeros(n + entries), vacant)
         return Linearised(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:])
-
-    def stays(self, discount: Any) -> Array:
-        """The time that a new infection in each entry spends in each infected state."""
-        return jnp.linalg.solve(discount * jnp.eye(len(self.moves)) - self.moves, self.joins)
 
 
 class Generation(eqx.Module):
@@ -68,27 +67,27 @@ class Generation(eqx.Module):
     endless: Array
 
     @staticmethod
-    def at(dynamics: Dynamics, x: Vector, crowd: Any = None) -> "Generation":
+    def at(dynamics: Dynamics, x: Vector, ambient: Vector | None = None) -> "Generation":
         """The limit of `discounted` as the discount vanishes.
 
         Taking a limit lets a state that nobody leaves be harmless if it does not transmit.
         """
         if dynamics.memory:
             rates = precision(0.25) / (dynamics.memory * dynamics.dt) * jnp.arange(1.0, 4.0)
-            each = jax.lax.map(lambda rate: discounted(dynamics, x, rate)[:2], rates)
+            each = jax.lax.map(lambda rate: discounted(dynamics, x, rate), rates)
             matrix, made_in = (3 * a[0] - 3 * a[1] + a[2] for a in each)
             return Generation(matrix, made_in, each[0][0].sum() > 1.5 * each[0][1].sum())
-        system = Linearised.at(dynamics, x, crowd=crowd)
+        system = Linearised.at(dynamics, x, ambient=ambient)
         fastest = jnp.maximum(size(jnp.diag(system.moves)), 1 / (dynamics.dt or np.inf))
         discount = 16 * precision(1) * jax.lax.stop_gradient(fastest)
         factors = lu_factor(discount * jnp.eye(len(system.moves)) - system.moves)
-        stays = lu_solve(factors, system.joins)
-        missed = discount * lu_solve(factors, stays)
-        matrix = system.infects @ (stays + missed) + system.recalled
+        sojourn = lu_solve(factors, system.joins)
+        missed = discount * lu_solve(factors, sojourn)
+        matrix = system.infects @ (sojourn + missed) + system.recalled
         endless = jnp.abs(system.infects @ missed).sum() > 0.1 * jnp.abs(matrix).sum()
-        return Generation(matrix, system.infects.sum(0)[:, None] * (stays + missed), endless)
+        return Generation(matrix, system.infects.sum(0)[:, None] * (sojourn + missed), endless)
 
-    def number(self, scale: Any = 1.0) -> tuple[Array, Failure]:
+    def number(self, scale: ArrayLike = 1.0) -> tuple[Array, Failure]:
         """The reproduction number, with the rows of the matrix scaled."""
         matrix = jnp.reshape(scale, (-1, 1)) * self.matrix
         negative = ~self.endless & (matrix.min() < -precision(0.4) * size(matrix))
@@ -97,15 +96,16 @@ class Generation(eqx.Module):
         return value, failure.then(Failure.when(negative, MULTIPLIES))
 
 
-def discounted(dynamics: Dynamics, x: Vector, rate: Array) -> tuple[Array, Array, Linearised]:
+def discounted(dynamics: Dynamics, x: Vector, rate: Array) -> tuple[Array, Array]:
     """A step model's `matrix` and `made_in`, with offspring after a time t worth exp(−rate t)."""
     system = Linearised.at(dynamics, x, rate)
-    stays = system.stays(jnp.expm1(rate * dynamics.dt) / dynamics.dt)
+    discount = jnp.expm1(rate * dynamics.dt) / dynamics.dt
+    sojourn = jnp.linalg.solve(discount * jnp.eye(len(system.moves)) - system.moves, system.joins)
     entries = np.equal.outer(
         dynamics.rows(dynamics.model.infected), dynamics.rows(dynamics.targets)
     )
-    made_in = system.infects.sum(0)[:, None] * stays + entries * system.recalled.sum(0)
-    return system.infects @ stays + system.recalled, made_in, system
+    made_in = system.infects.sum(0)[:, None] * sojourn + entries * system.recalled.sum(0)
+    return system.infects @ sojourn + system.recalled, made_in
 
 
 def growth_rate(dynamics: Dynamics, x: Vector) -> Array:
@@ -128,18 +128,15 @@ def _euler_lotka(dynamics: Dynamics, x: Vector) -> Array:
             matrix.min() < -precision(0.4) * size(matrix), jnp.nan, jnp.log(leading(matrix))
         )
 
-    def solve(function: Any, rate: Array) -> Array:
-        def attempt(carry: Any) -> Any:
+    def solve(function: Callable[[Array], Array], rate: Array) -> Array:
+        def attempt(carry: PyTree) -> PyTree:
             rate, move, tries = carry
             value, slope = jax.jvp(function, (rate + move,), (jnp.ones(()),))
             sound = jnp.isfinite(value) & (slope < 0)
-            return (
-                jnp.where(sound, rate + move, rate),
-                jnp.where(sound, -value / slope, move / 2),
-                tries + 1,
-            )
+            rate = jnp.where(sound, rate + move, rate)
+            return rate, jnp.where(sound, -value / slope, move / 2), tries + 1
 
-        def more(carry: Any) -> Array:
+        def more(carry: PyTree) -> Array:
             rate, move, tries = carry
             return (jnp.abs(move) > precision(0.5) * jnp.abs(rate) + 1e-3 * least) & (tries < 100)
 

@@ -1,8 +1,5 @@
 """Reproduction numbers, by the next-generation matrix."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxepi._analysis.compiling import compiled
 from jaxepi._analysis.disease_free import disease_free, initial_state
-from jaxepi._analysis.dynamics import Dynamics, Vector
+from jaxepi._analysis.dynamics import Dynamics, Vector, or_nan
 from jaxepi._analysis.renewal import Generation, Linearised, growth_rate
 from jaxepi._analysis.request import dynamics_of, require_infection
 from jaxepi._analysis.slopes import trace_amount
@@ -21,6 +18,7 @@ from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import Failure, raise_failure
 from jaxepi._engines.trajectory import Trajectory
+from jaxepi._numerics.types import Params, Time
 
 
 class NextGeneration(eqx.Module):
@@ -49,10 +47,10 @@ class NextGeneration(eqx.Module):
 
 def r0(
     model: AbstractModel,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
-    time: Any = 0.0,
-    state: Any = None,
+    time: Time = 0.0,
+    state: Params | None = None,
     throw: bool = True,
 ) -> Float[Array, ""]:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
@@ -78,16 +76,16 @@ def r0(
         >>> slope = jax.grad(lambda beta: je.r0(je.models.sir(), {"beta": beta}))(0.3)
     """
     dynamics = require_infection(dynamics_of(model, params, state, time))
-    value, failure = basic_number(dynamics, state is not None)
+    value, failure = _r0(dynamics, state is not None)
     return raise_failure(dynamics.model, failure, value) if throw else value
 
 
 def next_generation(
     model: AbstractModel,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
-    time: Any = 0.0,
-    state: Any = None,
+    time: Time = 0.0,
+    state: Params | None = None,
     throw: bool = True,
 ) -> NextGeneration:
     """R0 with its matrix, each group's share of transmission, and the early growth rate.
@@ -105,7 +103,7 @@ def next_generation(
 
 
 def effective_r(trajectory: Trajectory, *, throw: bool = True) -> Float[Array, "*run time"]:
-    """The effective reproduction number at each time of a simulation.
+    """The effective reproduction number, Rt, at each time of a simulation.
 
     It is the number of infections that one would cause if conditions stayed as they are at that
     time: β S / (γ N) in the SIR model, and 1 at an endemic equilibrium. In a step model the
@@ -140,12 +138,12 @@ def _population(dynamics: Dynamics, given: bool) -> tuple[Vector, Array, Failure
 
 
 @compiled
-def basic_number(dynamics: Dynamics, given: bool = False) -> tuple[Array, Failure]:
+def _r0(dynamics: Dynamics, given: bool) -> tuple[Array, Failure]:
     """R0, or NaN and the reason; in the initial state if that is `given` as the population."""
     x, _, failure = _population(dynamics, given)
     value, later = Generation.at(dynamics, x).number()
     failure = failure.then(later)
-    return value * jnp.where(failure.ok, 1, jnp.nan), failure
+    return or_nan(failure, value), failure
 
 
 @compiled
@@ -166,28 +164,26 @@ def _next_generation(dynamics: Dynamics, given: bool) -> tuple[NextGeneration, F
         shares=dict(zip(model.infected, shares, strict=True)),
         state=model.unpack(jnp.where(growing, jnp.inf, x)),
     )
-    return jax.tree.map(lambda leaf: leaf * jnp.where(failure.ok, 1, jnp.nan), found), failure
+    return or_nan(failure, found), failure
 
 
 @eqx.filter_jit
 def _along(dynamics: Dynamics, times: Array, states: dict[str, Array]) -> tuple[Array, Failure]:
     model = dynamics.model
-    infected, homes = (
-        dynamics.mask(model.infected),
-        SusceptibleOrigins.of(dynamics, initial_state(dynamics)[0]),
-    )
+    infected = dynamics.mask(model.infected)
+    origins = SusceptibleOrigins.of(dynamics, initial_state(dynamics)[0])
 
     def one(inputs: tuple[Array, dict[str, Array]]) -> tuple[Array, Failure]:
         now, x = eqx.tree_at(lambda d: d.time, dynamics, inputs[0]), model.pack(inputs[1])
         # Contacts are those of a few infected among everyone. Scaling them to the incidence that
         # there is then allows for who is no longer susceptible, and for any saturation.
-        home = homes.restore(x, recovered=False)
+        uninfected = origins.restore(x, recovered=False)
         seeded = jnp.where(infected, jnp.maximum(x, precision(0.6) * size(x)), x)
-        linear = Linearised.at(now, home).infects @ seeded[now.rows(model.infected)]
+        linear = Linearised.at(now, uninfected).infects @ seeded[now.rows(model.infected)]
         actual = now.without_infection(seeded)[1] - now.without_infection(x * ~infected)[1]
         scale = jnp.where(linear > 0, actual / jnp.where(linear > 0, linear, 1), 1.0)
-        crowd = jnp.where(infected, jnp.maximum(x, trace_amount()), x)
-        value, failure = Generation.at(now, home, crowd).number(scale)
+        ambient = jnp.where(infected, jnp.maximum(x, trace_amount()), x)
+        value, failure = Generation.at(now, uninfected, ambient).number(scale)
         # A run that failed is NaN already, and has said why.
         lost = jnp.isnan(x).any()
         failure = jax.tree.map(lambda a, b: jnp.where(lost, a, b), Failure.none(), failure)

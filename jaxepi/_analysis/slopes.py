@@ -4,21 +4,25 @@ JAX gives `maximum(I, 0)` half its slope at I = 0, and `where(I > 0, f(I), 0)` n
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.system import State
 from jaxepi._engines.core.fluctuations import map_columns
 from jaxepi._numerics.jaxpr import Program, Traced
+from jaxepi._numerics.types import PyTree
 
 _CORNERS = {"max", "min", "clamp", "abs", "sign", "lt", "le", "gt", "ge", "eq", "ne"}
 _CORNERS |= {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "searchsorted"}
 
 
-def has_corners(function: Callable[[Any], Any], state: Any, compartments: Iterable[str]) -> bool:
+def has_corners(
+    function: Callable[[State], PyTree], state: State, compartments: Iterable[str]
+) -> bool:
     """Whether a slope in the compartments may jump, or be infinite. Loops and calls may.
 
     `function(state)` gives the next values of any history by name, and its other results.
@@ -43,7 +47,7 @@ def trace_amount(power: float = 0.25) -> float:
 
 
 def jacobian_from_above(
-    model: Any, function: Callable[[Array], Array], x: Array, vacant: Array
+    model: AbstractModel, function: Callable[[Array], Array], x: Array, vacant: Array
 ) -> Array:
     """Each column's limit as its own entry of `x` is approached from above; NaN if it has none.
 
@@ -58,9 +62,9 @@ def jacobian_from_above(
 
     at, near, nearer = jax.lax.map(slopes, steps)
     tolerance = jnp.finfo(float).eps ** 0.5
-    settled = jnp.abs(nearer - near) <= tolerance * jnp.fmax(jnp.abs(nearer), jnp.abs(at))
+    converged = jnp.abs(nearer - near) <= tolerance * jnp.fmax(jnp.abs(nearer), jnp.abs(at))
     # The slope of I**1.05 nears its value at 0 slowly, and that of I**0.95 leaves it.
     nearing = jnp.abs(nearer - at) < jnp.abs(near - at)
     # In a vacant stratum I / N jumps to 1, so its slope goes as 1 / step, if only by rounding.
     jumps = vacant & (jnp.abs(nearer) * (steps[2] / steps[1]) ** 0.5 > jnp.abs(near))
-    return jnp.where(settled, nearer, jnp.where(nearing | jumps, at, jnp.nan))
+    return jnp.where(converged, nearer, jnp.where(nearing | jumps, at, jnp.nan))

@@ -1,7 +1,5 @@
 """The leading eigenvalue of a matrix with no negative entry off its diagonal."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -23,7 +21,7 @@ def leading(matrix: Matrix) -> Float[Array, ""]:
 
 
 @leading.defjvp
-def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _derivative(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Array, Array]:
     value = leading(*primals)
     return value, jnp.sum(projector(primals[0], value).T * tangents[0])
 

@@ -1,16 +1,16 @@
-"""Where a system comes to rest, given the totals that it conserves."""
+"""Solving for a steady state, given the totals that the system conserves."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxepi._analysis.dynamics import Dynamics, Vector
+from jaxepi._numerics.types import PyTree
 
 Field = Callable[[Vector], Vector]
 _ATTEMPTS = 1000
@@ -27,16 +27,16 @@ def size(x: Vector) -> Array:
     return jnp.where(largest > 0, largest, 1.0)
 
 
-def typical(x: Vector, which: int) -> Vector:
+def generic_state(x: Vector, which: int) -> Vector:
     """A state of about the size of `x`, with nothing empty and no two counts alike."""
     return (x + 0.1 * size(x)) * np.random.default_rng(which).uniform(0.5, 1.0, x.size)
 
 
-class Balance(eqx.Module):
-    """The directions in which a system has no pull towards rest.
+class Invariants(NamedTuple):
+    """A system's conservation laws and cumulative compartments, which make its Jacobian singular.
 
     Attributes:
-        read: The states on which some rate depends. The others are tallies, such as the dead.
+        read: The states on which some rate depends. The others are cumulative, as the dead are.
         conserved: The projection onto the totals of those states that never change. It is found
             from the rates, so that it includes a population whose births match its deaths.
         rate: The size of the fastest rates.
@@ -50,13 +50,13 @@ class Balance(eqx.Module):
     unit: Vector
 
     @staticmethod
-    def of(dynamics: Dynamics, field: Field, x: Vector) -> "Balance":
+    def of(dynamics: Dynamics, field: Field, x: Vector) -> "Invariants":
         """Probe the system at two states of about the size of `x`."""
 
         def probe(at: Vector) -> Array:
             return jnp.column_stack([dynamics.jacobian(field, at), field(at) / size(at)])
 
-        points = jax.lax.stop_gradient(jnp.stack([typical(x, 0), typical(x, 1)]))
+        points = jax.lax.stop_gradient(jnp.stack([generic_state(x, 0), generic_state(x, 1)]))
         probes = jax.lax.map(probe, points)
         # A rate that is not defined somewhere says nothing about what is conserved.
         probes = jnp.where(jnp.isfinite(probes), probes, 0.0)
@@ -66,21 +66,25 @@ class Balance(eqx.Module):
         read = (known * unit).max((0, 1)) > 16 * precision(1) * rate
         scaled = jnp.hstack(read[:, None] * probes * jnp.append(unit, 1) / rate)
         rows = jnp.maximum(jax.lax.stop_gradient(jnp.abs(scaled)).max(1), 1)[:, None]
-        return Balance(read, rows * _unreached(scaled / rows, read) / rows.T, rate, unit)
+        return Invariants(read, rows * _null_projection(scaled / rows, read) / rows.T, rate, unit)
 
-    def pinned(self, matrix: Array, pull: Any = None) -> Array:
-        """A Jacobian in which conserved totals and tallies decay, at the rate `pull`."""
+    def pinned(self, matrix: Array, pull: Array | None = None) -> Array:
+        """The Jacobian with conserved totals and cumulative compartments decaying at `pull`."""
         inner = matrix * self.read * self.read[:, None]
         held = self.conserved + jnp.diag(~self.read)
         return inner - self.conserved @ inner - (self.rate if pull is None else pull) * held
 
     def follow(self, matrix: Array) -> Array:
         """How every state has changed, once those that are read have changed by so much."""
-        tallies = jnp.linalg.solve(self.pinned(matrix).T, (matrix * ~self.read[:, None]).T).T
-        return jnp.diag(self.read) + jnp.where(self.read[:, None], 0.0, tallies)
+        counted = jnp.linalg.solve(self.pinned(matrix).T, (matrix * ~self.read[:, None]).T).T
+        return jnp.diag(self.read) + jnp.where(self.read[:, None], 0.0, counted)
+
+    def with_cumulative(self, matrix: Array, x: Vector, start: Vector) -> Vector:
+        """`x`, with what its cumulative compartments have gained on the way from `start`."""
+        return jnp.where(self.read, x, start + self.follow(matrix) @ (x - start))
 
 
-def _unreached(matrix: Array, within: Array) -> Array:
+def _null_projection(matrix: Array, within: Array) -> Array:
     """The projection onto the left null space of a matrix, among the rows `within`."""
     known = jax.lax.stop_gradient(matrix)
     left, values, right = jnp.linalg.svd(known, full_matrices=False)
@@ -92,23 +96,22 @@ def _unreached(matrix: Array, within: Array) -> Array:
     return projection - turn - turn.T
 
 
-class SteadyState(eqx.Module):
-    """A steady state, unless not `found`. The tallies that are `growing` hold some finite value."""
+class SteadyState(NamedTuple):
+    """A steady state, unless not `found`. Cumulative compartments that are `growing` are finite."""
 
     x: Vector
     found: Bool[Array, ""]
     growing: Bool[Array, " state"]
-    balance: Balance
+    invariants: Invariants
 
 
-def settle(
+def find_steady_state(
     dynamics: Dynamics,
     field: Field,
     start: Vector,
     *,
     push: Field = jnp.zeros_like,
     strengths: Sequence[float] = (),
-    guess: Vector | None = None,
 ) -> SteadyState:
     """A steady state with the totals of `start`, differentiable by the implicit function theorem.
 
@@ -118,19 +121,18 @@ def settle(
         start: The state that fixes the conserved totals.
         push: More drift, which guides the search and is then withdrawn.
         strengths: Its falling multiples, relative to the fastest rate.
-        guess: Where to begin, if not at `start`.
     """
-    balance = Balance.of(dynamics, field, start)
-    read, conserved, rate, unit = balance.read, balance.conserved, balance.rate, balance.unit
+    invariants = Invariants.of(dynamics, field, start)
+    read, conserved, rate, unit = invariants
 
-    def residual(x: Vector, strength: Any = 0.0) -> Vector:
+    def residual(x: Vector, strength: ArrayLike = 0.0) -> Vector:
         at = jnp.where(read, x, start)
         drift = read * (field(at) / rate + strength * push(at))
         # Projecting twice keeps the rounding of the totals out of the slow directions.
         return drift - conserved @ (conserved @ (drift + x - start)) - ~read * (x - start)
 
     def solve(_: Field, x: Vector) -> tuple[Vector, Array]:
-        y, found = _descend(
+        y, found = _pseudo_transient(
             dynamics, lambda y, by: residual(unit * y, by) / unit, x / unit, [*strengths, 0.0]
         )
         return unit * y, found * 1.0
@@ -138,28 +140,31 @@ def settle(
     def solve_linear(linear: Field, y: Vector) -> Vector:
         return jnp.linalg.solve(dynamics.jacobian(linear, jnp.zeros_like(start)), y)
 
-    begin = jax.lax.stop_gradient(start if guess is None else guess)
+    begin = jax.lax.stop_gradient(start)
     x, found = jax.lax.custom_root(residual, begin, solve, solve_linear, has_aux=True)
     jacobian, drift = dynamics.jacobian(field, x), field(x)
-    x = jnp.where(read, x, start + balance.follow(jacobian) @ (x - start))
+    x = invariants.with_cumulative(jacobian, x, start)
     level = unit * size(x / unit)
     moving = jnp.abs(drift) > precision(0.65) * (rate * level + jnp.abs(jacobian) @ jnp.abs(x))
     found = (found > 0) & ~(moving & (read | (drift < 0))).any()
     x -= jax.lax.stop_gradient(x * (x < precision(1.25) * level))
-    return SteadyState(x, found, moving & ~read, balance)
+    return SteadyState(x, found, moving & ~read, invariants)
 
 
-def _descend(
-    dynamics: Dynamics, residual: Callable[[Vector, Any], Vector], x: Vector, strengths: list[float]
+def _pseudo_transient(
+    dynamics: Dynamics,
+    residual: Callable[[Vector, Array], Vector],
+    x: Vector,
+    strengths: list[float],
 ) -> tuple[Vector, Array]:
-    """Implicit Euler steps that lengthen until they are Newton's, for each strength in turn.
+    """Pseudo-transient continuation: implicit Euler steps that lengthen into Newton's.
 
-    A step that would make a count negative is retried shorter. Newton's method alone would as soon
-    go to an empty state from which the system grows away.
+    It solves for each strength in turn, and shortens a step that would make a count negative.
+    Newton's method alone would as soon go to an empty state from which the system grows away.
     """
     longest, scale = precision(-0.8), size(x)
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: PyTree) -> PyTree:
         x, step, stage, tries = carry
 
         def field(x: Vector) -> Vector:
@@ -179,7 +184,7 @@ def _descend(
         step = jnp.where(keep, longer, jnp.minimum(step / 4, step**0.8))
         return jnp.where(keep, after, x), step, stage + done, tries + 1
 
-    def more(carry: Any) -> Array:
+    def more(carry: PyTree) -> Array:
         x, step, stage, tries = carry
         lost = (step < 1 / longest) | (x.max() > longest**2 * scale)
         return (stage < len(strengths)) & (tries < _ATTEMPTS) & ~lost

@@ -1,7 +1,7 @@
-"""The dynamics of a `StepModel`: its mean field, with any history brought to rest.
+"""The dynamics of a `StepModel`: its mean field, with any history at a steady state.
 
 History may hold rings that turn with time, counters and running totals, so it has no equilibrium
-of its own. It is instead run forward under fixed compartments until their next values settle.
+of its own. It is instead run forward under fixed compartments until the next values converge.
 """
 
 from collections.abc import Callable
@@ -21,9 +21,10 @@ from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import BAD_STATE, Failure, cause, check_state
 from jaxepi._numerics.singularities import with_finite_slopes
+from jaxepi._numerics.types import PyTree
 
-RESTLESS = cause(
-    "The model's history does not come to rest when its compartments are held fixed, so it has no "
+UNSTEADY_HISTORY = cause(
+    "The model's history keeps changing when its compartments are held fixed, so it has no "
     "steady state. Check for a step that varies with t, or a history that fades very slowly."
 )
 HIDDEN = cause(
@@ -72,7 +73,7 @@ class StepDynamics(Dynamics):
     def is_smooth(self) -> bool:
         model, t = self.model, self.time
 
-        def step(state: State) -> Any:
+        def step(state: State) -> PyTree:
             found = with_finite_slopes(lambda: model.advance(t, state, model.at(t), _Unchecked()))
             return {name: found[0][name] for name in model.history}, found
 
@@ -102,17 +103,15 @@ class StepDynamics(Dynamics):
             after[target] += given[name] - counts[name] if name in uncut else 0.0
         return after, model.pack(new)[self.rows(self.targets)] / self.dt
 
-    def _run(self, inputs: Callable[[Array], tuple[Vector, Any]]) -> tuple[Vector, Array]:
+    def _run(self, inputs: Callable[[Array], tuple[Vector, Array | None]]) -> tuple[Vector, Array]:
         """The drift and new infections at every step, given the inputs so many steps before now."""
 
         def step(history: State, number: Array) -> tuple[State, tuple[Vector, Array]]:
             x, arrivals = inputs(self.memory - number)
             state = {**self.model.unpack(x), **history}
             after, new = self._advance(self.time + number * self.dt, state, arrivals)
-            return {name: after[name] for name in history}, (
-                (self.model.pack(after) - x) / self.dt,
-                new,
-            )
+            drift = (self.model.pack(after) - x) / self.dt
+            return {name: after[name] for name in history}, (drift, new)
 
         if not self.memory:
             return jax.tree.map(lambda leaf: leaf[None], step({}, jnp.zeros(()))[1])
@@ -121,12 +120,12 @@ class StepDynamics(Dynamics):
     def drift(self, x: Vector) -> Vector:
         return self._run(lambda ago: (x, None))[0][-1]
 
-    def opened(
-        self, x: Vector, nudge: Vector, arrivals: Array, growth: Any = 0.0, crowd: Any = None
+    def open_loop(
+        self, x: Vector, delta: Vector, arrivals: Array, growth: Any = 0.0, ambient: Any = None
     ) -> tuple[Vector, Array]:
         def inputs(ago: Array) -> tuple[Vector, Array]:
             then = jnp.exp(jnp.minimum(-growth * self.dt * ago, np.log(jnp.finfo(float).max) / 3))
-            return x + then * nudge, then * arrivals
+            return x + then * delta, then * arrivals
 
         drift, new = self._run(inputs)
         return drift[-1], new[-1]
@@ -136,8 +135,8 @@ class StepDynamics(Dynamics):
         count = len(names)
 
         def totals(more: Array) -> Array:
-            nudge, arrivals = jnp.repeat(more.reshape(2, count), x.size // count, axis=1)
-            drift, new = self.opened(x, nudge, arrivals[entries] / self.dt)
+            delta, arrivals = jnp.repeat(more.reshape(2, count), x.size // count, axis=1)
+            drift, new = self.open_loop(x, delta, arrivals[entries] / self.dt)
             both = jnp.stack([drift, jnp.zeros_like(x).at[entries].set(new)])
             return both.reshape(2, count, -1).sum(2)
 
@@ -155,18 +154,18 @@ class StepDynamics(Dynamics):
             self.model, self.time, self.model.unpack(after), BAD_STATE, slack=slack
         )
         moving = jnp.abs(drift[-_FADING // 8 :] - drift[-1]).max() * self.dt
-        return failure.then(Failure.when(moving > eps**0.7 * jnp.abs(x).max(), RESTLESS))
+        return failure.then(Failure.when(moving > eps**0.7 * jnp.abs(x).max(), UNSTEADY_HISTORY))
 
     def check_totals(self, conserved: Array, read: Array, x: Vector, infecting: bool) -> Failure:
         if not self.memory:
             return Failure.none()
         arrivals = None if infecting else jnp.zeros(len(self.rows(self.targets)))
 
-        def jolted(now: Vector) -> Vector:
+        def after_jump(now: Vector) -> Vector:
             return self._run(lambda ago: (jnp.where(ago > 0, x, now), arrivals))[0][-1]
 
-        resting, doubled, unread = jax.lax.map(jolted, jnp.stack([x, 2 * x, x + ~read * x]))
-        lost = (jnp.abs(conserved @ doubled) + jnp.abs(unread - resting)).max() * self.dt
+        steady, doubled, unread = jax.lax.map(after_jump, jnp.stack([x, 2 * x, x + ~read * x]))
+        lost = (jnp.abs(conserved @ doubled) + jnp.abs(unread - steady)).max() * self.dt
         return Failure.when(lost > jnp.finfo(float).eps ** 0.6 * x.max(), HIDDEN)
 
 

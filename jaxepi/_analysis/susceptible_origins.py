@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxepi._analysis.dynamics import Dynamics, Vector
-from jaxepi._analysis.steady import typical
+from jaxepi._analysis.steady import generic_state
 
 
 class SusceptibleOrigins(eqx.Module):
@@ -27,7 +27,7 @@ class SusceptibleOrigins(eqx.Module):
     def of(dynamics: Dynamics, x: Vector) -> "SusceptibleOrigins":
         """Read the routes of a model, at a state of about the size of `x`."""
         model = dynamics.model
-        moves, infections = dynamics.routes(jax.lax.stop_gradient(typical(x, 0)))
+        moves, infections = dynamics.routes(jax.lax.stop_gradient(generic_state(x, 0)))
         infected = jnp.asarray(np.isin(model.compartments, model.infected))
         reach, at_risk = _closure(moves), infections.any(1) & ~infected
         # Those at risk only of reinfection, with no way back, are not where people begin.

@@ -12,6 +12,7 @@ from jaxepi._base.text import jsonable
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Times
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,7 +59,7 @@ class Certificate:
     def __bool__(self) -> bool:
         return self.holds
 
-    def bounds(self, times: Any) -> dict[str, np.ndarray]:
+    def bounds(self, times: Times) -> dict[str, np.ndarray]:
         """Upper bounds by compartment, shaped (time, *axes); infinite where none is proved.
 
         For a `StepModel` they bound the means of the random model, whether or not the certificate
@@ -74,7 +75,7 @@ class Certificate:
             raise InputError(f"times must be finite, and not before the start, {self._start:g}.")
         return self._bounds(np.atleast_1d(when))
 
-    def survival(self, times: Any) -> np.ndarray:
+    def survival(self, times: Times) -> np.ndarray:
         """An upper bound on the chance that anybody is infected at each time (Markov's inequality).
 
         Args:

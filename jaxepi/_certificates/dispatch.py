@@ -1,6 +1,6 @@
 """Choosing the theorem that covers a model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxepi._certificates.reading import refusal
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._engines.request import prepare
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, Time
 
 # A step is opaque, so the built-in step models name their structure.
 _STEP_THEOREMS: dict[str, Callable[..., Certificate]] = {
@@ -24,10 +25,10 @@ _STEP_THEOREMS: dict[str, Callable[..., Certificate]] = {
 
 def extinction_certificate(
     model: AbstractModel,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
-    initial: Any = None,
-    start: Any = 0.0,
+    initial: Params | None = None,
+    start: Time = 0.0,
     margin: float | None = None,
     ceiling: float | None = None,
 ) -> Certificate:

@@ -3,6 +3,7 @@ x > 0. Every theorem here bounds the infected by a linear system that decays if 
 """
 
 import bisect
+from collections.abc import Callable
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 
@@ -15,7 +16,7 @@ _MARGIN = 1e-10
 _SLOWER = 0.95
 
 
-def witness(matrix: np.ndarray) -> np.ndarray | None:
+def positive_vector(matrix: np.ndarray) -> np.ndarray | None:
     """A vector x > 0 with M x > 0, whose largest entry is 1, or None if M has none."""
     x = np.ones(len(matrix))
     for _ in range(3):  # Each pass evens out the margins, should the scales differ widely.
@@ -41,15 +42,15 @@ def blocks(matrix: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(block == each) for each in TopologicalSorter(feeders).static_order()]
 
 
-def root(matrix: np.ndarray) -> float:
+def least_eigenvalue(matrix: np.ndarray) -> float:
     """The least real part of an eigenvalue. It is an eigenvalue, positive for an M-matrix alone."""
     return float(min(np.linalg.eigvals(matrix[np.ix_(b, b)]).real.min() for b in blocks(matrix)))
 
 
 def perron(block: np.ndarray) -> np.ndarray:
     """The positive eigenvector of an irreducible block, with 1 as its largest entry."""
-    # Inverse iteration from just below the root keeps even the tiny entries positive.
-    least = root(block)
+    # Inverse iteration from just below its eigenvalue keeps even the tiny entries positive.
+    least = least_eigenvalue(block)
     shift = least - 1e-8 * (np.abs(np.diag(block)).max() + abs(least) or 1)
     x = np.ones(len(block))
     for _ in range(4):
@@ -60,27 +61,31 @@ def perron(block: np.ndarray) -> np.ndarray:
 
 def failing(matrix: np.ndarray) -> list[np.ndarray]:
     """The irreducible blocks that are not M-matrices."""
-    return [b for b in blocks(matrix) if witness(matrix[np.ix_(b, b)]) is None]
+    return [b for b in blocks(matrix) if positive_vector(matrix[np.ix_(b, b)]) is None]
 
 
 def responsible(matrix: np.ndarray) -> list[int]:
-    """Who keeps M from being an M-matrix, block by failing block, most influential first.
+    """The states that keep M from being an M-matrix, by failing block, most influential first.
 
     A column whose sum within its block is not positive is a state in which one infected person is
     replaced at least as fast as lost. Every failing block has some. Of these, as few are named as
     make the block an M-matrix once their sums are raised to just above 0.
     """
-    return [int(b[i]) for b in failing(matrix) for i in _culprits(matrix[np.ix_(b, b)])]
+    return [int(b[i]) for b in failing(matrix) for i in _responsible_within(matrix[np.ix_(b, b)])]
 
 
-def _culprits(block: np.ndarray) -> np.ndarray:
+def _responsible_within(block: np.ndarray) -> np.ndarray:
     repair = 1e-6 * (np.abs(block).sum(0) + (not block.any())) - block.sum(0)
     order = np.argsort(-perron(block) * perron(block.T) * repair, kind="stable")
     order = order[repair[order] > 0]
+    return fewest(order, len(block), lambda changed: block + np.diag(changed * repair))
+
+
+def fewest(order: np.ndarray, size: int, matrix: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The shortest start of `order` whose mask makes `matrix(mask)` an M-matrix."""
 
     def suffices(count: int) -> bool:
-        mended = np.isin(np.arange(len(block)), order[:count])
-        return witness(block + np.diag(mended * repair)) is not None
+        return positive_vector(matrix(np.isin(np.arange(size), order[:count]))) is not None
 
     return order[: bisect.bisect_left(range(len(order)), True, key=suffices)]
 
@@ -101,8 +106,8 @@ class Envelopes:
     """Exponential bounds on the solutions of y' <= -M y, for an M-matrix, reducible or not.
 
     Attributes:
-        rate: The root if M is irreducible. It is less if a slowest block is fed by another, since
-            solutions may then go as t exp(-root t).
+        rate: The least eigenvalue r if M is irreducible. It is less if a slowest block is fed by
+            another, since solutions may then go as t exp(-r t).
     """
 
     matrix: np.ndarray
@@ -116,7 +121,9 @@ class Envelopes:
         for b in blocks(matrix):
             block = matrix[np.ix_(b, b)]
             # The rate is read off the vector, so it is sound however rough the vector is.
-            options = [x for x in (perron(block), witness(block)) if x is not None and x.all()]
+            options = [
+                x for x in (perron(block), positive_vector(block)) if x is not None and x.all()
+            ]
             shape = max(options, key=lambda x: (block @ x / x).min())
             fed = np.delete(matrix[b], b, axis=1).any()
             rates.append((block @ shape / shape).min() * (_SLOWER if fed else 1))

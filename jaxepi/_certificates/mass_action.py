@@ -120,7 +120,7 @@ def recognise(model: Model, start: float) -> MassAction:
         require(not (imports and rates.any()), f"flow {name!r} adds infected when there are none")
         if flow.source is None:
             arrivals = arrivals + rates @ np.eye(model.size)[states(*flow.jumps)]
-    constant = {name: base[name] for name, flow in model.flows.items() if flow.source}
+    constant = {name: jnp.asarray(base[name]) for name, flow in model.flows.items() if flow.source}
 
     def drift(vector: Any) -> Any:
         return model.pack(model.change(model.rates_from(constant, model.unpack(vector))))

@@ -7,12 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.names import parameters_read
 from jaxepi._engines.core.time_grid import parameters_of_step, steps_by
+from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, Times
 
 MOST_STEPS = 2_000_000  # of a majorant, each taken in Python
 
@@ -31,7 +35,7 @@ def require(valid: Any, cause: str) -> None:
         raise refusal(cause)
 
 
-def amounts(values: Any) -> np.ndarray:
+def amounts(values: ArrayLike) -> np.ndarray:
     """Whether each entry is finite and not negative."""
     return np.isfinite(values) & (np.asarray(values) >= 0)
 
@@ -66,7 +70,7 @@ def constants(
     return found
 
 
-def steps(model: StepModel, start: float, times: Any) -> np.ndarray:
+def steps(model: StepModel, start: float, times: Times) -> np.ndarray:
     """How many steps end by each time."""
     if (span := np.max(times) - start) > MOST_STEPS * model.dt:
         raise InputError(
@@ -81,7 +85,7 @@ def by_step(model: StepModel, start: float, names: Collection[str]) -> dict[str,
     last = max([start, *(float(each.times[-1]) for each in model.schedules().values())])
     count = int(steps(model, start, last)) + 2
 
-    def values(step: Any) -> dict[str, Any]:
+    def values(step: Array) -> Params:
         p = parameters_of_step(model, jnp.asarray(start), step)[1]
         return {name: p[name] for name in names}
 
@@ -92,13 +96,13 @@ def by_step(model: StepModel, start: float, names: Collection[str]) -> dict[str,
 class _Marked:
     """A `draw` whose results are tracers, as is whatever depends on them."""
 
-    def __init__(self, zero: Any) -> None:
+    def __init__(self, zero: Array) -> None:
         self.zero = zero
         self.made: list[Any] = []
 
-    def __getattr__(self, law: str) -> Any:
+    def __getattr__(self, distribution: str) -> Any:
         def draw(*arguments: Any, **named: Any) -> Any:
-            mean = getattr(Expectation(), law)(*arguments, **named)
+            mean = getattr(Expectation(), distribution)(*arguments, **named)
             counts = mean + self.zero
             if not isinstance(mean, jax.core.Tracer):
                 self.made.append(counts)
@@ -115,21 +119,17 @@ def starts_independently(model: AbstractModel, start: float) -> bool:
     """
     verdict = []
 
-    def look(zero: Any) -> Any:
+    def look(zero: Array) -> Array:
         draw, state = _Marked(zero), dict[str, Any]()
         for layer in model.initial_layers:
             state.update(layer(model.at(start), draw))
-        random = [v for v in state.values() if any(map(_marked, jax.tree.leaves(v)))]
+        random = [v for v in state.values() if is_traced(v)]
         whole = {id(each) for each in draw.made if each.size == math.prod(model.shape)}
         verdict.append(len({id(each) for each in random} & whole) == len(random))
         return zero
 
     jax.vmap(look)(jnp.zeros(1))
     return verdict[0]
-
-
-def _marked(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 DEPENDENT_START = (

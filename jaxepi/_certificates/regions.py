@@ -1,6 +1,5 @@
 """Assertions 2.1 and 3.1 of Pertsev on HIV in regions, for any model of that form."""
 
-import bisect
 import math
 from functools import partial
 from typing import Any
@@ -26,7 +25,9 @@ _THEOREM = (
 def _paper_r0(matrix: np.ndarray) -> float | None:
     """The spectral radius of L_* in section 4, which needs a positive diagonal."""
     diagonal = np.diag(matrix)
-    return 1 - m_matrix.root(matrix / diagonal[:, None]) if (diagonal > 0).all() else None
+    return (
+        1 - m_matrix.least_eigenvalue(matrix / diagonal[:, None]) if (diagonal > 0).all() else None
+    )
 
 
 def _adverse(system: MassAction, level: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -36,16 +37,12 @@ def _adverse(system: MassAction, level: np.ndarray, matrix: np.ndarray) -> np.nd
         left, right, block = np.zeros(len(matrix)), np.zeros(len(matrix)), matrix[np.ix_(b, b)]
         left[b], right[b] = m_matrix.perron(block.T), m_matrix.perron(block)
         for sources, targets, hazards in system.contacts:
-            influence[sources] += (
-                left[targets] * level[sources] * (hazards @ right) / (left @ right)
-            )
+            made = left[targets] * level[sources] * (hazards @ right)
+            influence[sources] += made / (left @ right)
     order = np.argsort(-influence, kind="stable")[: np.count_nonzero(influence)]
-
-    def suffices(count: int) -> bool:
-        rest = np.where(np.isin(np.arange(len(level)), order[:count]), 0, level)
-        return m_matrix.witness(-system.L - system.transmission(rest)) is not None
-
-    return order[: bisect.bisect_left(range(len(order)), True, key=suffices)]
+    return m_matrix.fewest(
+        order, len(level), lambda emptied: -system.L - system.transmission(level * ~emptied)
+    )
 
 
 def _restarts(
@@ -87,14 +84,12 @@ def _hypotheses(system: MassAction) -> dict[str, str]:
     leaving = -np.r_[system.A.sum(0), system.L.sum(0)]
     lasting = np.sum(leaving <= 1e-12 * -np.r_[np.diag(system.A), np.diag(system.L)])
     allowed = ", which the paper excludes but the proof allows."
+    exits = f"{lasting} states have no exit{allowed}" if lasting else "every state has an exit."
+    mix = f"{spared} states have no contacts{allowed}" if spared else "all at risk have contacts."
     return {
         "H1": "Inflows are not negative, are at most f*, and are continuous between break points.",
-        "H2": "Rates are constant and not negative, and "
-        + (f"{lasting} states have no exit{allowed}" if lasting else "every state has an exit."),
-        "H3": "Infection is by mass action, and "
-        + (
-            f"{spared} states have no contacts{allowed}" if spared else "all at risk have contacts."
-        ),
+        "H2": f"Rates are constant and not negative, and {exits}",
+        "H3": f"Infection is by mass action, and {mix}",
         "H4": "The initial state is not negative.",
     }
 
@@ -122,7 +117,7 @@ def certify(model: Model, start: float) -> Certificate:
     """The certificate of a flow model with mass action."""
     system, people = recognise(model, start), reading.initial_state(model, start)
     reading.require(
-        m_matrix.witness(-system.A) is not None,
+        m_matrix.positive_vector(-system.A) is not None,
         "some of the susceptible never die or leave, as hypothesis H2 requires",
     )
     x = np.concatenate([people[name] for name in system.at_risk])
@@ -138,7 +133,7 @@ def certify(model: Model, start: float) -> Certificate:
             "raised until u* covers the initial state."
         )
     matrix = -system.L - system.transmission(level)  # (2.14)
-    witness, rate = m_matrix.witness(matrix), m_matrix.root(matrix)
+    witness, rate = m_matrix.positive_vector(matrix), m_matrix.least_eigenvalue(matrix)
     responsible = [states[i] for i in m_matrix.responsible(matrix)]
     restarts, breach = _restarts(model, system, start, level, names)
     phi: list[np.ndarray] = []

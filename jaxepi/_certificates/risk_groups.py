@@ -3,7 +3,6 @@
 import bisect
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from jaxepi._certificates import m_matrix, reading
 from jaxepi._certificates.certificate import Certificate
 from jaxepi._certificates.reading import amounts, require
 from jaxepi._declaration import StepModel
+from jaxepi._numerics.types import Params
 
 _THEOREM = (
     'Proposition 3.1 of Pertsev and Leonenko, "Discrete stochastic model of HIV infection spread '
@@ -67,10 +67,15 @@ def _majorant(model: StepModel, start: float) -> _Majorant:
 
 
 def _bounds(
-    model: StepModel, start: float, majorant: _Majorant, people: Any, plain: bool, times: np.ndarray
+    model: StepModel,
+    start: float,
+    majorant: _Majorant,
+    people: Params,
+    independent: bool,
+    times: np.ndarray,
 ) -> dict[str, np.ndarray]:
     found = majorant.path(people["S"], people["I"], reading.steps(model, start, times))
-    return found if plain else reading.unbounded(found)
+    return found if independent else reading.unbounded(found)
 
 
 def certify(model: StepModel, start: float) -> Certificate:
@@ -82,31 +87,26 @@ def certify(model: StepModel, start: float) -> Certificate:
     changes = np.flatnonzero(np.diff(ceilings, axis=0, prepend=np.inf).any(1))
 
     def serves(step: int) -> bool:
-        return m_matrix.witness(majorant.matrix(majorant.level(ceilings[step]))) is not None
+        return m_matrix.positive_vector(majorant.matrix(majorant.level(ceilings[step]))) is not None
 
     theta = changes[bisect.bisect_left(changes, True, hi=len(changes) - 1, key=serves)]
     level = majorant.level(ceilings[theta])
     matrix = majorant.matrix(level)
-    witness, root = m_matrix.witness(matrix), m_matrix.root(matrix)
-    identity = np.eye(len(matrix))
-    weights = np.linalg.solve(identity - majorant.C, np.ones(len(matrix)))
+    witness, root = m_matrix.positive_vector(matrix), m_matrix.least_eigenvalue(matrix)
+    weights = np.linalg.solve(np.eye(len(matrix)) - majorant.C, np.ones(len(matrix)))
     weights = weights / weights.max() if witness is None else witness
     states = reading.infected_states(model)
-    plain = reading.starts_independently(model, start)
+    independent = reading.starts_independently(model, start)
 
     constant = (majorant.inflow == majorant.inflow[0]).all()
     since = start + theta * model.dt
     inflow = "constant (case 1)" if constant else f"at most f* from t = {since:g} on (case 2)"
+    verdict = "not a nonsingular M-matrix."
+    if witness is not None:
+        verdict = "a nonsingular M-matrix, and the chance that anybody is infected tends to 0."
     return Certificate(
         holds=witness is not None,
-        reason=(
-            f"C + D(m*) has spectral radius {1 - root:.8f}, so I - C - D(m*) is "
-            + (
-                "not a nonsingular M-matrix."
-                if witness is None
-                else "a nonsingular M-matrix, and the chance that anybody is infected tends to 0."
-            )
-        ),
+        reason=f"C + D(m*) has spectral radius {1 - root:.8f}, so I - C - D(m*) is {verdict}",
         theorem=_THEOREM,
         hypotheses={"H1": "The initial sizes have finite means.", "H2": f"The inflow is {inflow}."},
         matrix=matrix,
@@ -124,8 +124,8 @@ def certify(model: StepModel, start: float) -> Certificate:
             "E_i": 1 - matrix @ weights / weights,  # (3.6)
             "xi": weights,
         },
-        notes=() if plain else (reading.DEPENDENT_START,),
+        notes=() if independent else (reading.DEPENDENT_START,),
         _model=model,
         _start=start,
-        _bounds=partial(_bounds, model, start, majorant, people, plain),
+        _bounds=partial(_bounds, model, start, majorant, people, independent),
     )

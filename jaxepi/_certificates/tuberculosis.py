@@ -13,7 +13,7 @@ _THEOREM = (
     'Assertions 2.1 and 2.2 of Pertsev and Leonenko, "Analysis of a stochastic model for the '
     'spread of tuberculosis with regard to reproduction and seasonal immigration of individuals"'
 )
-_SETTLING = 20_000  # days for which endless immigration is followed, before it is bounded for ever
+_TRANSIENT = 20_000  # days for which endless immigration is followed, before it is bounded for ever
 _ROUNDING = 1 + 1e-9
 
 
@@ -30,7 +30,7 @@ def _threshold(majorant: Majorant, matrix: np.ndarray) -> tuple[float, np.ndarra
     return float(r0), each, beta_9 * (1 - r0) / curvature if curvature else np.inf
 
 
-def _trap(majorant: Majorant, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+def _invariant_level(majorant: Majorant, least: np.ndarray, most: np.ndarray) -> np.ndarray:
     """A level above `least` that endless immigration cannot pass, or else one past `most`."""
     level, stay = least, np.diag(majorant.linear)
     for _ in range(100_000):
@@ -48,13 +48,13 @@ def _bounds(
     start: float,
     majorant: Majorant,
     path: np.ndarray,
-    plain: bool,
+    independent: bool,
     times: np.ndarray,
 ) -> dict[str, np.ndarray]:
     steps = reading.steps(model, start, times)
     z = path if steps.max() < len(path) else majorant.path(path[0], steps.max())
     found = dict(zip(COHORTS, z[steps].T, strict=True))
-    return found if plain else reading.unbounded(found)
+    return found if independent else reading.unbounded(found)
 
 
 def certify(
@@ -62,10 +62,10 @@ def certify(
 ) -> Certificate:
     """The certificate of `tb_immigration`; `margin` is Delta_1 and `ceiling` Remark 2.1's w_4."""
     majorant, people = Majorant.of(model, start), reading.initial_state(model, start)
-    plain = reading.starts_independently(model, start)
+    independent = reading.starts_independently(model, start)
     first = np.concatenate([people[name] for name in COHORTS])
     days, endless = len(majorant.r_N), majorant.immigration[-1]
-    horizon = max(days, len(majorant.immigration)) + (days + _SETTLING) * bool(endless.any())
+    horizon = max(days, len(majorant.immigration)) + (days + _TRANSIENT) * bool(endless.any())
     path = majorant.path(first, horizon)
 
     loss = 1 - majorant.linear[S, S]
@@ -74,7 +74,7 @@ def certify(
     if margin is None:
         margin = max(path[:, S].max(), limit) - free
     matrix = majorant.matrix(free + margin)
-    witness = m_matrix.witness(matrix)
+    witness = m_matrix.positive_vector(matrix)
     r0, each, largest = _threshold(majorant, matrix)
 
     def vector(excreting: float) -> np.ndarray:
@@ -92,13 +92,13 @@ def certify(
         over = path > w * _ROUNDING
         peak = path.max(0)
         if endless.any() and not over.any():
-            peak = np.maximum(peak, _trap(majorant, path[-days:].max(0), w))
+            peak = np.maximum(peak, _invariant_level(majorant, path[-days:].max(0), w))
         excess = ~(peak <= w * _ROUNDING)
-        admissible = plain and not excess.any()
+        admissible = independent and not excess.any()
         responsible = [name for name, bad in zip(COHORTS, excess, strict=True) if bad]
         quantities |= {"w_hat": vector(largest), "w": w, "admissible": admissible}
         reason = f"R0 = {r0:.6f} by (2.30) is below 1"
-        if not plain:
+        if not independent:
             reason += ", but the majorant is not known to hold from this random start."
         elif over.any():
             quantities["first_excess"] = when = float(start + over.any(1).argmax() * model.dt)
@@ -129,8 +129,8 @@ def certify(
         decay_rate=majorant.decay_rate(free + margin) / model.dt,
         responsible=tuple(responsible),
         quantities=quantities,
-        notes=() if plain else (reading.DEPENDENT_START,),
+        notes=() if independent else (reading.DEPENDENT_START,),
         _model=model,
         _start=start,
-        _bounds=partial(_bounds, model, start, majorant, path, plain),
+        _bounds=partial(_bounds, model, start, majorant, path, independent),
     )

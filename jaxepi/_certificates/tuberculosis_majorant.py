@@ -124,7 +124,7 @@ class Majorant:
         """The rate at which the linear part decays, with the children's delay."""
 
         def root(rate: float) -> float:
-            return m_matrix.root(self.matrix(susceptible, rate))
+            return m_matrix.least_eigenvalue(self.matrix(susceptible, rate))
 
         # The delay can only bring the rate nearer to 0.
         undelayed = -np.log1p(-min(root(0.0), 1 - 1e-12))

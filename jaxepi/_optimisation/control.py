@@ -1,4 +1,4 @@
-"""What a decision may change."""
+"""Control variables: the quantities that `optimise` chooses."""
 
 import copy
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.targets import Target, aligned_for, read_key
 from jaxepi._declaration.values import as_floats
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Times
 
 
 class Control(eqx.Module):
@@ -46,7 +47,7 @@ class Control(eqx.Module):
 
     lower: np.ndarray
     upper: np.ndarray
-    times: Any
+    times: Times
     price: np.ndarray
     baseline: np.ndarray
     start: np.ndarray
@@ -58,19 +59,14 @@ class Control(eqx.Module):
         lower: Any,
         upper: Any,
         *,
-        times: Any = None,
+        times: Times = None,
         shape: int | Sequence[int] | None = None,
         price: Any = 1.0,
         baseline: Any = None,
         start: Any = None,
     ) -> None:
-        given = {
-            "lower": lower,
-            "upper": upper,
-            "price": price,
-            "baseline": baseline,
-            "start": start,
-        }
+        given = {"lower": lower, "upper": upper, "price": price}
+        given |= {"baseline": baseline, "start": start}
         self.labelled = None
         if any(labels_of(value) is not None for value in given.values()):
             self.labelled = copy.deepcopy(given | {"times": times, "shape": shape})
@@ -164,7 +160,7 @@ def _finite(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def _edges(times: Any) -> Any:
+def _edges(times: Times) -> Times:
     edges = as_times(times, "Control's times")
     known = _finite(numbers(edges), "times")
     if known.ndim != 1 or len(known) < 2 or (np.diff(known) <= 0).any():

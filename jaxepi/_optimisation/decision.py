@@ -1,4 +1,4 @@
-"""A decision as the search sees it: an objective and constraints over the unit box."""
+"""The optimisation problem: an objective and constraints, of controls scaled to the unit box."""
 
 import math
 from collections.abc import Mapping
@@ -43,7 +43,7 @@ class Decision:
         width = self.field("upper") - self.field("lower")
         return (self.field(name) - self.field("lower")) / np.where(width > 0, width, np.inf)
 
-    def values(self, x: Any) -> dict[str, Any]:
+    def values(self, x: Array | np.ndarray) -> dict[str, Any]:
         return self.layout.split((1 - x) * self.field("lower") + x * self.field("upper"))
 
     def outcomes(self, values: Mapping[str, Array]) -> dict[str, Array]:
@@ -63,11 +63,8 @@ class Decision:
         else:
             found["cost"] = jnp.asarray(as_floats(self.cost(dict(values)), "The cost"))
         found.setdefault("objective", jnp.stack([found["cost"]] * len(self.draws)))
-        for name, shape in (
-            ("cost", found["cost"].shape),
-            ("objective", found["objective"].shape[1:]),
-        ):
-            if shape:
+        for name, leading in (("cost", 0), ("objective", 1)):
+            if shape := found[name].shape[leading:]:
                 raise InputError(f"The {name} must be one number, but has shape {shape}. Sum it.")
         return found
 

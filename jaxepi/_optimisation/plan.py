@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import Dates
 from jaxepi._optimisation.control import Control
 from jaxepi._sensitivity.entries import Axes, Row, entry_names
@@ -71,7 +72,7 @@ class Plan:
                 ]
         return rows
 
-    def plot(self, model: Any = None) -> Any:
+    def plot(self, model: AbstractModel | None = None) -> Any:
         """A matplotlib figure of each control between its bounds, on `model`'s calendar."""
         rows, own = iter(self.rows()), {}
         for name, values in self.controls.items():

@@ -1,4 +1,4 @@
-"""The one verb that chooses interventions."""
+"""`optimise`, the entry point that chooses interventions."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -15,6 +15,7 @@ from jaxepi._calibration.posterior import generator
 from jaxepi._declaration.placement import model_used
 from jaxepi._declaration.values import Function, as_floats, as_mapping, as_names
 from jaxepi._engines.request import as_key, as_model
+from jaxepi._numerics.types import Seed
 from jaxepi._optimisation.augmented_lagrangian import FEASIBLE, Problem, minimise
 from jaxepi._optimisation.control import Control
 from jaxepi._optimisation.decision import Decision
@@ -38,7 +39,7 @@ def optimise(
     starts: int = 1,
     steps: int = 2000,
     tolerance: float = 1e-6,
-    seed: int | PRNGKeyArray = 0,
+    seed: Seed = 0,
     progress: bool = True,
 ) -> Plan:
     """Choose bounded controls that minimise an objective, within a budget and constraints.
@@ -143,27 +144,21 @@ def optimise(
     axes = used.axes if used else source.axes if source else {}
     by_draw = {"objective": found["objective"], "baseline": baseline["objective"]}
     if constraint is not None:
-        by_draw |= {
-            "constraint": found["constraint"],
-            "baseline_constraint": baseline["constraint"],
-        }
+        by_draw.update(constraint=found["constraint"], baseline_constraint=baseline["constraint"])
+        limits = limits.reshape(found["constraint"].shape[1:] if confidence is None else ())
     return Plan(
         controls=decision.values(best.point.x),
         objective=float(found["objective"].mean()),
         baseline=float(baseline["objective"].mean()),
         by_draw=by_draw,
         cost=float(found["cost"]),
-        constraint=None if constraint is None else limits.reshape(_shape(found, confidence)),
+        constraint=None if constraint is None else limits,
         shadow_price=None if budget is None else float(best.multipliers[0]),
         converged=bool(best.converged),
         evaluations=problem.evaluations,
         _given=decision.controls,
         _axes=axes,
     )
-
-
-def _shape(found: Mapping[str, np.ndarray], confidence: float | None) -> tuple[int, ...]:
-    return found["constraint"].shape[1:] if confidence is None else ()
 
 
 def _baseline(decision: Decision, problem: Problem) -> dict[str, np.ndarray]:
@@ -197,14 +192,11 @@ def _as_controls(controls: Any) -> dict[str, Control]:
 
 
 def _as_functions(objective: Any, constraint: Any, arguments: str) -> dict[str, Function]:
-    found = (
-        {} if constraint is None else {"constraint": Function(constraint, arguments, "constraint")}
-    )
+    found = {}
     if not (isinstance(objective, str) and objective == "cost"):
-        return {
-            "objective": Function(objective, arguments, 'objective, unless it is "cost",'),
-            **found,
-        }
+        found["objective"] = Function(objective, arguments, 'objective, unless it is "cost",')
+    if constraint is not None:
+        found["constraint"] = Function(constraint, arguments, "constraint")
     if not found:
         raise InputError('The cheapest controls do nothing: give "cost" a constraint to meet.')
     return found

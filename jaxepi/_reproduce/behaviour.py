@@ -1,14 +1,12 @@
 """Musa, Willie and Parumasur: the thresholds and equilibria, and Figures 2 to 6 in kind."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from jaxepi._analysis import equilibrium, r0
 from jaxepi._declaration import Model
 from jaxepi._engines.deterministic.ode import ODE
 from jaxepi._engines.simulate import simulate
+from jaxepi._numerics.types import Params
 from jaxepi._reproduce.results import Chart, Curve, Findings, Panel, Progress, Table
 from jaxepi._reproduce.verdicts import claim, exact, unprinted
 from jaxepi.models._behaviour import hiv_behaviour
@@ -20,7 +18,7 @@ _NO_CHANGE = {f"gamma{i}": 0.0 for i in range(1, 9)}
 _RATES = (0.05, 0.35, 0.65, 0.95)
 
 
-def _run(model: Model, params: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+def _run(model: Model, params: Params | None = None) -> dict[str, np.ndarray]:
     out = simulate(model, _YEARS, ODE(rtol=1e-11), params=params)
     return {name: np.asarray(out[name]) for name in out}
 
@@ -79,7 +77,7 @@ def _equilibria(model: Model) -> Table:
     )
 
 
-def _sweep(model: Model, figure: int, name: str, odd: int) -> tuple[Chart, bool]:
+def _varying_rates(model: Model, figure: int, name: str, odd: int) -> tuple[Chart, bool]:
     """A figure of one class and its changed twin, and whether they move as the paper says."""
     panels, as_said = [], True
     for index, sign in ((odd, -1), (odd + 1, 1)):
@@ -114,7 +112,7 @@ def recompute(seed: int, progress: Progress) -> Findings:
         claims.append(claim(f"Figure 2: infected under {kind} abstinence", "fewer", found, fewer))
     charts = [Chart("figure-2", "Figure 2: with and without change of behaviour", panels)]
     for figure, name in enumerate(("S", "I1", "I2", "I3"), 3):
-        chart, as_said = _sweep(partial, figure, name, odd=2 * figure - 5)
+        chart, as_said = _varying_rates(partial, figure, name, odd=2 * figure - 5)
         charts.append(chart)
         quantity = f"Figure {figure}: {name} falls with change, rises with relapse"
         claims.append(claim(quantity, "yes", "yes" if as_said else "no", as_said))

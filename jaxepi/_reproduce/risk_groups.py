@@ -68,10 +68,8 @@ def recompute(seed: int, progress: Progress) -> Findings:
             paths, printed = np.asarray(runs[name]), _TABLE_1[experiment, name]
             mean, error = paths.mean(0), paths.std(0, ddof=1) / np.sqrt(_RUNS)
             for day, (value, half) in printed.items():
-                i, what = (
-                    _DAYS.searchsorted(day),
-                    f"Experiment {experiment}, {_SYMBOLS[name]}({day})",
-                )
+                i = _DAYS.searchsorted(day)
+                what = f"Experiment {experiment}, {_SYMBOLS[name]}({day})"
                 estimates.append(sampled(what, value, half / Z95, mean[i], error[i], 2))
                 fields.append(unprinted(what, field[name][i], 2))
             curves = [
@@ -84,10 +82,8 @@ def recompute(seed: int, progress: Progress) -> Findings:
             panels.append(
                 Panel(title, "Days", "People", curves, proof.holds and name == "infected")
             )
-        figure = experiment + 1
-        charts.append(
-            Chart(f"figure-{figure}", f"Figure {figure}: experiment {experiment}", panels)
-        )
+        title = f"Figure {experiment + 1}: experiment {experiment}"
+        charts.append(Chart(f"figure-{experiment + 1}", title, panels))
         left = float(runs["infected"][:, -1].mean() / runs["infected"][0, 0])
         said = "dies away" if experiment == 1 else "persists"
         holds = (left < 0.01) == (experiment == 1)
@@ -100,8 +96,6 @@ def recompute(seed: int, progress: Progress) -> Findings:
     rule = (
         "The mean number infected on the last day, as a share of the first; under 1% is dying away."
     )
-    tables += [
-        Table("Table 1", estimates, note),
-        Table("Mean field at the times of Table 1", fields),
-    ]
+    tables.append(Table("Table 1", estimates, note))
+    tables.append(Table("Mean field at the times of Table 1", fields))
     return [*tables, Table("Figures 2 and 3", claims, rule)], charts

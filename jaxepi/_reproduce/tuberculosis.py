@@ -1,12 +1,11 @@
 """Pertsev and Leonenko on tuberculosis: R0, the bounding vectors, Table 1 and Figure 1."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxepi._certificates import extinction_certificate
 from jaxepi._engines.simulate import simulate
 from jaxepi._engines.stochastic.chain_binomial import ChainBinomial
+from jaxepi._numerics.types import Params
 from jaxepi._reproduce.results import Chart, Curve, Findings, Panel, Progress, Row, Table
 from jaxepi._reproduce.verdicts import Z95, claim, exact, sampled, unprinted
 from jaxepi.models._tuberculosis import tb_immigration
@@ -68,7 +67,7 @@ def _bounding_vectors() -> list[Table]:
     ]
 
 
-def _sample(experiment: int, seed: int, params: Any = None) -> dict[str, np.ndarray]:
+def _sample(experiment: int, seed: int, params: Params | None = None) -> dict[str, np.ndarray]:
     model, names = tb_immigration(experiment), list(_INDICATORS)
     out = simulate(
         model, 365 * _YEARS, ChainBinomial(), params=params, runs=_RUNS, seed=seed, record=names

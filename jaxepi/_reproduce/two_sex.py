@@ -20,9 +20,9 @@ TITLE = (
     'population"'
 )
 
-# The paper does not say how long it ran. An epidemic takes 150 years to settle, and fluctuations
-# about 30 to build up from the equilibrium itself.
-_SETTLING, _WARMING, _SAMPLED, _RUNS = 150, 30, 300, 16
+# The paper does not say how long it ran. An epidemic takes 150 years to reach equilibrium, and
+# fluctuations about 30 to build up from the equilibrium itself.
+_TRANSIENT, _BURN_IN, _SAMPLED, _RUNS = 150, 30, 300, 16
 _COLUMNS = ("IF mean", "IF sd", "IM mean", "IM sd")
 
 
@@ -40,20 +40,20 @@ def _printed_eigenvalues(model: Model) -> list[float]:
 def single_limit(population: str) -> Table:
     """The diffusion limit of one population, against section 5.1."""
     model = hiv_two_sex(population)
-    law, p, closed = stationary(model), model.at(0.0), population == "closed"
+    normal, p, closed = stationary(model), model.at(0.0), population == "closed"
     rows = [exact("R0 = beta / (mu + gamma)", f"{p.beta / (p.mu + p.gamma):.6f}", r0(model), 6)]
     for name, mean in zip(("SF", "IF"), printed.MEANS[population], strict=True):
-        rows.append(exact(f"{name} mean, in the vector", mean, law.mean[name], 3))
+        rows.append(exact(f"{name} mean, in the vector", mean, normal.mean[name], 3))
     if closed:
-        rows.append(exact("IF mean, in the text", "20916", law.mean["IF"], 3))
-        rows.append(exact("IF sd", "133.9", law.sd["IF"], 3))
+        rows.append(exact("IF mean, in the text", "20916", normal.mean["IF"], 3))
+        rows.append(exact("IF sd", "133.9", normal.sd["IF"], 3))
         computed = np.sort(np.asarray(equilibrium(model).eigenvalues).real)
         for i, formula in enumerate(_printed_eigenvalues(model)):
             rows.append(exact(f"Eigenvalue {i + 1}", f"{formula:.6f}", computed[i], 6))
     else:
         sd = np.sqrt(100_000 * float(printed.COVARIANCES["open"][4]))
-        rows.append(exact("IF sd, from the matrix", f"{sd:.1f}", law.sd["IF"], 3))
-    sigma, names = law.covariance / (p.N if closed else 2 * p.B / p.mu), model.compartments
+        rows.append(exact("IF sd, from the matrix", f"{sd:.1f}", normal.sd["IF"], 3))
+    sigma, names = normal.covariance / (p.N if closed else 2 * p.B / p.mu), model.compartments
     pairs = itertools.combinations_with_replacement(range(4), 2)
     for (i, j), entry in zip(pairs, printed.COVARIANCES[population], strict=True):
         rows.append(exact(f"Sigma[{names[i]}, {names[j]}]", entry, sigma[i, j], 8))
@@ -68,8 +68,8 @@ def single_limit(population: str) -> Table:
 
 def patch_limit(number: int, model: Model) -> Table:
     """Table 1, 2 or 5."""
-    law, rows = stationary(model), []
-    values = np.transpose([law.mean["IF"], law.sd["IF"], law.mean["IM"], law.sd["IM"]])
+    normal, rows = stationary(model), []
+    values = np.transpose([normal.mean["IF"], normal.sd["IF"], normal.mean["IM"], normal.sd["IM"]])
     for i, where in enumerate(("Patch 1", "Patches 2-10")):
         entries = zip(_COLUMNS, printed.DIFFUSION[number][i], values[i], strict=True)
         rows += [exact(f"{where}, {column}", entry, value, 2) for column, entry, value in entries]
@@ -113,19 +113,21 @@ def _patch_sample(number: int, model: Model, paths: Any, start: str) -> Table:
 
 def _experiment(model: Model, seed: int, runs: int) -> tuple[Experiment, dict[str, np.ndarray]]:
     """Paths from the paper's initial state: the first patch's, and all as (time, series)."""
-    years, names = np.arange(4 * (_SETTLING + _SAMPLED) + 1) / 4, model.compartments
+    years, names = np.arange(4 * (_TRANSIENT + _SAMPLED) + 1) / 4, model.compartments
     out, limit = simulate(model, years, Gillespie(), runs=runs, seed=seed), simulate(model, years)
-    law, settled, step = stationary(model), years >= _SETTLING, model.size // len(names)
+    normal, at_equilibrium, step = stationary(model), years >= _TRANSIENT, model.size // len(names)
     paths = {name: np.reshape(out[name], (runs, len(years), -1)) for name in names}
     first = Experiment(
         years,
-        settled,
+        at_equilibrium,
         {name: np.asarray(each[..., 0]) for name, each in paths.items()},
         {name: np.asarray(limit[name]).reshape(len(years), -1)[:, 0] for name in names},
-        {name: float(np.ravel(law.mean[name])[0]) for name in names},
-        np.asarray(law.covariance)[::step, ::step],
+        {name: float(np.ravel(normal.mean[name])[0]) for name in names},
+        np.asarray(normal.covariance)[::step, ::step],
     )
-    return first, {name: np.hstack([*np.asarray(each)[:, settled]]) for name, each in paths.items()}
+    return first, {
+        name: np.hstack([*np.asarray(each)[:, at_equilibrium]]) for name, each in paths.items()
+    }
 
 
 def single_sample(seed: int) -> tuple[Experiment, Table]:
@@ -134,7 +136,7 @@ def single_sample(seed: int) -> tuple[Experiment, Table]:
     together = _moments({name: each.reshape(-1, 1) for name, each in paths.items()})[0]
     errors = _pooled(printed.SAMPLES[3][1:]), _pooled(_moments(paths)) / np.sqrt(_RUNS)
     note = (
-        f"{_RUNS} exact paths, each sampled for {_SAMPLED} years after {_SETTLING}, with 95% "
+        f"{_RUNS} exact paths, each sampled for {_SAMPLED} years after {_TRANSIENT}, with 95% "
         "intervals. The printed figures have none, and are given those of Table 3."
     )
     rows = _compare("", printed.CLOSED_SAMPLE, errors[0], together, errors[1])
@@ -142,9 +144,9 @@ def single_sample(seed: int) -> tuple[Experiment, Table]:
 
 
 def _from_equilibrium(model: Model, seed: int) -> dict[str, np.ndarray]:
-    years, start = np.arange(4 * (_WARMING + _SAMPLED) + 1) / 4, dict(equilibrium(model).state)
+    years, start = np.arange(4 * (_BURN_IN + _SAMPLED) + 1) / 4, dict(equilibrium(model).state)
     out = simulate(model, years, Gillespie(), initial=start, runs=1, seed=seed)
-    return {name: np.asarray(out[name])[0, years >= _WARMING] for name in model.infected}
+    return {name: np.asarray(out[name])[0, years >= _BURN_IN] for name in model.infected}
 
 
 def recompute(seed: int, progress: Progress) -> Findings:
@@ -159,10 +161,10 @@ def recompute(seed: int, progress: Progress) -> Findings:
     growing = _experiment(hiv_two_sex("open"), seed, 1)[0]
     progress("Table 3: an exact path in ten closed patches")
     patch, paths = _experiment(closed, seed, 1)
-    tables += [table, _patch_sample(3, closed, paths, f"{_SETTLING} years into the epidemic")]
+    tables += [table, _patch_sample(3, closed, paths, f"{_TRANSIENT} years into the epidemic")]
     for number, model in ((4, open_), (6, mobile)):
         progress(f"Table {number}: an exact path in ten open patches")
-        start = f"{_WARMING} years after a start at the equilibrium"
+        start = f"{_BURN_IN} years after a start at the equilibrium"
         tables.append(_patch_sample(number, model, _from_equilibrium(model, seed), start))
     progress("Figures")
     return tables, [

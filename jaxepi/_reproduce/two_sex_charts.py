@@ -18,24 +18,20 @@ _SHOWN = 200  # years of a path
 def threshold(model: Model, years: np.ndarray) -> Chart:
     """Figure 4."""
     betas = np.linspace(0.01, 0.6, 60)
-    sweep, people = bifurcation(model, "beta", betas), float(model.parameters["N"])
-    stable = np.asarray(sweep.disease_free.stable)
+    diagram, people = bifurcation(model, "beta", betas), float(model.parameters["N"])
+    stable = np.asarray(diagram.disease_free.stable)
     branches = [
-        Curve(betas, sweep.endemic.state["IF"] / people, "Endemic", 1),
+        Curve(betas, diagram.endemic.state["IF"] / people, "Endemic", 1),
         Curve(betas, np.where(stable, 0, np.nan), "Disease-free, stable"),
         Curve(betas, np.where(stable, np.nan, 0), "Disease-free, unstable", 0, "dashed"),
     ]
     panels = [Panel("Equilibria", "β", "Infected females, share of N", branches)]
     paths = {beta: simulate(model, years, params={"beta": beta}) for beta in (0.5, 0.1, 0.05)}
+    labels = {beta: f"β = {beta}, R0 = {float(r0(model, {'beta': beta})):.2g}" for beta in paths}
     shown = (years > 0) & (years <= 100)
     for sex, word in _SEXES.items():
         curves = [
-            Curve(
-                years[shown],
-                path[f"I{sex}"][shown] / people,
-                f"β = {beta}, R0 = {float(r0(model, {'beta': beta})):.2g}",
-                i,
-            )
+            Curve(years[shown], path[f"I{sex}"][shown] / people, labels[beta], i)
             for i, (beta, path) in enumerate(paths.items())
         ]
         panels.append(Panel(f"Infected {word}", "Years", "Share of N", curves, log=True))
@@ -47,7 +43,7 @@ class Experiment:
     """Exact paths in one population or patch, with their deterministic and diffusion limits."""
 
     years: np.ndarray
-    settled: np.ndarray  # which years count as equilibrium
+    at_equilibrium: np.ndarray  # which years count as equilibrium
     paths: dict[str, np.ndarray]  # (run, time)
     limit: dict[str, np.ndarray]
     mean: dict[str, float]
@@ -61,7 +57,7 @@ class Experiment:
     def _plane(self, title: str, sex: str, curves: list[Curve]) -> Panel:
         return Panel(title, f"Susceptible {_SEXES[sex]}", f"Infected {_SEXES[sex]}", curves)
 
-    def course(self, sex: str) -> Panel:
+    def series(self, sex: str) -> Panel:
         """The infected through time."""
         name, shown = f"I{sex}", self.years <= _SHOWN
         curves = [
@@ -86,9 +82,9 @@ class Experiment:
         return self._plane("Near the equilibrium" if near else "In the plane", sex, curves)
 
     def histogram(self, sex: str) -> Panel:
-        """The infected at equilibrium, against the normal law of the diffusion limit."""
+        """The infected at equilibrium, against the normal distribution of the diffusion limit."""
         names, mean, covariance = self._pair(sex)
-        sd, sample = np.sqrt(covariance[1, 1]), self.paths[names[1]][:, self.settled]
+        sd, sample = np.sqrt(covariance[1, 1]), self.paths[names[1]][:, self.at_equilibrium]
         density, edges = np.histogram(sample, bins="sturges", density=True)
         grid = mean[1] + sd * np.linspace(-4, 4, 161)
         curves = [
@@ -98,14 +94,14 @@ class Experiment:
         return Panel("At equilibrium", f"Infected {_SEXES[sex]}", "Density", curves)
 
     def contours(self, sex: str) -> list[Panel]:
-        """The joint normal law by its contours, alone and over a path."""
+        """The joint normal distribution by its contours, alone and over a path."""
         names, mean, covariance = self._pair(sex)
         angle, curves = np.linspace(0, 2 * np.pi, 121), []
         circle = np.linalg.cholesky(covariance) @ [np.cos(angle), np.sin(angle)]
         for colour, level in enumerate((0.5, 0.9, 0.99), 1):
             x, y = mean[:, None] + np.sqrt(-2 * np.log1p(-level)) * circle
             curves.append(Curve(x, y, f"{level:.0%}", colour))
-        x, y = (self.paths[name][0, self.settled] for name in names)
+        x, y = (self.paths[name][0, self.at_equilibrium] for name in names)
         return [
             self._plane("Contours of the diffusion limit", sex, curves),
             self._plane("With one exact path", sex, [Curve(x, y, None, 0, "thin"), *curves]),
@@ -115,10 +111,10 @@ class Experiment:
 def figures(closed: Experiment, open_: Experiment, patch: Experiment) -> list[Chart]:
     """Figures 5 to 10."""
     panels = {
-        "closed population": [closed.course("M"), closed.phase("M"), closed.phase("M", near=True)],
+        "closed population": [closed.series("M"), closed.phase("M"), closed.phase("M", near=True)],
         "distributions in the closed population": [closed.histogram(sex) for sex in _SEXES],
         "diffusion limit, closed population": closed.contours("M"),
-        "open population": [open_.course("F"), open_.phase("F"), open_.phase("F", near=True)],
+        "open population": [open_.series("F"), open_.phase("F"), open_.phase("F", near=True)],
         "diffusion limit, open population": open_.contours("F"),
         "first of ten closed patches": [
             patch.phase("F"),

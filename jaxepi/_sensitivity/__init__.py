@@ -1,4 +1,4 @@
-"""What drives a result, and what the data can tell."""
+"""Local and global sensitivity analysis, and identifiability analysis."""
 
 from jaxepi._sensitivity.elasticity import elasticities
 from jaxepi._sensitivity.identify import identifiability

@@ -21,7 +21,7 @@ class Confounded:
         directions: Changes that leave the fit nearly the same, each by name, on the parameters'
             scales: {"a": 1, "b": -1} multiplies a and divides b by one factor.
         determined: The combinations that the data do inform, as powers by name.
-        sd: The data's standard deviation along the flattest direction; inf if they are silent.
+        sd: The data's standard deviation along the flattest direction; inf if they say nothing.
         text: The same in a sentence.
     """
 

@@ -14,14 +14,15 @@ from jaxepi._declaration.inputs import as_parameters
 from jaxepi._declaration.placement import has_labels, model_used
 from jaxepi._declaration.values import Frozen, as_floats
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, PyTree
 from jaxepi._sensitivity.entries import Axes, Layout, Row, entry_names
 from jaxepi._sensitivity.varying import (
-    chosen,
-    initial_values,
-    moved,
     refilled,
     relative,
     require_finite,
+    select_from_model,
+    select_values,
+    with_values,
 )
 
 _MODES: dict[str, Any] = {"forward": jax.jacfwd, "reverse": jax.jacrev}
@@ -37,15 +38,15 @@ class Elasticities(dict[str, Any]):
         value: The result itself.
     """
 
-    def __init__(self, items: Any, value: Any = None, axes: Axes | None = None) -> None:
+    def __init__(self, items: Any, value: PyTree = None, axes: Axes | None = None) -> None:
         super().__init__(items)
         self.value, self._axes = value, Frozen(axes or {})
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[PyTree, PyTree]:
         return (list(self.values()), self.value), (tuple(self), self._axes)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> "Elasticities":
+    def tree_unflatten(cls, static: PyTree, children: PyTree) -> "Elasticities":
         return cls(zip(static[0], children[0], strict=True), children[1], static[1])
 
     def rows(self) -> list[Row]:
@@ -74,7 +75,7 @@ class Elasticities(dict[str, Any]):
 
 def elasticities(
     function: Callable[[Any], Any],
-    params: Mapping[str, Any] | AbstractModel,
+    params: Params | AbstractModel,
     *,
     wrt: str | Sequence[str] | None = None,
     time: float = 0.0,
@@ -112,18 +113,17 @@ def elasticities(
         raise unknown("mode", mode, _MODES)
     rebuild: Callable[[Any], Any]
     if isinstance(params, AbstractModel):
-        start = None if wrt is None else partial(initial_values, params, time)
-        at = chosen(params.parameters, wrt, start)
-        rebuild, axes = partial(moved, params, at), params.axes
+        at = select_from_model(params, wrt, time)
+        rebuild, axes = partial(with_values, params, at), params.axes
     else:
         given, axes = as_parameters(params), Frozen({})
         if any(map(has_labels, params.values())) and (used := model_used(lambda: function(given))):
             labelled = {name: value for name, value in params.items() if has_labels(value)}
             given, axes = given | used.arranged(labelled), used.axes
-        at = chosen(given, wrt)
+        at = select_values(given, wrt)
         rebuild = partial(refilled, given)
 
-    def result(values: Mapping[str, Any]) -> Any:
+    def result(values: Params) -> PyTree:
         return _as_result(function(rebuild(values)))
 
     point = {name: jnp.asarray(each) for name, each in at.items()}
@@ -138,14 +138,14 @@ def elasticities(
     return ordered
 
 
-def _as_result(found: Any) -> Any:
+def _as_result(found: Any) -> PyTree:
     if hasattr(found, "keys"):
         return {n: jnp.asarray(as_floats(found[n], f"Result {n!r}")) for n in list(found.keys())}
     return jnp.asarray(as_floats(found, "The function's result"))
 
 
 @jax.jit
-def _scaled(slopes: Any, value: Any, point: dict[str, Any]) -> dict[str, Any]:
+def _scaled(slopes: PyTree, value: PyTree, point: dict[str, Any]) -> dict[str, Any]:
     return {
         name: jax.tree.map(lambda f, s, n=name: relative(s[n], f, point[n]), value, slopes)
         for name in point

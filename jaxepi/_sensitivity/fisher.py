@@ -1,5 +1,6 @@
 """The Fisher information of observed series."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,14 +17,15 @@ from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import Target, place
 from jaxepi._engines.core.failure import Failure
+from jaxepi._numerics.types import PyTree
 from jaxepi._sensitivity.entries import Layout
 
-# Replicated data sets, for a law with no closed form below: an error of about 2% an observation.
+# Replicated data sets, where there is no closed form below: an error of about 2% an observation.
 _BATCHES, _BATCH = 200, 25
 _NODES = 200
 
 
-class Chart(eqx.Module):
+class Coordinates(eqx.Module):
     """Coordinates about a point: logarithms of its positive entries, and units of the others."""
 
     model: AbstractModel
@@ -38,46 +40,47 @@ class Chart(eqx.Module):
 
 
 @compiled
-def information(chart: Chart, data: Data, likelihood: Likelihood) -> tuple[Array, Failure]:
-    """The information matrix in the chart's coordinates.
+def information(local: Coordinates, data: Data, likelihood: Likelihood) -> tuple[Array, Failure]:
+    """The information matrix in these coordinates.
 
     About a deterministic path it is the expected information, in which the observed values play no
     part. With process noise it is the sum of squares of each observation's conditional score.
     """
-    origin, key = jnp.zeros(chart.layout.size), jax.random.key(0)
+    origin, key = jnp.zeros(local.layout.size), jax.random.key(0)
     on_path = isinstance(likelihood, PathLikelihood)
 
-    def evaluate(step: Array) -> tuple[Any, Any]:
-        found = likelihood.evaluate(chart(step), data, key)
+    def evaluate(step: Array) -> tuple[PyTree, PyTree]:
+        found = likelihood.evaluate(local(step), data, key)
         return found.expected if on_path else found.terms, (found.expected, found.failure)
 
     slopes, (means, failure) = jax.jacfwd(evaluate, has_aux=True)(origin)
     if not on_path:
-        return jnp.asarray(sum(map(_squares, slopes))), failure
-    parts = [_of_series(chart, *each) for each in zip(data.series, means, slopes, strict=True)]
+        return jnp.asarray(sum(map(_outer_products, slopes))), failure
+    parts = [_of_series(local, *each) for each in zip(data.series, means, slopes, strict=True)]
     return jnp.asarray(sum(parts)), failure
 
 
-def _squares(scores: Array) -> Array:
+def _outer_products(scores: Array) -> Array:
     flat = scores.reshape(-1, scores.shape[-1])
     return flat.T @ flat
 
 
-def _of_series(chart: Chart, series: Series, mean: Array, slope: Array) -> Array:
-    origin = jnp.zeros(chart.layout.size)
+def _of_series(local: Coordinates, series: Series, mean: Array, slope: Array) -> Array:
+    origin = jnp.zeros(local.layout.size)
 
-    def law(step: Array) -> Any:
-        return series.distribution(chart(step), mean + slope @ step)
+    def distribution(step: Array) -> dist.Distribution:
+        return series.distribution(local(step), mean + slope @ step)
 
-    centre = law(origin)
+    centre = distribution(origin)
     shape = centre.batch_shape
     missing = jnp.isnan(series.values).reshape(*shape, -1).any(-1)
-    # Where the model gives exactly 0, most laws are a point mass with no score.
+    # Where the model gives exactly 0, most distributions are a point mass with no score.
     empty = mean == 0 if mean.shape == shape else False
 
-    def squares(function: Any) -> Array:
-        scores = jax.jacfwd(lambda step: function(law(step)))(origin)
-        return _squares(jnp.where(missing[..., None] | _void(empty, scores), 0.0, scores))
+    def squares(function: Callable[[Any], Array]) -> Array:
+        scores = jax.jacfwd(lambda step: function(distribution(step)))(origin)
+        unused = missing | (empty & ~jnp.isfinite(scores).all(-1))
+        return _outer_products(jnp.where(unused[..., None], 0.0, scores))
 
     if type(centre) in (dist.Normal, dist.LogNormal):
         location = squares(lambda at: jnp.broadcast_to(at.loc / centre.scale, shape))
@@ -99,17 +102,13 @@ def _of_series(chart: Chart, series: Series, mean: Array, slope: Array) -> Array
     return jax.lax.scan(add, jnp.zeros((origin.size,) * 2), keys)[0] / (_BATCHES * _BATCH)
 
 
-def _count_nodes(law: Any) -> tuple[Array, Array]:
-    """Counts that span a negative binomial law, and the probability that each stands for."""
-    mean = law.concentration / law.rate
-    dispersion = 1 + 1 / law.rate
+def _count_nodes(distribution: dist.GammaPoisson) -> tuple[Array, Array]:
+    """Counts that span a negative binomial, and the probability that each stands for."""
+    mean = distribution.concentration / distribution.rate
+    dispersion = 1 + 1 / distribution.rate
     sd = jnp.sqrt(mean * dispersion)
     low, high = jnp.maximum(mean - 8 * sd, 0), mean + 8 * sd + 20 * dispersion
     counts = jnp.round(jnp.expm1(jnp.linspace(jnp.log1p(low), jnp.log1p(high), _NODES)))
     padded = jnp.concatenate([counts[:1] - 1, counts, counts[-1:] + 1])
-    weights = (padded[2:] - padded[:-2]) / 2 * jnp.exp(log_prob(law, counts))
+    weights = (padded[2:] - padded[:-2]) / 2 * jnp.exp(log_prob(distribution, counts))
     return counts, jnp.where(mean > 0, weights, 0.0)
-
-
-def _void(empty: Any, scores: Array) -> Array:
-    return (empty & ~jnp.isfinite(scores).all(-1))[..., None]

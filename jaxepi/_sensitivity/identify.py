@@ -1,6 +1,6 @@
-"""What the data can and cannot tell about the parameters."""
+"""Practical identifiability: what the data can and cannot tell about the parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,10 +17,11 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import Target
 from jaxepi._engines.core.failure import raise_failure
 from jaxepi._engines.request import as_model
+from jaxepi._numerics.types import Params, Time
 from jaxepi._sensitivity.combinations import Confounded, confounded
 from jaxepi._sensitivity.entries import Layout, Row
-from jaxepi._sensitivity.fisher import Chart, information
-from jaxepi._sensitivity.varying import as_targets, chosen
+from jaxepi._sensitivity.fisher import Coordinates, information
+from jaxepi._sensitivity.varying import as_targets, select_values
 
 # Below this share of the largest eigenvalue, an eigenvalue is rounding.
 _ROUNDING = 1e-13
@@ -37,7 +38,7 @@ class Identifiability:
     Attributes:
         names: The entries, in the order of the matrices.
         information: The Fisher information.
-        eigenvalues: Its eigenvalues, smallest first; 0 where the data are silent.
+        eigenvalues: Its eigenvalues, smallest first; 0 where the data give no information.
         eigenvectors: The direction of each, in columns.
         sd: By parameter, the least sd that the data alone allow, with the others unknown.
         confounded: The groups that the data cannot separate: `.names`, `.determined`, `.text`.
@@ -88,15 +89,15 @@ class Identifiability:
 def identifiability(
     subject: Any,
     observed: Observed | Sequence[Observed] | None = None,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
-    start: Any = None,
+    start: Time = None,
     likelihood: Any = None,
     tolerance: float = 0.5,
 ) -> Identifiability:
     """Name the combinations of parameters that the data cannot separate.
 
-    The analysis is local: it finds flat directions at one point, and not a second, distant peak.
+    The analysis is local: it finds flat directions at one point, and not a second, distant mode.
 
     Args:
         subject: A `Fit`, studied at its posterior medians; or a model, to check before fitting.
@@ -141,15 +142,15 @@ def identifiability(
     centre, logged = np.median(after, 0), (both >= 0).all(0) & (np.median(after, 0) > 0)
     spread = np.maximum(abs(centre), 1) if before is None else before.std(0)
     units = np.where(np.isfinite(centre), np.where(logged, centre, spread), 0.0)
-    chart = Chart(model, targets, layout, centre, units)  # type: ignore[arg-type]
+    coordinates = Coordinates(model, targets, layout, centre, units)  # type: ignore[arg-type]
 
-    at_centre = chart(np.zeros(layout.size))  # type: ignore[arg-type]
+    at_centre = coordinates(np.zeros(layout.size))  # type: ignore[arg-type]
     if not is_fit and params is not None:
         require_read(at_centre, data, [t.name for t in targets.values() if not t.initial], "params")
     used = choose_likelihood(likelihood, at_centre, data)
     noisy = used.noisy or (is_fit and not subject.settings["likelihood"].startswith("PathL"))
     used = choose_likelihood(None, at_centre, data) if used.noisy else used
-    found, failure = information(chart, data, used)
+    found, failure = information(coordinates, data, used)
     matrix, names = np.asarray(raise_failure(model, failure, found)), layout.names(model.axes)
     if bad := [names[i] for i in np.flatnonzero(~np.isfinite(matrix.diagonal()))]:
         raise SimulationError(
@@ -160,10 +161,10 @@ def identifiability(
     eigenvalues, vectors = _spectrum(matrix, _constraints(layout, both, units))
     with np.errstate(divide="ignore"):
         sds = eigenvalues**-0.5
-    silent, flat = np.isinf(sds), sds > tolerance
-    sd = np.linalg.norm(vectors[:, ~silent] * sds[~silent], axis=1)
-    sd[np.linalg.norm(vectors[:, silent], axis=1) > 1e-4] = np.inf
-    contraction, shift = _learning(before, after, logged)
+    uninformed, flat = np.isinf(sds), sds > tolerance
+    sd = np.linalg.norm(vectors[:, ~uninformed] * sds[~uninformed], axis=1)
+    sd[np.linalg.norm(vectors[:, uninformed], axis=1) > 1e-4] = np.inf
+    contraction, shift = _contraction(before, after, logged)
     columns = {"value": centre, "data_sd": sd, "contraction": contraction, "shift": shift}
     rows = [
         {"parameter": name, "scale": "log" if logged[i] else "linear"}
@@ -191,9 +192,11 @@ def _draws(fit: Any, group: str) -> dict[str, np.ndarray]:
     return {str(name): a.values.reshape(-1, *a.shape[2:]) for name, a in arrays.items()}
 
 
-def _unknowns(model: AbstractModel, params: Any) -> tuple[dict[str, Target], dict[str, Any]]:
+def _unknowns(
+    model: AbstractModel, params: Params | None
+) -> tuple[dict[str, Target], dict[str, Any]]:
     given = model.calendar.convert(model.parameters if params is None else model.arranged(params))
-    values = chosen(given, None if params is None else list(params))
+    values = select_values(given, None if params is None else list(params))
     return as_targets(model, {name: given[name] for name in values}), values
 
 
@@ -215,7 +218,7 @@ def _spectrum(matrix: np.ndarray, constraints: np.ndarray) -> tuple[np.ndarray, 
     return np.where(eigenvalues > rounding, eigenvalues, 0.0), free @ vectors
 
 
-def _learning(
+def _contraction(
     prior: np.ndarray | None, posterior: np.ndarray, logged: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     if prior is None or len(posterior) < _FEWEST_DRAWS:

@@ -1,4 +1,4 @@
-"""Which uncertain inputs account for the variance of a result."""
+"""Global sensitivity analysis: which uncertain inputs account for the variance of a result."""
 
 import logging
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, SimulationError, unknown
@@ -17,6 +17,7 @@ from jaxepi._base.limits import require_memory
 from jaxepi._base.progress import Progress
 from jaxepi._declaration.values import as_floats
 from jaxepi._engines.request import as_key
+from jaxepi._numerics.types import Seed
 from jaxepi._sensitivity import sobol
 from jaxepi._sensitivity.entries import Axes, Layout, Row, entry_names
 from jaxepi._sensitivity.uncertainty import Uncertainty, plain_failures, uncertainty
@@ -87,7 +88,7 @@ def global_sensitivity(
     model: Any = None,
     samples: int = 1024,
     method: str = "both",
-    seed: int | PRNGKeyArray = 0,
+    seed: Seed = 0,
     progress: bool = True,
 ) -> GlobalSensitivity:
     """Sobol and derivative-based indices of a result, over priors or a posterior.
@@ -181,9 +182,9 @@ def _blocks(source: Uncertainty) -> tuple[Layout, np.ndarray]:
     """The inputs, and which columns each covers. A multivariate prior is one input."""
     if source.draws is not None:
         return source.layout, np.eye(source.layout.size, dtype=bool)
-    laws = source.laws.values()
-    widths = [math.prod(law.event_shape) for law in laws for _ in np.ndindex(law.batch_shape)]
-    inputs = Layout(tuple((name, law.batch_shape) for name, law in source.laws.items()))
+    priors = source.priors.values()
+    widths = [math.prod(each.event_shape) for each in priors for _ in np.ndindex(each.batch_shape)]
+    inputs = Layout(tuple((name, each.batch_shape) for name, each in source.priors.items()))
     return inputs, np.repeat(np.eye(len(widths), dtype=bool), widths, axis=1)
 
 

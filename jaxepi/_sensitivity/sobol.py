@@ -1,4 +1,4 @@
-"""Sobol indices by picking and freezing, with errors from independent replicates.
+"""Sobol indices by the pick-freeze method, with errors from independent replicates.
 
 Independent inputs use the estimators of Saltelli and others ("Variance based sensitivity analysis
 of model output"). Correlated ones follow Kucherenko, Tarantola and Annoni ("Estimation of global

@@ -1,7 +1,6 @@
-"""The derivatives of a whole trajectory."""
+"""Local sensitivity analysis: the derivatives of a trajectory in its parameters."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -19,8 +18,9 @@ from jaxepi._engines.core.method import Deterministic
 from jaxepi._engines.core.timeline import check_times
 from jaxepi._engines.request import as_record, prepare, recorded_bytes
 from jaxepi._numerics.tracing import is_traced
+from jaxepi._numerics.types import Params, PyTree, Times
 from jaxepi._sensitivity.entries import Layout
-from jaxepi._sensitivity.varying import chosen, initial_values, moved, relative, require_finite
+from jaxepi._sensitivity.varying import relative, require_finite, select_from_model, with_values
 
 
 class Sensitivities(eqx.Module):
@@ -80,17 +80,16 @@ class Sensitivities(eqx.Module):
         unit = f"{'% change' if relative else 'Change'} for a 1% rise"
         from jaxepi._plots.sensitivity import plot_through_time
 
-        draw = plot_through_time
-        return draw(self._model.calendar, self.times, lines, unit)
+        return plot_through_time(self._model.calendar, self.times, lines, unit)
 
 
 def sensitivities(
     model: AbstractModel,
-    times: Any,
+    times: Times,
     method: Deterministic | None = None,
     *,
-    params: Mapping[str, Any] | None = None,
-    initial: Any = None,
+    params: Params | None = None,
+    initial: Params | None = None,
     wrt: str | Sequence[str] | None = None,
     record: str | Sequence[str] | None = None,
 ) -> Sensitivities:
@@ -117,8 +116,7 @@ def sensitivities(
             "deterministic path. Use ODE() or MeanField()."
         )
     names = as_record(record, model)
-    start = None if wrt is None else partial(initial_values, model, times[0])
-    at = chosen(model.parameters, wrt, start)
+    at = select_from_model(model, wrt, times[0])
     size = Layout.of(at).size
     require_memory(
         3 * size * len(times) * recorded_bytes(model, names),
@@ -129,17 +127,17 @@ def sensitivities(
     slopes = raise_failure(model, failure, slopes)
     if not is_traced(slopes):
         require_finite((p, slopes[name][p]) for p in at for name in names)
-    return Sensitivities(jnp.asarray(times), values, at, names, slopes, model)
+    return Sensitivities(jnp.asarray(times), values, dict(at), names, slopes, model)
 
 
 @eqx.filter_jit
 def _differentiate(
-    model: AbstractModel, times: Array, method: Deterministic, names: tuple[str, ...], at: Any
-) -> Any:
+    model: AbstractModel, times: Array, method: Deterministic, names: tuple[str, ...], at: Params
+) -> PyTree:
     timing = check_times(model, times)
 
-    def path(values: Mapping[str, Array]) -> Any:
-        found = method.solve(moved(model, at, values), jnp.where(timing.ok, times, 0), names)
+    def path(values: Mapping[str, Array]) -> PyTree:
+        found = method.solve(with_values(model, at, values), jnp.where(timing.ok, times, 0), names)
         return found.values, (found.values, timing.then(found.failure))
 
     return jax.jacfwd(path, has_aux=True)(at)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, ExpandedDistribution
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
@@ -24,38 +24,41 @@ from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.targets import Target, aligned_for, place, read_key
 from jaxepi._declaration.values import as_floats, as_names
 from jaxepi._engines.request import as_model
+from jaxepi._numerics.types import Params
 from jaxepi._sensitivity.entries import Axes, Layout
 from jaxepi._sensitivity.varying import as_targets
+
+Wrap = Callable[[Params], Any]
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Laws or draws of named values, which are the columns of a matrix.
+    """Priors or draws of named values, which are the columns of a matrix.
 
     Attributes:
-        laws: Independent priors by name, or else nothing.
+        priors: Independent priors by name, or else nothing.
         draws: Or else draws, shaped (draw, entry).
         wrap: Turns values by name into what the user's function takes.
     """
 
     layout: Layout
-    laws: Mapping[str, Distribution]
+    priors: Mapping[str, Distribution]
     draws: np.ndarray | None
-    wrap: Callable[[Any], Any]
+    wrap: Wrap
     axes: Axes
 
-    def argument(self, row: Any) -> Any:
+    def argument(self, row: Array | np.ndarray) -> Any:
         """What the user's function takes at one row."""
         return self.wrap(self.layout.split(row))
 
     def from_priors(self, uniforms: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
-        """Rows at these quantiles; random ones for a law that has no quantile function."""
+        """Rows at these quantiles; random ones for a prior that has no quantile function."""
         found, levels = {}, self.layout.split(uniforms)
-        for index, (name, law) in enumerate(self.laws.items()):
-            found[name] = _quantiles(law, levels[name])
+        for index, (name, prior) in enumerate(self.priors.items()):
+            found[name] = _quantiles(prior, levels[name])
             if found[name] is None:
                 try:
-                    found[name] = law.sample(jax.random.fold_in(key, index), uniforms.shape[:-1])
+                    found[name] = prior.sample(jax.random.fold_in(key, index), uniforms.shape[:-1])
                 except NotImplementedError:
                     raise InputError(
                         f"The prior of {name!r} is improper: it has no draws."
@@ -69,10 +72,10 @@ class Uncertainty:
         return self.draws[np.linspace(0, total - 1, min(count, total)).astype(int)]
 
 
-def _quantiles(law: Distribution, levels: np.ndarray) -> Any:
-    law = law.base_dist if isinstance(law, ExpandedDistribution) else law
+def _quantiles(prior: Distribution, levels: np.ndarray) -> Any:
+    prior = prior.base_dist if isinstance(prior, ExpandedDistribution) else prior
     try:
-        return None if law.event_dim else law.icdf(levels)
+        return None if prior.event_dim else prior.icdf(levels)
     except (NotImplementedError, ImportError):
         return None
 
@@ -94,9 +97,10 @@ def uncertainty(over: Any, model: Any, function: Callable[[Any], Any]) -> Uncert
     ordered = dict(over)
     for name in labelled:
         align = partial(aligned_for, used, Target(*read_key(used, name, "over")), what=repr(name))
-        law = isinstance(over[name], Distribution)
+        given = over[name]
+        is_prior = isinstance(given, Distribution)
         ordered[name] = (
-            aligned_distribution(over[name], align, name) if law else align(over[name], lead=1)
+            aligned_distribution(given, align, name) if is_prior else align(given, lead=1)
         )
     return replace(_source(ordered, None), axes=used.axes)
 
@@ -124,18 +128,18 @@ def _source(over: Any, model: Any) -> Uncertainty:
         }
         return _of_draws(draws, lambda values: place(model, targets, values), axes)
     if model is not None:
-        priors = Priors(model, over)
-        return _of_laws(
-            dict(priors.sites()), lambda v: place(model, priors.targets, priors.gather(v)), axes
+        joint = Priors(model, over)
+        return _of_priors(
+            dict(joint.sites()), lambda v: place(model, joint.targets, joint.gather(v)), axes
         )
-    for name, law in over.items():
-        if not isinstance(law, Distribution) or law.support.is_discrete:
+    for name, prior in over.items():
+        if not isinstance(prior, Distribution) or prior.support.is_discrete:
             raise InputError(
                 f"The prior of {name!r} must be one continuous numpyro distribution, not "
-                f"{law!r:.60}. Fix values inside the function; time-varying priors need model=."
+                f"{prior!r:.60}. Fix values inside the function; time-varying priors need model=."
             )
-    laws = {name: aligned_distribution(law, np.asarray, name) for name, law in over.items()}
-    return _of_laws(laws, dict, axes)
+    priors = {name: aligned_distribution(prior, np.asarray, name) for name, prior in over.items()}
+    return _of_priors(priors, dict, axes)
 
 
 def _draws_first(given: Any, array: np.ndarray) -> np.ndarray:
@@ -143,17 +147,17 @@ def _draws_first(given: Any, array: np.ndarray) -> np.ndarray:
     return np.moveaxis(array, dims.index("draw"), 0) if "draw" in dims else array
 
 
-def _flattened(over: Mapping[str, Any]) -> Iterator[Any]:
+def _flattened(over: Params) -> Iterator[Any]:
     for value in over.values():
         yield from value if isinstance(value, list | tuple) else [value]
 
 
-def _of_laws(laws: Mapping[str, Distribution], wrap: Any, axes: Axes) -> Uncertainty:
-    layout = Layout(tuple((name, law.shape()) for name, law in laws.items()))
-    return Uncertainty(layout, laws, None, wrap, axes)
+def _of_priors(priors: Mapping[str, Distribution], wrap: Wrap, axes: Axes) -> Uncertainty:
+    layout = Layout(tuple((name, prior.shape()) for name, prior in priors.items()))
+    return Uncertainty(layout, priors, None, wrap, axes)
 
 
-def _of_draws(draws: Mapping[str, np.ndarray], wrap: Any, axes: Axes) -> Uncertainty:
+def _of_draws(draws: Mapping[str, np.ndarray], wrap: Wrap, axes: Axes) -> Uncertainty:
     counts = {each.shape[:1] for each in draws.values()}
     if len(counts) > 1 or counts & {(), (0,)}:
         shapes = {name: each.shape for name, each in draws.items()}

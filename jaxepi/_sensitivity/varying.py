@@ -1,17 +1,19 @@
 """Choosing the numbers of a model, or of a dict, that a derivative is taken in."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, SimulationError, listing, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.targets import Target, read_key
 from jaxepi._declaration.values import Function
+from jaxepi._numerics.types import Params, Time
 
 
 class _Added(eqx.Module):
@@ -31,10 +33,8 @@ def _numbers(value: Any) -> Any:
     return None if isinstance(value, Function) else value
 
 
-def chosen(
-    parameters: Mapping[str, Any],
-    wrt: str | Sequence[str] | None,
-    initial: Callable[[], Mapping[str, Any]] | None = None,
+def select_values(
+    parameters: Params, wrt: str | Sequence[str] | None, initial: Callable[[], Params] = dict
 ) -> dict[str, Any]:
     """The values of the parameters and initial states named; by default, of all parameters."""
     found = {name: _numbers(value) for name, value in parameters.items()}
@@ -43,7 +43,7 @@ def chosen(
     names = [wrt] if isinstance(wrt, str) else list(wrt)
     if not names:
         raise InputError("There is nothing to vary: give at least one parameter that is a number.")
-    for name, value in (initial() if initial and {*names} - {*found} else {}).items():
+    for name, value in (initial() if {*names} - {*found} else {}).items():
         found.setdefault(name, value)
         found[f"initial.{name}"] = value
     for name in names:
@@ -56,13 +56,17 @@ def chosen(
     return {name: found[name] for name in names}
 
 
-def initial_values(model: AbstractModel, time: Any) -> dict[str, Any]:
-    """The compartments of a run that starts at this time."""
-    state = model.initial_state(model.at(time))
-    return {name: state[name] for name in model.compartments}
+def select_from_model(model: AbstractModel, wrt: str | Sequence[str] | None, time: Time) -> Params:
+    """`select_values` among a model's parameters, and its initial state at this time."""
+
+    def initial() -> Params:
+        state = model.initial_state(model.at(time))
+        return {name: state[name] for name in model.compartments}
+
+    return select_values(model.parameters, wrt, initial)
 
 
-def refilled(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+def refilled(parameters: Params, values: Params) -> dict[str, Any]:
     """The parameters with new numbers in those that `values` names."""
 
     def fill(old: Any, new: Any) -> Any:
@@ -71,8 +75,8 @@ def refilled(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[s
     return {n: fill(old, values[n]) if n in values else old for n, old in parameters.items()}
 
 
-def moved(model: AbstractModel, at: Mapping[str, Any], values: Mapping[str, Any]) -> AbstractModel:
-    """The model with `values` in place of `at`, which `chosen` gave."""
+def with_values(model: AbstractModel, at: Params, values: Params) -> AbstractModel:
+    """The model with `values` in place of `at`, which `select_values` gave."""
     amounts = {
         name.removeprefix("initial."): value - at[name]
         for name, value in values.items()
@@ -84,7 +88,7 @@ def moved(model: AbstractModel, at: Mapping[str, Any], values: Mapping[str, Any]
     return model._with(parameters=refilled(model.parameters, values), initial_layers=layers)
 
 
-def as_targets(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Target]:
+def as_targets(model: AbstractModel, given: Params) -> dict[str, Target]:
     """Where each value goes in a model, when named as a prior would be."""
     targets = {}
     for key, value in given.items():
@@ -93,7 +97,7 @@ def as_targets(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Targ
     return targets
 
 
-def relative(slope: Any, result: Any, value: Any) -> Any:
+def relative(slope: Array, result: Array, value: Array) -> Array:
     """d log f / d log p from df / dp, shaped (*f.shape, *p.shape); NaN where f is 0."""
     result = jnp.reshape(result, jnp.shape(result) + (1,) * jnp.ndim(value))
     # An infinite parameter, such as a wait that never ends, has no effect and not 0 × inf.
@@ -101,7 +105,7 @@ def relative(slope: Any, result: Any, value: Any) -> Any:
     return jnp.where(result == 0, jnp.nan, change / jnp.where(result == 0, 1.0, result))
 
 
-def require_finite(slopes: Iterable[tuple[str, Any]]) -> None:
+def require_finite(slopes: Iterable[tuple[str, ArrayLike]]) -> None:
     """Refuse derivatives, given with their parameters' names, that are not finite."""
     if bad := dict.fromkeys(name for name, slope in slopes if not np.isfinite(slope).all()):
         raise SimulationError(

@@ -77,7 +77,7 @@ def test_gradients_under_jit_and_vmap():
         assert found[1] == pytest.approx(slope(lambda s, b=beta: infected([b, s]), S), rel=1e-6)
 
 
-def test_an_unstable_equilibrium_is_found_and_has_no_stationary_law():
+def test_an_unstable_equilibrium_is_found_and_has_no_stationary_distribution():
     """The Brusselator rests at (a, b / a), and circles about it once b > 1 + a²."""
     flows = {
         "feed": je.Inflow("X", 100),
@@ -111,7 +111,7 @@ def test_bacteria_that_outnumber_people_a_millionfold():
         assert found.state["I"] == pytest.approx(I, rel=1e-9) and found.stable
 
 
-def test_a_step_model_rests_where_its_mean_field_does():
+def test_a_step_model_has_the_equilibrium_of_its_mean_field():
     model = je.models.hiv_risk_groups(experiment=2)
     found, out = je.equilibrium(model), je.simulate(model, [0, 600_000])
     for name in "SI":
@@ -132,25 +132,25 @@ def test_a_total_held_in_history_is_refused():
 
 def test_a_backward_bifurcation():
     betas = np.linspace(1, 5, 21)
-    sweep = je.bifurcation(VACCINE, "beta", betas)
-    np.testing.assert_allclose(sweep.thresholds, [0.11 / 0.03], rtol=1e-10)
-    np.testing.assert_array_equal(sweep.disease_free.stable, betas < 0.11 / 0.03)
+    diagram = je.bifurcation(VACCINE, "beta", betas)
+    np.testing.assert_allclose(diagram.thresholds, [0.11 / 0.03], rtol=1e-10)
+    np.testing.assert_array_equal(diagram.disease_free.stable, betas < 0.11 / 0.03)
     for i, beta in enumerate(betas):
         # With y the share infected, (1 - y)(0.2 beta y + 0.03) beta = 0.2 beta y + 0.11.
         roots = np.roots([-0.2 * beta**2, 0.2 * beta**2 - 0.23 * beta, 0.03 * beta - 0.11])
         roots = np.sort(roots[np.isreal(roots) & (roots.real > 0)].real)[::-1]
-        found = [branch.state["I"][i] / 1000 for branch in (sweep.endemic, sweep.breakpoint)]
+        found = [branch.state["I"][i] / 1000 for branch in (diagram.endemic, diagram.breakpoint)]
         np.testing.assert_allclose(found, [*roots, np.nan, np.nan][:2], rtol=1e-8)
-    assert sweep.breakpoint.exists.sum() > 3 and not sweep.breakpoint.stable.any()
+    assert diagram.breakpoint.exists.sum() > 3 and not diagram.breakpoint.stable.any()
 
-    figure = sweep.plot()
+    figure = diagram.plot()
     dashed = [line.get_ydata() for line in figure.axes[0].lines if line.get_linestyle() == "--"]
-    np.testing.assert_array_equal(dashed[-1], sweep.breakpoint.state["I"])
+    np.testing.assert_array_equal(dashed[-1], diagram.breakpoint.state["I"])
     plt.close(figure)
     halved = je.bifurcation(VACCINE, "beta", [2.5, 0.5], relative=True)
-    np.testing.assert_allclose(halved.thresholds, sweep.thresholds / 2, rtol=1e-10)
+    np.testing.assert_allclose(halved.thresholds, diagram.thresholds / 2, rtol=1e-10)
     with pytest.raises(je.InputError, match="Unknown compartment or output"):
-        sweep.plot("J")
+        diagram.plot("J")
     with pytest.raises(je.SimulationError, match=r"At gamma = -1: Flow 'recovery'"):
         je.bifurcation(VACCINE, "gamma", [-1, 1])
 

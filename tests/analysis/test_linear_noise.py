@@ -37,7 +37,7 @@ def test_pure_death_with_an_impulse_a_break_and_a_random_start():
     np.testing.assert_allclose(out.sd["death"] ** 2, 1000 * died * (1 - died), rtol=1e-6)
 
 
-def test_the_two_sex_model_reaches_its_stationary_law():
+def test_the_two_sex_model_reaches_its_stationary_distribution():
     out = je.simulate(je.models.hiv_two_sex(), [0, 500], je.LinearNoise())
     expected = [-0.00960963, 0.17922317, -0.01661760, -0.02293807]
     np.testing.assert_allclose(out.covariance[-1, 1] / 100_100, expected, atol=2e-8)

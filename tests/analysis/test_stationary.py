@@ -1,4 +1,4 @@
-"""The Ornstein–Uhlenbeck law against closed forms, published values and SciPy."""
+"""The Ornstein–Uhlenbeck distribution against closed forms, published values and SciPy."""
 
 import jax
 import numpy as np
@@ -26,10 +26,10 @@ SINGLE = {
 @pytest.mark.parametrize("population", SINGLE)
 def test_one_population(population):
     (size, mean, sd), *rows = SINGLE[population]
-    law = je.stationary(je.models.hiv_two_sex(population))
-    assert law.names == ["SF", "IF", "SM", "IM"]
-    np.testing.assert_allclose([law.mean["IF"], law.sd["IF"]], [mean, sd], atol=5e-4, rtol=0)
-    np.testing.assert_allclose(law.covariance[:2] / size, rows, atol=5e-9, rtol=0)
+    normal = je.stationary(je.models.hiv_two_sex(population))
+    assert normal.names == ["SF", "IF", "SM", "IM"]
+    np.testing.assert_allclose([normal.mean["IF"], normal.sd["IF"]], [mean, sd], atol=5e-4, rtol=0)
+    np.testing.assert_allclose(normal.covariance[:2] / size, rows, atol=5e-9, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -41,23 +41,23 @@ def test_one_population(population):
     ],
 )
 def test_ten_patches(build, first, others):
-    law = je.stationary(build())
+    normal = je.stationary(build())
     for name in ("IF", "IM"):
-        found = np.transpose([law.mean[name], law.sd[name]])
+        found = np.transpose([normal.mean[name], normal.sd[name]])
         np.testing.assert_allclose(found, [first, *[others] * 9], atol=0.005, rtol=0)
 
 
-def test_conserved_totals_outputs_and_tallies():
-    # Infected from outside alone, people circle independently, so the law is multinomial.
+def test_conserved_totals_outputs_and_cumulative_compartments():
+    # Infected from outside alone, people circle independently, so the distribution is multinomial.
     params = {"beta": np.zeros((3, 3)), "imports": 0.05, "waning": 0.2}
-    law, shares = je.stationary(PATCHES, params), np.array([20, 10, 5, 0]) / 35
+    normal, shares = je.stationary(PATCHES, params), np.array([20, 10, 5, 0]) / 35
     expected = np.kron(np.diag(shares) - np.outer(shares, shares), np.diag(SIZES))
-    np.testing.assert_allclose(law.covariance, expected, atol=1e-9)
-    assert law.sd["infected"] == pytest.approx((SIZES.sum() * 10 * 25) ** 0.5 / 35)
+    np.testing.assert_allclose(normal.covariance, expected, atol=1e-9)
+    assert normal.sd["infected"] == pytest.approx((SIZES.sum() * 10 * 25) ** 0.5 / 35)
 
-    law = je.stationary(PATCHES, params | {"births": 3.0, "mu": 0.01})
-    np.testing.assert_allclose(law.sd["R"] ** 2, law.mean["R"], rtol=1e-10)  # Poisson
-    assert np.isinf(law.sd["D"]).all() and np.isfinite(law.sd["infected"])
+    normal = je.stationary(PATCHES, params | {"births": 3.0, "mu": 0.01})
+    np.testing.assert_allclose(normal.sd["R"] ** 2, normal.mean["R"], rtol=1e-10)  # Poisson
+    assert np.isinf(normal.sd["D"]).all() and np.isfinite(normal.sd["infected"])
 
     with pytest.raises(je.SimulationError, match="constant only on average"):
         je.stationary(PATCHES, {"fertility": 0.01, "mu": 0.01})

@@ -19,9 +19,9 @@ def test_a_witness_exists_exactly_when_the_eigenvalues_are_on_the_right():
     kinds = set()
     for seed in range(400):
         matrix, _ = random_matrix(seed)
-        least, witness = np.linalg.eigvals(matrix).real.min(), m_matrix.witness(matrix)
+        least, witness = np.linalg.eigvals(matrix).real.min(), m_matrix.positive_vector(matrix)
         assert (witness is not None) == (least > 0)
-        assert m_matrix.root(matrix) == pytest.approx(least, abs=1e-8)
+        assert m_matrix.least_eigenvalue(matrix) == pytest.approx(least, abs=1e-8)
         assert bool(m_matrix.responsible(matrix)) == (witness is None)
         assert witness is None or ((witness > 0).all() and (matrix @ witness > 0).all())
         kinds.add((witness is None, len(m_matrix.blocks(matrix)) > 1))
@@ -31,11 +31,11 @@ def test_a_witness_exists_exactly_when_the_eigenvalues_are_on_the_right():
 def test_envelopes_bound_the_exponential():
     for seed in range(150):
         matrix, rng = random_matrix(seed)
-        if m_matrix.witness(matrix) is None:
+        if m_matrix.positive_vector(matrix) is None:
             continue
         envelopes, start = m_matrix.Envelopes.of(matrix), rng.random(len(matrix))
         start *= rng.random(len(matrix)) < 0.7
-        phi, root = envelopes.above(start), m_matrix.root(matrix)
+        phi, root = envelopes.above(start), m_matrix.least_eigenvalue(matrix)
         assert (0.95 if len(envelopes.shapes) > 1 else 1) * root <= envelopes.rate * (1 + 1e-7)
         for t in (0, 0.3, 3, 20):
             shifted = expm((envelopes.rate * np.eye(len(matrix)) - matrix) * t)
@@ -50,7 +50,7 @@ def test_a_chain_of_equal_blocks_decays_more_slowly_than_its_root():
 def test_rounding_does_not_pass_a_singular_matrix():
     for seed in range(50):
         rates = np.random.default_rng(seed).random((5, 5))
-        assert m_matrix.witness(np.diag(rates.sum(0)) - rates) is None
+        assert m_matrix.positive_vector(np.diag(rates.sum(0)) - rates) is None
 
 
 def test_only_the_failing_block_is_blamed():

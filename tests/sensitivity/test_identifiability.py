@@ -19,12 +19,12 @@ DECAY = je.StepModel(
 )
 
 
-def seen(law, values=None):
-    return je.Observed("X", TIMES, np.round(MEAN) if values is None else values, law)
+def seen(observation_model, values=None):
+    return je.Observed("X", TIMES, np.round(MEAN) if values is None else values, observation_model)
 
 
 @pytest.mark.parametrize(
-    ("law", "weights", "rtol"),
+    ("observation_model", "weights", "rtol"),
     [
         (lambda m, p: dist.Poisson(m), MEAN, 1e-9),
         (lambda m, p: dist.Normal(m, 0.1 * m), 100 + 2, 1e-9),
@@ -36,8 +36,8 @@ def seen(law, values=None):
         (lambda m, p: dist.Exponential(1 / m), 1, 0.08),
     ],
 )
-def test_information_has_its_closed_form(law, weights, rtol):
-    found = je.identifiability(DECAY, seen(law))
+def test_information_has_its_closed_form(observation_model, weights, rtol):
+    found = je.identifiability(DECAY, seen(observation_model))
     exact = (DESIGN.T * weights) @ DESIGN
     np.testing.assert_allclose(found.information, exact, rtol=rtol)
     np.testing.assert_allclose(
