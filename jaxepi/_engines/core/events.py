@@ -1,4 +1,4 @@
-"""The events of a flow model: whether their rates are sound, and choosing and firing one."""
+"""The events of a flow model: whether their rates are valid, and choosing and firing one."""
 
 import functools
 import math
@@ -30,7 +30,7 @@ def needs(model: Model) -> Iterator[tuple[str, str, int]]:
             yield from ((name, taken, size) for taken, size in flow.takes.items())
 
 
-def unsound(model: Model, state: State, intensities: State) -> Array:
+def is_invalid(model: Model, state: State, intensities: State) -> Array:
     """Whether `diagnose` would find a failure, at less cost."""
     flags = [~((each >= 0) & (each < jnp.inf)).all() for each in intensities.values()]
     flags += [((intensities[n] > 0) & (state[c] < size)).any() for n, c, size in needs(model)]
@@ -39,11 +39,11 @@ def unsound(model: Model, state: State, intensities: State) -> Array:
     return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
 
 
-def is_absorbed(model: Model, state: State, intensities: State, moving: bool) -> Array:
-    """Whether nothing can happen before the next stop. `moving` intensities may leave 0 unaided."""
+def is_absorbed(model: Model, state: State, intensities: State, time_dependent: bool) -> Array:
+    """Whether nothing can happen before the next stop. A time-dependent rate may rise from 0."""
     flags = []
     for name, flow in model.events.items():
-        if not moving:
+        if not time_dependent:
             flags.append((flow.rate(intensities[name], state) == 0).all())
         else:
             flags.append(jnp.asarray(flow.source is not None and (state[flow.source] == 0).all()))

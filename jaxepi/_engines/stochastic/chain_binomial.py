@@ -1,6 +1,6 @@
 """Fixed steps in which each person leaves by one of competing hazards, or stays."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -52,9 +52,6 @@ class ChainBinomial(Stepper):
         else:
             time_grid.check_span(times, self.dt)
 
-    def memory(self) -> None:
-        return None
-
     def block(self, model: AbstractModel) -> int:
         if isinstance(model, StepModel):
             return step_sampling.block(model)
@@ -89,7 +86,7 @@ def _draw(model: Model, state: State, intensities: State, length: Array, stream:
     return counts
 
 
-def _compete(exits: dict[Any, list[str]], state: State, exposures: State, stream: Stream) -> State:
+def _compete(exits: dict[str, list[str]], state: State, exposures: State, stream: Stream) -> State:
     """One multinomial draw, with a row for each compartment and stratum."""
     people = jnp.stack([state[name] for name in exits])
     shape = people.shape[1:]

@@ -137,7 +137,7 @@ def leap(
         def take() -> tuple[State, tuple[State, State], Array, Array, Array]:
             (begins, ends), (_, found) = grid.span(step), grid.intensities(model, step, before)
             drawn = draw(model, before, found, ends - begins, own)
-            after, failed = apply(drawn), events.unsound(model, before, found)
+            after, failed = apply(drawn), events.is_invalid(model, before, found)
             for each in after[0].values():
                 failed |= ~(each < largest).all()
             absorbed = events.is_absorbed(model, before, found, time_dependent)

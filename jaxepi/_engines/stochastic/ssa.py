@@ -105,7 +105,7 @@ def direct(
     event = events.choose(model, rates, ahead.pick * total)
     reached = run.elapsed + ahead.exposure / total
     flow = jnp.where(ahead.exposure == 0, IDLE, jnp.where(reached < span, event.flow, FINISHED))
-    flow = jnp.where(events.unsound(model, state, intensities), INVALID, flow)
+    flow = jnp.where(events.is_invalid(model, state, intensities), INVALID, flow)
     elapsed = jnp.where(flow >= 0, reached, jnp.where(flow == FINISHED, span, run.elapsed))
     ahead = ahead.then(flow >= IDLE, total * (span - run.elapsed), stream)
     return SSAState(state, counts, event._replace(flow=flow), ahead, elapsed, run.window)
@@ -147,7 +147,7 @@ def thinned(
     flow = jnp.where(~proposed & (elapsed >= span), FINISHED, flow)
     excess = total - high * (1 + np.sqrt(eps))
     flow = jnp.where(excess * width > np.sqrt(eps), UNBOUNDED, flow)
-    flow = jnp.where(events.unsound(model, state, intensities), INVALID, flow)
+    flow = jnp.where(events.is_invalid(model, state, intensities), INVALID, flow)
 
     # Runs that have stopped stand still while the others of their batch go on.
     flow = jnp.where(run.going, flow, run.event.flow)
