@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from jaxepi._numerics.jaxpr import called, interpret
 
 NONLINEAR = 2
 
@@ -22,7 +24,6 @@ _LINEAR = {
     *("dynamic_slice", "dynamic_update_slice"),
 }
 _PRODUCTS = {"mul", "dot_general"}
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr"}
 
 
 class Form(NamedTuple):
@@ -40,25 +41,18 @@ def forms(
     """The form of each result. An argument of degree 0 is followed, but counts as a constant."""
     traced, results = jax.make_jaxpr(function, return_shape=True)(dict(arguments))
     given = [Form(frozenset([name]), degrees[name]) for name in sorted(arguments)]
-    return dict(zip(sorted(results), _follow(traced.jaxpr, given), strict=True))
+    return dict(zip(sorted(results), _follow(traced, given), strict=True))
 
 
-def _follow(jaxpr: Any, given: Sequence[Form]) -> list[Form]:
-    known = dict(zip(jaxpr.invars, given, strict=True)) | dict.fromkeys(jaxpr.constvars, Form())
+def _follow(jaxpr: ClosedJaxpr | Jaxpr, given: Sequence[Form]) -> list[Form]:
+    return interpret(jaxpr, given, _apply, lambda *_: Form())
 
-    def read(variables: Any) -> list[Form]:
-        return [Form() if isinstance(each, Literal) else known[each] for each in variables]
 
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, read(equation.invars)
-        if name in _CALLS:
-            outputs = _follow(equation.params[_CALLS[name]].jaxpr, inputs)
-        else:
-            uses = frozenset().union(*(each.uses for each in inputs))
-            degree = _degree(equation, [each.degree for each in inputs])
-            outputs = [Form(uses, degree)] * len(equation.outvars)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+def _apply(equation: JaxprEqn, inputs: list[Form]) -> list[Form]:
+    if inner := called(equation, keep_derivatives=True):
+        return _follow(inner, inputs)
+    uses = frozenset[str]().union(*(each.uses for each in inputs))
+    return [Form(uses, _degree(equation, [each.degree for each in inputs]))] * len(equation.outvars)
 
 
 def _degree(equation: Any, degrees: list[int]) -> int:

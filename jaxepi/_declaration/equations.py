@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat"}
+from jaxepi._numerics.jaxpr import called, interpret
+from jaxepi._numerics.tracing import is_traced
 
 
 @dataclass(eq=False)
@@ -44,40 +46,28 @@ class Program:
         self.inputs = [Value(each.shape) for each in jax.tree.leaves(shapes)]
         self.outputs = self._inline(traced, self.inputs)
 
-    def _constant(self, value: Any) -> Value:
-        self.constants.append(Value(np.shape(value), None if _is_tracer(value) else value))
+    def _constant(self, value: Any, aval: Any) -> Value:
+        self.constants.append(Value(aval.shape, None if is_traced(value) else value))
         return self.constants[-1]
 
-    def _inline(self, traced: Any, inputs: list[Value] | None, outer: str = "") -> list[Value]:
-        jaxpr = getattr(traced, "jaxpr", traced)
-        inputs = [_unknown(each) for each in jaxpr.invars] if inputs is None else inputs
-        known = dict(zip(jaxpr.invars, inputs, strict=True))
-        constants = map(self._constant, getattr(traced, "consts", ()))
-        known.update(zip(jaxpr.constvars, constants, strict=False))
+    def _inline(self, jaxpr: Any, inputs: list[Value], scope: str = "") -> list[Value]:
+        return interpret(jaxpr, inputs, partial(self._add, scope), self._constant)
 
-        def read(atom: Any) -> Value:
-            return self._constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
-
-        for each in jaxpr.eqns:
-            operands, name = [read(atom) for atom in each.invars], each.primitive.name
-            scope = outer or str(each.source_info.name_stack)
-            traceback = each.source_info.traceback
-            listed = [a for v in each.params.values() for a in (v if type(v) is tuple else [v])]
-            inner = [a for a in listed if isinstance(a, core.Jaxpr | core.ClosedJaxpr)]
-            if name in _CALLS and len(inner) == 1:
-                results = self._inline(inner[0], operands, scope)
-            else:
-                for body in inner:
-                    self._inline(body, None, scope)
-                results = [_unknown(atom) for atom in each.outvars]
-                equation = Equation(name, each.params, operands, results, scope, traceback)
-                self.equations.append(equation)
-                for value in operands:
-                    value.uses.append(equation)
-                for value in results:
-                    value.source = equation
-            known.update(zip(each.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+    def _add(self, outer: str, each: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+        scope, traceback = outer or str(each.source_info.name_stack), each.source_info.traceback
+        if inner := called(each):
+            return self._inline(inner, operands, scope)
+        for body in jax.tree.leaves(each.params):
+            if isinstance(body, core.Jaxpr | core.ClosedJaxpr):
+                self._inline(body, [*map(_unknown, getattr(body, "jaxpr", body).invars)], scope)
+        results = [_unknown(atom) for atom in each.outvars]
+        equation = Equation(each.primitive.name, each.params, operands, results, scope, traceback)
+        self.equations.append(equation)
+        for value in operands:
+            value.uses.append(equation)
+        for value in results:
+            value.source = equation
+        return results
 
 
 def downstream(program: Program, sources: list[Value]) -> set[Value]:
@@ -95,7 +85,3 @@ def _arrays(result: Any) -> list[Any]:
 
 def _unknown(atom: Any) -> Value:
     return Value(tuple(getattr(atom.aval, "shape", ())))
-
-
-def _is_tracer(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)

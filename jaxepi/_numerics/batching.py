@@ -13,10 +13,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
 from jaxepi._numerics.elementary import expm1
+from jaxepi._numerics.jaxpr import bind_all, called, interpret
 
 T = TypeVar("T")
 
@@ -36,7 +37,6 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 _VECTOR = 16  # Lanes of float32 in the widest vector.
 _UNROLLED = 16  # A reduction over no more elements is written out, and then fuses.
 
@@ -73,28 +73,14 @@ def runs_last(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), call(list(traced.consts)))
 
 
-def _evaluate(jaxpr: Any, given: Sequence[_Value], size: int) -> list[_Value]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
-
-    def read(var: Any) -> _Value:
-        return _Value(var.val, None) if isinstance(var, Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, [read(var) for var in equation.invars], size)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+def _evaluate(jaxpr: ClosedJaxpr | Jaxpr, given: Sequence[_Value], size: int) -> list[_Value]:
+    return interpret(jaxpr, given, functools.partial(_apply, size), lambda a, _: _Value(a, None))
 
 
-def _apply(equation: Any, operands: list[_Value], size: int) -> list[_Value]:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name in _CALLS:
-        inner = params.get("call_jaxpr") or params["jaxpr"]
-        return _evaluate(inner.jaxpr, [*(_Value(a, None) for a in inner.consts), *operands], size)
-
-    def bind(*arrays: Array) -> list[Array]:
-        result = primitive.bind(*arrays, **params)
-        return list(result) if primitive.multiple_results else [result]
-
+def _apply(size: int, equation: Any, operands: list[_Value]) -> list[_Value]:
+    if inner := called(equation):
+        return _evaluate(inner, operands, size)
+    primitive, bind = equation.primitive, functools.partial(bind_all, equation)
     arrays, axes = [each.array for each in operands], tuple(each.axis for each in operands)
     if all(axis is None for axis in axes):
         return [_Value(each, None) for each in bind(*arrays)]
@@ -102,14 +88,12 @@ def _apply(equation: Any, operands: list[_Value], size: int) -> list[_Value]:
         return [_Value(expm1(arrays[0]), axes[0])]
     shapes = [var.aval.shape for var in (*equation.invars, *equation.outvars)]
     short = all(length <= size for shape in shapes for length in shape[-1:])
-    if short and (results := _with_runs_last(equation, bind, operands, size)) is not None:
+    if short and (results := _with_runs_last(equation, operands, size)) is not None:
         return [_Value(each, -1) for each in results]
     return [_Value(each, 0) for each in jax.vmap(bind, axes)(*arrays)]
 
 
-def _with_runs_last(
-    equation: Any, bind: Callable[..., list[Array]], operands: list[_Value], size: int
-) -> list[Array] | None:
+def _with_runs_last(equation: Any, operands: list[_Value], size: int) -> list[Array] | None:
     """The results of an operation that is known to keep the layout, or else None."""
     name, params = equation.primitive.name, equation.params
     if not equation.outvars:
@@ -124,9 +108,9 @@ def _with_runs_last(
         return jnp.moveaxis(value.array, value.axis, -1)
 
     if name in _ELEMENTWISE:
-        return bind(*(jnp.broadcast_to(last(each), shape) for each in operands))
+        return bind_all(equation, *(jnp.broadcast_to(last(each), shape) for each in operands))
     if name in _UNAFFECTED:
-        return bind(*map(last, operands))
+        return bind_all(equation, *map(last, operands))
     if name == "reshape" and params["dimensions"] is None:
         return [last(operands[0]).reshape(shape)]
     if name == "broadcast_in_dim":
@@ -145,7 +129,7 @@ def _with_runs_last(
         array, axes = last(operands[0]), params["axes"]
         lengths = [array.shape[axis] for axis in axes]
         if not 0 < math.prod(lengths) <= _UNROLLED:
-            return bind(array)
+            return bind_all(equation, array)
         array = jnp.moveaxis(array, axes, range(len(axes)))
         parts = (array[index] for index in itertools.product(*map(range, lengths)))
         return [functools.reduce(_REDUCTIONS[name], parts)]

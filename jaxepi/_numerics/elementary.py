@@ -9,6 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.jaxpr import guard
+
+
+def _floor_at_zero(values: Array) -> Array:
+    """Negative values as 0. Unlike `maximum`, it keeps the whole derivative at exactly 0."""
+    return jnp.where(values < 0, 0.0, values)
+
+
+floor = guard(_floor_at_zero)
+
 
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """Horner's rule; the constant term comes first."""

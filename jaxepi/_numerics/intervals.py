@@ -7,14 +7,16 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError
+from jaxepi._numerics.jaxpr import bind_all, called, interpret
+from jaxepi._numerics.types import PyTree
 
 
 class Range(NamedTuple):
@@ -24,57 +26,39 @@ class Range(NamedTuple):
     high: Array
 
 
-def enclose(function: Callable[[Array], Any], start: Array, end: Array) -> Any:
+# A `Range`, or an array that does not change with time.
+Bounded: TypeAlias = Any
+Primitive: TypeAlias = Callable[..., Array]
+
+
+def enclose(function: Callable[[Array], PyTree], start: Array, end: Array) -> PyTree:
     """`function(t)` for t from `start` to `end`: a `Range` for each array that depends on t."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(start)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _run(traced, [Range(start, end)]))
+    found = interpret(traced, [Range(start, end)], _apply)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
-def depends_on_time(function: Callable[[Array], Any]) -> bool:
+def depends_on_time(function: Callable[[Array], PyTree]) -> bool:
     """Whether any result of `function(t)` is computed from t."""
-    jaxpr = jax.make_jaxpr(function)(jnp.zeros(())).jaxpr
-    reached = set(map(id, jaxpr.invars))
-    for equation in jaxpr.eqns:
-        if reached.intersection(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return bool(reached.intersection(map(id, jaxpr.outvars)))
+    traced = jax.make_jaxpr(function)(jnp.zeros(()))
+    return any(interpret(traced, [True], lambda e, a: [any(a)] * len(e.outvars), lambda *_: False))
 
 
-def as_range(value: Any) -> Range:
+def as_range(value: Bounded) -> Range:
     """A range, of no width for a value that does not change."""
     return value if isinstance(value, Range) else Range(value, value)
 
 
-def _run(traced: Any, arguments: Sequence[Any]) -> list[Any]:
-    jaxpr = getattr(traced, "jaxpr", traced)
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
-    known.update(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else known[variable]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, [read(each) for each in equation.invars])
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(each) for each in jaxpr.outvars]
-
-
-def _apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
+def _apply(equation: JaxprEqn, operands: list[Bounded]) -> Sequence[Bounded]:
     name, params = equation.primitive.name, equation.params
-
-    def bind(*values: Any) -> list[Array]:
-        found = equation.primitive.get_bind_params(params)
-        functions, given = found if isinstance(found, tuple) else ((), found)
-        results = equation.primitive.bind(*functions, *values, **given)
-        return list(results) if equation.primitive.multiple_results else [results]
-
+    bind = functools.partial(bind_all, equation)
     if not any(isinstance(each, Range) for each in operands):
         return bind(*operands)
     searching = "searchsorted" in str(params.get("name") or params.get("_prim")).lower()
-    if name in _CALLS and not searching:
-        return _run(params.get("jaxpr") or params["call_jaxpr"], operands)
+    if not searching and (inner := called(equation)):
+        return interpret(inner, operands, _apply)
     if name == "cond":
-        branches = [_run(branch, operands[1:]) for branch in params["branches"]]
+        branches = [interpret(branch, operands[1:], _apply) for branch in params["branches"]]
         return [_select(None, operands[0], *each) for each in zip(*branches, strict=True)]
     if name == "scan":
         return _scan(params, operands)
@@ -106,20 +90,16 @@ def _scan(params: dict[str, Any], operands: list[Any]) -> list[Range]:
         fixed, carried, _ = map(len, params["ft_in"].unpack())
 
     def body(carry: list[Range], rows: list[Any]) -> tuple[list[Range], list[Range]]:
-        found = [
-            as_range(each) for each in _run(params["jaxpr"], [*operands[:fixed], *carry, *rows])
-        ]
+        given = [*operands[:fixed], *carry, *rows]
+        found = [as_range(each) for each in interpret(params["jaxpr"], given, _apply)]
         return found[:carried], found[carried:]
 
-    first, rows = (
-        [as_range(each) for each in operands[fixed:][:carried]],
-        operands[fixed + carried :],
-    )
+    first, rows = [*map(as_range, operands[fixed:][:carried])], operands[fixed + carried :]
     last, stacked = jax.lax.scan(body, first, rows, params["length"], params["reverse"])
     return [*last, *stacked]
 
 
-def _whole(value: Any) -> bool:
+def _whole(value: Bounded) -> bool:
     return not jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
@@ -138,38 +118,38 @@ def _unless(unknown: Array, found: Range) -> Range:
     return Range(jnp.where(unknown, least, found.low), jnp.where(unknown, most, found.high))
 
 
-def _ends(value: Any) -> Sequence[Any]:
+def _ends(value: Bounded) -> Sequence[Any]:
     return value if isinstance(value, Range) else [value]
 
 
-def _has_zero(value: Any) -> Array:
+def _has_zero(value: Bounded) -> Array:
     low, high = as_range(value)
     return jnp.asarray((low <= 0) & (high >= 0))
 
 
-def _corners(f: Any, *operands: Any) -> Range:
+def _corners(f: Primitive, *operands: Bounded) -> Range:
     """For a function that is monotonic in each operand, whichever way."""
     return _hull(*itertools.starmap(f, itertools.product(*map(_ends, operands))))
 
 
-def _product(f: Any, a: Any, b: Any) -> Range:
+def _product(f: Primitive, a: Bounded, b: Bounded) -> Range:
     # An unknown value times 0 is 0.
     return _corners(lambda x, y: jnp.where((x == 0) | (y == 0), 0, f(x, y)), a, b)
 
 
-def _quotient(f: Any, a: Any, b: Any) -> Range:
+def _quotient(f: Primitive, a: Bounded, b: Bounded) -> Range:
     found = _corners(f, a, b)
     return _unless(_has_zero(b), found) if isinstance(b, Range) else found
 
 
-def _of_positive(f: Any, base: Any, *rest: Any) -> Range:
+def _of_positive(f: Primitive, base: Bounded, *rest: Bounded) -> Range:
     """Loose bounds may pass below 0 where the values do not."""
     if isinstance(base, Range):
         base = Range(jnp.minimum(jnp.maximum(base.low, 0), base.high), base.high)
     return _corners(f, base, *rest)
 
 
-def _turning_at_zero(f: Any, x: Range, *rest: Any) -> Range:
+def _turning_at_zero(f: Primitive, x: Range, *rest: Bounded) -> Range:
     # The zeros on both sides tell the two halves of a pole apart; `fmin` passes over NaN.
     zero = jnp.zeros_like(x.low)
     points = [*x, jnp.clip(zero, *x), jnp.where(_has_zero(x), -zero, x.low)]
@@ -178,7 +158,7 @@ def _turning_at_zero(f: Any, x: Range, *rest: Any) -> Range:
 
 
 def _wave(crest: float) -> Callable[..., Range]:
-    def rule(f: Any, x: Range) -> Range:
+    def rule(f: Primitive, x: Range) -> Range:
         def reaches(phase: float) -> Array:
             low, high = ((each - phase) / (2 * math.pi) for each in x)
             return jnp.ceil(low) <= high
@@ -191,7 +171,7 @@ def _wave(crest: float) -> Callable[..., Range]:
     return rule
 
 
-def _remainder(f: Any, a: Any, b: Any) -> Range:
+def _remainder(f: Primitive, a: Bounded, b: Bounded) -> Range:
     (low, high), found = as_range(a), _corners(f, a, b)
     size = _turning_at_zero(jnp.abs, as_range(b)).high
     turns = _quotient(lambda x, y: jnp.trunc(x / y), a, b)
@@ -200,13 +180,13 @@ def _remainder(f: Any, a: Any, b: Any) -> Range:
     return Range(jnp.where(wraps, least, found.low), jnp.where(wraps, most, found.high))
 
 
-def _equal(f: Any, a: Any, b: Any) -> Range:
+def _equal(f: Primitive, a: Bounded, b: Bounded) -> Range:
     a, b = as_range(a), as_range(b)
     may_match = (a.low <= b.high) & (b.low <= a.high)
     return _unless(may_match & ((a.low != a.high) | (b.low != b.high)), as_range(f(a.low, b.low)))
 
 
-def _select(_: Any, which: Any, *cases: Any) -> Range:
+def _select(_: Primitive | None, which: Bounded, *cases: Bounded) -> Range:
     first, last = (jnp.asarray(each, int) for each in as_range(which))
     low, high = as_range(cases[0])
     for index, (least, most) in enumerate(map(as_range, cases[1:]), 1):
@@ -219,7 +199,7 @@ def _select(_: Any, which: Any, *cases: Any) -> Range:
     return Range(low, high)
 
 
-def _polynomial(_: Any, x: Any, *coefficients: Any) -> Range:
+def _polynomial(_: Primitive, x: Bounded, *coefficients: Bounded) -> Range:
     """By Horner's rule; the constant term comes first."""
     total = as_range(coefficients[-1])
     for low, high in map(as_range, coefficients[-2::-1]):
@@ -228,26 +208,17 @@ def _polynomial(_: Any, x: Any, *coefficients: Any) -> Range:
     return total
 
 
-def _log_gamma(f: Any, x: Range) -> Range:
+def _log_gamma(f: Primitive, x: Range) -> Range:
     return _unless(x.low < 0, _hull(f(x.low), f(x.high), f(jnp.clip(1.4616321449683623, *x))))
 
 
-def _contraction(f: Any, a: Any, b: Any) -> Range:
+def _contraction(f: Primitive, a: Bounded, b: Bounded) -> Range:
     """By midpoints and radii."""
     (m, r), (n, s) = (((x + y) / 2, (y - x) / 2) for x, y in map(as_range, (a, b)))
     centre, radius = f(m, n), f(jnp.abs(m) + r, s) + f(r, jnp.abs(n))
     return Range(centre - radius, centre + radius)
 
 
-_CALLS = {
-    "jit",
-    "pjit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
-}
 # These rise with their data, but do anything with their indices.
 _LOOKUPS = {"dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"}
 # These move one way only, in each stretch where they are finite.

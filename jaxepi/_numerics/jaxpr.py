@@ -2,16 +2,78 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-# Calls that are not taken apart: a switch as a whole, and two guards that hold no jump.
-_WHOLE = ("searchsorted", "_floor_at_zero", "_share_of_group")
+from jaxepi._numerics.types import PyTree
+
+T = TypeVar("T")
+
+# The primitives that only call another function, and whether they replace its derivative.
+_CALLS = {"jit": False, "closed_call": False, "remat2": False}
+_CALLS |= {"custom_jvp_call": True, "custom_vjp_call": True}
+# The functions that a `Program` lists as one operation.
+_WHOLE = {"searchsorted"}
+
+
+def guard(function: Callable[..., T]) -> Callable[..., T]:
+    """Mark a function whose comparisons only guard an edge case, so the ODE locates none."""
+    _WHOLE.add(function.__name__)
+    return jax.jit(function)
+
+
+def called(equation: JaxprEqn, keep_derivatives: bool = False) -> ClosedJaxpr | Jaxpr | None:
+    """The function that an equation calls, or None if it is no call.
+
+    With `keep_derivatives`, a call that has a derivative rule of its own also gives None.
+    """
+    custom = _CALLS.get(equation.primitive.name)
+    if custom is None or (custom and keep_derivatives):
+        return None
+    return equation.params.get("call_jaxpr") or equation.params["jaxpr"]
+
+
+def interpret(
+    jaxpr: ClosedJaxpr | Jaxpr,
+    inputs: Sequence[T],
+    rule: Callable[[JaxprEqn, list[T]], Sequence[T]],
+    constant: Callable[[Any, Any], T] = lambda value, aval: value,
+) -> list[T]:
+    """Run traced code on values of any kind, with `rule(equation, operands)` for each equation.
+
+    `constant` makes such a value from a constant and its type. The inputs may begin with values to
+    use in place of all the jaxpr's own constants.
+    """
+    code: Any = getattr(jaxpr, "jaxpr", jaxpr)
+    variables = [*code.constvars, *code.invars]
+    held = getattr(jaxpr, "consts", ()) if len(inputs) < len(variables) else ()
+    consts = [constant(value, v.aval) for value, v in zip(held, variables, strict=False)]
+    known = dict(zip(variables, [*consts, *inputs], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[T]:
+        return [constant(a.val, a.aval) if isinstance(a, Literal) else known[a] for a in atoms]
+
+    for equation in code.eqns:
+        known.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
+    return read(code.outvars)
+
+
+def bind(equation: JaxprEqn, *operands: Any) -> Any:
+    """Apply an equation's primitive to other operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+
+
+def bind_all(equation: JaxprEqn, *operands: Any) -> list[Any]:
+    """The same as `bind`, but one result also comes in a list."""
+    found = bind(equation, *operands)
+    return list(found) if equation.primitive.multiple_results else [found]
 
 
 def is_real(value: Any) -> bool:
@@ -23,23 +85,23 @@ class Traced(eqx.Module):
     """A function as a pytree, whose leaves are the arrays that it closed over."""
 
     consts: list[Any]
-    closed: Any = eqx.field(static=True)
+    code: "_Static" = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
     @staticmethod
-    def of(function: Callable[..., Any], *example: Any) -> "Traced":
+    def of(function: Callable[..., Any], *example: PyTree) -> "Traced":
         """Trace a function at arguments of these shapes."""
         # A new function each time: JAX's own cache would miss a change in what it closes over.
         closed, shapes = jax.make_jaxpr(partial(function), return_shape=True)(*example)
         return Traced(list(closed.consts), _Static(closed.jaxpr), jax.tree.structure(shapes))
 
-    def __call__(self, *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.closed.jaxpr, self.consts, *jax.tree.leaves(arguments))
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(self.code.jaxpr, self.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.structure, results)
 
 
 class _Static:
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
 
 
@@ -67,60 +129,46 @@ class Program:
     """
 
     def __init__(self, traced: Traced) -> None:
-        jaxpr = traced.closed.jaxpr
+        jaxpr = traced.code.jaxpr
         self.operations: list[Operation] = []
         self.avals: list[Any] = []
         self.known: dict[int, Any] = {}
         self._seen: dict[Any, list[int]] = {}
         self.consts, self.inputs = self._new(jaxpr.constvars), self._new(jaxpr.invars)
-        self.outputs = self._inline(jaxpr, [*self.consts, *self.inputs])
+        self.outputs = self._inline(jaxpr, self.consts + self.inputs)
 
     def _new(self, variables: Sequence[Any]) -> list[int]:
         self.avals.extend(each.aval for each in variables)
         return list(range(len(self.avals) - len(variables), len(self.avals)))
 
-    def _call(self, closed: Any, operands: list[int]) -> list[int]:
-        consts = self._new(closed.jaxpr.constvars)
-        self.known.update(zip(consts, closed.consts, strict=True))
-        return self._inline(closed.jaxpr, [*consts, *operands])
+    def _inline(self, jaxpr: ClosedJaxpr | Jaxpr, operands: list[int]) -> list[int]:
+        return interpret(jaxpr, operands, self._add, self._constant)
 
-    def _inline(self, jaxpr: Any, operands: list[int]) -> list[int]:
-        numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
+    def _constant(self, value: Any, aval: Any) -> int:
+        plain = not aval.shape and not isinstance(value, jax.Array)
+        key = (aval, np.asarray(value).tobytes()) if plain else object()
+        if key not in self._seen:
+            self._seen[key] = [len(self.avals)]
+            self.known[len(self.avals)] = value
+            self.avals.append(aval)
+        return self._seen[key][0]
 
-        def number(atom: Any) -> int:
-            if not isinstance(atom, Literal):
-                return numbers[atom]
-            key = (atom.aval, np.asarray(atom.val).tobytes())
-            if key not in self._seen:
-                self._seen[key] = self._new([atom])
-                self.known[self._seen[key][0]] = atom.val
-            return self._seen[key][0]
-
-        for equation in jaxpr.eqns:
-            name, params = equation.primitive.name, equation.params
-            given = [number(each) for each in equation.invars]
-            if name == "jit" and params["name"] not in _WHOLE:
-                results = self._call(params["jaxpr"], given)
-            elif name == "cond" and not equation.effects and not _may_not_end(equation):
-                branches = [self._call(each, given[1:]) for each in params["branches"]]
-                results = self._new(equation.outvars)
-                for result, *cases in zip(results, *branches, strict=True):
-                    chosen = Operation(
-                        "select_n", jax.lax.select_n, [given[0], *cases], [result], {}
-                    )
-                    self.operations.append(chosen)
-            else:
-                results = self._add(equation, given)
-            numbers.update(zip(equation.outvars, results, strict=True))
-        return [number(each) for each in jaxpr.outvars]
-
-    def _add(self, equation: Any, operands: list[int]) -> list[int]:
+    def _add(self, equation: JaxprEqn, operands: list[int]) -> list[int]:
         name, params = equation.primitive.name, equation.params
+        name = params["name"] if name == "jit" else name
+        if name not in _WHOLE and (inner := called(equation, keep_derivatives=True)):
+            return self._inline(inner, operands)
+        if name == "cond" and not equation.effects and not _may_not_end(equation):
+            branches = [self._inline(each, operands[1:]) for each in params["branches"]]
+            results = self._new(equation.outvars)
+            for result, *cases in zip(results, *branches, strict=True):
+                given = [operands[0], *cases]
+                self.operations.append(Operation("select_n", jax.lax.select_n, given, [result], {}))
+            return results
         key = object() if equation.effects else (name, *operands, *params.items())
         if key not in self._seen:
             self._seen[key] = results = self._new(equation.outvars)
-            name = params["name"] if name == "jit" else name
-            operation = Operation(name, partial(_bind, equation), operands, results, params)
+            operation = Operation(name, partial(bind, equation), operands, results, params)
             self.operations.append(operation)
         return self._seen[key]
 
@@ -164,11 +212,5 @@ class Program:
         return [values[each] for each in (self.outputs if wanted is None else wanted)]
 
 
-def _bind(equation: Any, *operands: Any) -> Any:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-
-
-def _may_not_end(equation: Any) -> bool:
+def _may_not_end(equation: JaxprEqn) -> bool:
     return any("while[" in str(branch) for branch in equation.params["branches"])

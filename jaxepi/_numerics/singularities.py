@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
 
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.jaxpr import Operation, Program, Traced
 from jaxepi._numerics.tracing import is_traced
 
@@ -25,15 +25,6 @@ _SOURCES = {"div", "rsqrt", "log", "log1p", "exp", "exp2", "expm1", "lgamma", *_
 _SINKS = {"select_n", "max", "min", "clamp", "lt", "le", "gt", "ge"}
 _SINKS |= {"exp", "exp2", "expm1", "logistic", "tanh", "atan", "erf", "pow", "rsqrt"}
 _NONLINEAR = _SOURCES | {"mul", "integer_pow", "square", "logistic", "tanh", "atan", "erf"}
-
-
-def _floor_at_zero(values: Array) -> Array:
-    """Negative values as 0. Unlike `maximum`, it keeps the whole derivative at exactly 0."""
-    return jnp.where(values < 0, 0.0, values)
-
-
-# As a call with this name, it is not taken for a switch in the model.
-floor = jax.jit(_floor_at_zero)
 
 
 def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -81,7 +81,7 @@ def blank_tape(record: Any, length: int) -> Any:
     return jax.tree.map(lambda v: jnp.zeros((length + 1, *v.shape), v.dtype), record)
 
 
-def sweep_back(
+def backward_pass(
     more: Callable[[Carry], Array],
     advance: Callable[[Carry], tuple[Carry, Any, Array | bool]],
     undo: Callable[[Totals, Any], Totals],
@@ -185,7 +185,7 @@ def _pull(inputs: Any, _: Any, __: None, wanted: Any, cotangents: Any) -> Any:
         return pulled, jax.tree.map(jnp.add, totals[1], gained)
 
     zeros = jax.tree.map(jnp.zeros_like, wanted)
-    (by_carry, by_body), _ = sweep_back(
+    (by_carry, by_body), _ = backward_pass(
         more,
         lambda c: (body(c), c, True),
         undo,

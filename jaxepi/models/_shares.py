@@ -1,8 +1,9 @@
 """Division that is safe for an empty group."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
+
+from jaxepi._numerics.jaxpr import guard
 
 
 def _share_of_group(part: ArrayLike, whole: ArrayLike) -> Array:
@@ -11,5 +12,5 @@ def _share_of_group(part: ArrayLike, whole: ArrayLike) -> Array:
     return jnp.where(present, part / jnp.where(present, whole, 1.0), 0.0)
 
 
-# As a call with this name, the ODE engine does not take it for a switch.
-share = jax.jit(_share_of_group)
+# The name above is part of a model's fingerprint.
+share = guard(_share_of_group)

@@ -106,6 +106,14 @@ class Failure(eqx.Module):
         """The first of two failures."""
         return jax.tree.map(lambda a, b: jnp.where(self.ok, b, a), self, later)
 
+    # A process that unpickles a failure may not have imported the module that defines its cause.
+    def __getstate__(self) -> tuple[dict[str, Array], dict[int, str]]:
+        return vars(self), _MESSAGES
+
+    def __setstate__(self, state: tuple[dict[str, Array], dict[int, str]]) -> None:
+        vars(self).update(state[0])
+        _MESSAGES.update(state[1])
+
 
 def first_bad(
     arrays: list[Array], is_bad: list[Array]

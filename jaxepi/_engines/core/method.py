@@ -21,7 +21,7 @@ class Solution(eqx.Module):
     Attributes:
         values: By recorded name, shaped (time, ...), or (run, time, ...) from a stochastic engine.
         failure: One for each run. `simulate` blanks the values from its time on.
-        sd: Standard deviations by name, from an engine that gives a law in place of paths.
+        sd: Standard deviations by name, from an engine that gives a mean and covariance.
         covariance: Of the packed state, (time, state, state), from such an engine.
     """
 

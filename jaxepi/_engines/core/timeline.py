@@ -1,4 +1,4 @@
-"""The walk that every engine takes: from stop to stop, through break points, impulses and saves."""
+"""The stops that every engine makes, in order: at break points, impulses and saved times."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -23,7 +23,7 @@ class Interval(eqx.Module):
     Attributes:
         start: When it begins.
         end: When it ends.
-        number: Its position in the walk, from 0.
+        number: Its position in the run, from 0.
         live: False for the intervals of stops that lie outside the saved times.
         final: Whether it ends at the last saved time, after every other stop there.
     """
@@ -41,7 +41,7 @@ class Interval(eqx.Module):
 
 
 def stops(model: AbstractModel, times: Array) -> int:
-    """How many intervals the walk has."""
+    """How many intervals a run has."""
     breaks = sum(len(schedule.times) for schedule in model.schedules().values())
     return breaks + sum(len(each) for each in model.impulse_times()) + len(times)
 

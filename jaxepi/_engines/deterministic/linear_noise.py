@@ -1,6 +1,7 @@
-"""The linear noise approximation: a normal law about the deterministic path (Kurtz)."""
+"""The linear noise approximation: a normal distribution about the deterministic path (Kurtz)."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel, Model
+from jaxepi._engines.core.failure import Failure
 from jaxepi._engines.core.fluctuations import (
     delta_method_sd,
     diffusion_matrix,
@@ -23,9 +25,11 @@ from jaxepi._engines.core.method import Deterministic, Solution, observe, requir
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.deterministic.ode import ODE
 from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
-from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.elementary import floor
 
 _COPIES = 24  # Of the covariance, among the solver's stages and errors.
+Count = Callable[[Mapping[str, Array]], Array]
+Unravel = Callable[[Array], dict[str, Array]]
 
 
 class LinearNoise(Deterministic):
@@ -71,108 +75,130 @@ class LinearNoise(Deterministic):
             "Save fewer times, record fewer flows, use the explicit solver, or use je.ensemble.",
         )
 
+    def counters(self, model: Model, record: tuple[str, ...]) -> tuple[Array, Unravel, Count]:
+        """The recorded flows' counters as one vector, a way to name them, and how they fill."""
+        zeros, unravel = ravel_pytree(zero_counts(model, record))
+        self.require_room(model.size + zeros.size, 1)
+        return zeros, unravel, lambda r: ravel_pytree({k: r[k] for k in record if k in r})[0]
+
     def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
         model, n = require_flows(self, model), model.size
-        zeros, unravel = ravel_pytree(zero_counts(model, record))
-        self.require_room(n + zeros.size, 1)
-
-        def count(rates: Mapping[str, Array]) -> Array:
-            return ravel_pytree({name: rates[name] for name in record if name in rates})[0]
-
+        zeros, unravel, count = self.counters(model, record)
         moments = Moments(ODEDriver(model, self.ode.integrator(model, times)), count)
         kept = jnp.arange(n + zeros.size) < n
 
-        def save(course: ODEState, _: Array, interval: Interval) -> tuple[ODEState, Any]:
-            mean, covariance = moments.read(course)
+        def save(carry: ODEState, _: Array, interval: Interval) -> tuple[ODEState, Any]:
+            mean, covariance = moments.read(carry)
             t, p = interval.end, interval.parameters(model, interval.end)
 
             def named(z: Array, names: tuple[str, ...]) -> dict[str, Array]:
                 return observe(model, names, t, model.unpack(z[:n]), unravel(z[n:]), p)
+
+            def output(name: str, z: Array) -> Array:
+                return named(z, (name,))[name]
 
             sd = named(
                 safe_sqrt(jnp.diag(covariance)), tuple(k for k in record if k not in model.outputs)
             )
             for name in record:
                 if name in model.outputs:
-                    sd[name] = delta_method_sd(
-                        lambda z, k=name: named(z, (k,))[k], mean, covariance
-                    )  # type: ignore[misc]
-            saved = course.blank((named(mean, record), sd, covariance[:n, :n]))
-            return moments.forget(course, kept), saved
+                    sd[name] = delta_method_sd(partial(output, name), mean, covariance)
+            saved = carry.blank((named(mean, record), sd, covariance[:n, :n]))
+            return moments.forget(carry, kept), saved
 
         start = moments.start(times, zeros.size)
-        course, (values, sd, covariance) = walk(
+        carry, (values, sd, covariance) = walk(
             model, times, start, moments.advance, moments.jump, save
         )
-        return Solution(values, moments.steering.failure(course), sd, covariance)
+        return Solution(values, moments.driver.failure(carry), sd, covariance)
 
 
-class Moments(eqx.Module):
-    """The moves of a `ODEState` that carries a mean and a covariance.
+class AbstractMoments(eqx.Module):
+    """The equations of the mean and covariance of the packed state, followed by counters.
 
-    They are those of the packed state followed by counters, which `count` fills from the events.
+    Attributes:
+        count: How fast the counters fill, from the flows' rates.
     """
 
-    steering: ODEDriver
-    count: Callable[[Mapping[str, Array]], Array] = eqx.field(static=True)
+    driver: ODEDriver
+    count: Count = eqx.field(static=True)
 
-    @property
-    def model(self) -> Model:
-        """The model."""
-        return self.steering.model
+    def _initial(self, times: Array, counters: int) -> tuple[Array, Array]:
+        model = self.driver.model
+        mean = jnp.pad(model.pack(model.initial_state(model.at(times[0]))), (0, counters))
+        return mean, jnp.pad(initial_covariance(model, times[0]), (0, counters))
 
-    def start(self, times: Array, counters: int) -> ODEState:
-        """The course before its first interval."""
-        model = self.model
-        x = model.pack(model.initial_state(model.at(times[0])))
-        covariance = jnp.pad(initial_covariance(model, times[0]), (0, counters))
-        return self.steering.start(times, (x, jnp.zeros(counters), _stow(covariance)))
+    def _split(self, mean: Array) -> list[Array]:
+        return jnp.split(mean, [self.driver.model.size])
 
-    def read(self, course: ODEState) -> tuple[Float[Array, " z"], Float[Array, "z z"]]:
-        """The mean and covariance."""
-        return floor(jnp.concatenate(course.y[:2])), _unstow(course.y[2])
+    def _slopes(self, t: Array, x: Array, interval: Interval, matrix: Array) -> tuple[Array, ...]:
+        """The slopes of the mean, of the covariance, and of the columns after it in `matrix`.
 
-    def write(
-        self, course: ODEState, mean: Array, covariance: Array, failure: Any = None
-    ) -> ODEState:
-        """The course with another mean and covariance."""
-        return course.moved((*jnp.split(mean, [self.model.size]), _stow(covariance)), failure)
-
-    def forget(self, course: ODEState, kept: Array) -> ODEState:
-        """The course with the counters that are not `kept` back at 0."""
-        mean, covariance = self.read(course)
-        return self.write(course, kept * mean, kept * covariance * kept[:, None])
-
-    def advance(self, course: ODEState, interval: Interval) -> ODEState:
-        """Solve dΣ/dt = JΣ + ΣJᵀ + noise along the path."""
-        model, n = self.model, self.model.size
+        The covariance follows dΣ/dt = JΣ + ΣJᵀ + noise, and any other column dv/dt = Jv.
+        """
+        model = self.driver.model
 
         def effect(rates: Mapping[str, Array]) -> Array:
             counted = self.count(model.recorded(rates, model.flows))
             return jnp.concatenate([model.pack(model.change(rates)), counted])
 
-        def field(t: Array, y: Any) -> Any:
-            rates, slope = jax.linearize(lambda x: self.steering.rates(t, x, interval), y[0])
-            pulled = map_columns(model, lambda v: effect(slope(v)), _unstow(y[2])[:n])
-            growth = pulled + pulled.T + diffusion_matrix(model, effect, rates)
-            return (*jnp.split(effect(rates), [n]), _stow(growth))
+        rates, slope = jax.linearize(lambda x: self.driver.rates(t, x, interval), x)
+        both = map_columns(model, lambda v: effect(slope(v)), matrix[: model.size])
+        pulled, turned = jnp.split(both, [len(matrix)], 1)
+        growth = pulled + pulled.T + diffusion_matrix(model, effect, rates)
+        return *self._split(effect(rates)), stow(growth), turned
 
-        return self.steering.advance(course, interval, field)
+    def _impulse(self, mean: Array, index: int, interval: Interval) -> tuple[Array, Any, Failure]:
+        """The mean after an impulse, and the map from a matrix M to (its Jacobian times Mᵀ)."""
 
-    def jump(self, course: ODEState, index: int, interval: Interval) -> ODEState:
+        def after(z: Array) -> tuple[Array, Failure]:
+            x, counters = self._split(z)
+            x, failure = self.driver.jump(x, index, interval)
+            return jnp.concatenate([x, counters]), failure
+
+        mean, slope, failure = jax.linearize(after, floor(mean), has_aux=True)
+        return mean, jax.vmap(slope, 0, 1), failure
+
+
+class Moments(AbstractMoments):
+    """The operations on an `ODEState` that carries a mean and a covariance."""
+
+    def start(self, times: Array, counters: int) -> ODEState:
+        """The solver's state before its first interval."""
+        mean, covariance = self._initial(times, counters)
+        return self.driver.start(times, (*self._split(mean), stow(covariance)))
+
+    def read(self, carry: ODEState) -> tuple[Float[Array, " z"], Float[Array, "z z"]]:
+        """The mean and covariance."""
+        return floor(jnp.concatenate(carry.y[:2])), unstow(carry.y[2])
+
+    def write(
+        self, carry: ODEState, mean: Array, covariance: Array, failure: Failure | None = None
+    ) -> ODEState:
+        """The solver's state with another mean and covariance."""
+        return carry.moved((*self._split(mean), stow(covariance)), failure)
+
+    def forget(self, carry: ODEState, kept: Array) -> ODEState:
+        """The solver's state with the counters that are not `kept` back at 0."""
+        mean, covariance = self.read(carry)
+        return self.write(carry, kept * mean, kept * covariance * kept[:, None])
+
+    def advance(self, carry: ODEState, interval: Interval) -> ODEState:
+        """Cross an interval."""
+
+        def field(t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
+            return self._slopes(t, y[0], interval, unstow(y[2]))[:3]
+
+        return self.driver.advance(carry, interval, field)
+
+    def jump(self, carry: ODEState, index: int, interval: Interval) -> ODEState:
         """Apply an impulse, which moves each run by the amount that its own state gives."""
-        (mean, covariance), n = self.read(course), self.model.size
-
-        def after(z: Array) -> tuple[Array, Any]:
-            x, failure = self.steering.jump(z[:n], index, interval)
-            return jnp.concatenate([x, z[n:]]), failure
-
-        mean, slope, failure = jax.linearize(after, mean, has_aux=True)
-        across = jax.vmap(slope, 0, 1)
-        return self.write(course, mean, across(across(covariance)), failure)
+        mean, covariance = self.read(carry)
+        mean, across, failure = self._impulse(mean, index, interval)
+        return self.write(carry, mean, across(across(covariance)), failure)
 
 
-def _stow(covariance: Array) -> Array:
+def stow(covariance: Array) -> Array:
     """Each entry plus the two variances that bound it.
 
     The solver then judges the error of a covariance against those, and is not held to tiny steps
@@ -182,6 +208,7 @@ def _stow(covariance: Array) -> Array:
     return covariance + (variances + variances[:, None])
 
 
-def _unstow(stowed: Array) -> Array:
+def unstow(stowed: Array) -> Array:
+    """Undo `stow`."""
     variances = jnp.diag(stowed) / 3
     return (stowed + stowed.T) / 2 - (variances + variances[:, None])

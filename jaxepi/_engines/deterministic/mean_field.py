@@ -15,7 +15,8 @@ from jaxepi._engines.core.failure import BAD_IMPULSE, BAD_INITIAL, BAD_STATE, Fa
 from jaxepi._engines.core.method import Deterministic, Solution, observe, require_step, zero_counts
 from jaxepi._engines.core.time_grid import check_span, parameters_of_step, steps_by
 from jaxepi._engines.core.timeline import Interval, walk
-from jaxepi._numerics.singularities import floor, with_finite_slopes
+from jaxepi._numerics.elementary import floor
+from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.while_loop import loop
 
 
@@ -42,7 +43,7 @@ class MeanField(Deterministic):
         model, start = require_step(self, model), times[0]
         state = model.initial_state(model.at(start))
 
-        def settle(t: Array, before: State, after: State, code: int, index: int = -1) -> Any:
+        def checked(t: Array, before: State, after: State, code: int, index: int = -1) -> Any:
             # All of a compartment, taken in parts, may overdraw it by rounding.
             slack = 1e3 * jnp.finfo(float).eps * model.pack(before).max()
             failure = check_state(model, t, after, code, index=index, slack=slack)
@@ -53,7 +54,7 @@ class MeanField(Deterministic):
             after, counted = with_finite_slopes(
                 lambda state: model.advance(t, state, p, Expectation()), carry.state
             )
-            after, failure = settle(t + model.dt, carry.state, after, BAD_STATE)
+            after, failure = checked(t + model.dt, carry.state, after, BAD_STATE)
             counts = {name: total + counted[name] for name, total in carry.counts.items()}
             return _Carry(carry.step + 1, after, counts, failure)
 
@@ -70,7 +71,7 @@ class MeanField(Deterministic):
             p = interval.parameters(model, t)
             amounts = with_finite_slopes(lambda state: model.jump(index, t, state, p), before)
             after = {name: value + amounts.get(name, 0.0) for name, value in before.items()}
-            after, failure = settle(t, before, after, BAD_IMPULSE, index)
+            after, failure = checked(t, before, after, BAD_IMPULSE, index)
             return _Carry(carry.step, after, carry.counts, carry.failure.then(failure))
 
         def save(carry: _Carry, _: Array, interval: Interval) -> tuple[_Carry, Any]:

@@ -14,10 +14,10 @@ from jaxepi._declaration import AbstractModel, Model
 from jaxepi._engines.core.method import Deterministic, Solution, observe, require_flows, zero_counts
 from jaxepi._engines.core.timeline import Interval, apply_impulses, intervals_of, stops
 from jaxepi._engines.deterministic.ode_driver import Integrator, ODEDriver, ODEState
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.segments import Saves
 from jaxepi._numerics.ode.solvers import Solver, check_solver
-from jaxepi._numerics.singularities import floor
 
 
 class ODE(Deterministic):
@@ -64,7 +64,7 @@ class ODE(Deterministic):
         require_flows(self, model)
 
     def integrator(self, model: Model, times: Array) -> Integrator:
-        """The integrator for a walk through `times`."""
+        """The integrator for a run through `times`."""
         rtol = max(self.rtol, 30 * float(jnp.finfo(float).eps))
         return Integrator(
             solver=Solver(self.solver, rtol),
@@ -79,21 +79,21 @@ class ODE(Deterministic):
     def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
         model, times = require_flows(self, model), jnp.asarray(times)
         state, counts = model.initial_state(p := model.at(times[0])), zero_counts(model, record)
-        steering = ODEDriver(model, self.integrator(model, times))
-        course = steering.start(times, (model.pack(state), counts))
-        flat, unravel = ravel_pytree(course.y)
+        driver = ODEDriver(model, self.integrator(model, times))
+        carry = driver.start(times, (model.pack(state), counts))
+        flat, unravel = ravel_pytree(carry.y)
         shapes = jax.eval_shape(lambda: observe(model, record, times[0], state, counts, p))
         blank, unravel_row = ravel_pytree({name: jnp.zeros(v.shape) for name, v in shapes.items()})
 
-        def jump(course: ODEState, index: int, interval: Interval) -> ODEState:
-            x, failure = steering.jump(course.y[0], index, interval)
-            return course.moved((x, course.y[1]), failure)
+        def jump(carry: ODEState, index: int, interval: Interval) -> ODEState:
+            x, failure = driver.jump(carry.y[0], index, interval)
+            return carry.moved((x, carry.y[1]), failure)
 
-        def visit(carry: tuple[ODEState, Any], stop: tuple[Interval, Array]) -> tuple[Any, None]:
-            (course, table), (interval, kind) = carry, stop
+        def visit(both: tuple[ODEState, Any], stop: tuple[Interval, Array]) -> tuple[Any, None]:
+            (carry, table), (interval, kind) = both, stop
 
             def field(t: Array, y: Any) -> Any:
-                rates = steering.rates(t, y[0], interval)
+                rates = driver.rates(t, y[0], interval)
                 return model.pack(model.change(rates)), model.recorded(rates, y[1])
 
             def read(t: Array, y: Array) -> Array:
@@ -104,20 +104,20 @@ class ODE(Deterministic):
             # A time on a break point or an impulse is saved after it, by a later interval.
             last = jnp.where(interval.final, len(times), _count_before(times, interval.end))
             saves = Saves(times, last, Traced.of(read, times[0], flat), table)
-            course, table = steering.advance_saving(course, interval, field, saves)
-            return (apply_impulses(model, course, interval, kind, jump), table), None
+            carry, table = driver.advance_saving(carry, interval, field, saves)
+            return (apply_impulses(model, carry, interval, kind, jump), table), None
 
         ends = jnp.stack([times[0], times[-1]])
-        carry = (course, jnp.zeros((len(times) + 1, blank.size)))
+        both = (carry, jnp.zeros((len(times) + 1, blank.size)))
         if stops(model, ends) == 2:
             stop = jax.tree.map(lambda leaf: leaf[1], intervals_of(model, ends)[:2])
-            course, table = visit(carry, stop)[0]
+            carry, table = visit(both, stop)[0]
         else:
-            course, table = jax.lax.scan(visit, carry, intervals_of(model, ends)[:2])[0]
-        kept = jnp.minimum(course.progress.saved, len(times) - 1)
-        lost = ~course.failure.ok & (jnp.arange(len(times)) >= kept)
+            carry, table = jax.lax.scan(visit, both, intervals_of(model, ends)[:2])[0]
+        kept = jnp.minimum(carry.progress.saved, len(times) - 1)
+        lost = ~carry.failure.ok & (jnp.arange(len(times)) >= kept)
         values = jax.vmap(unravel_row)(jnp.where(lost[:, None], jnp.nan, table[:-1]))
-        return Solution({name: values[name] for name in record}, steering.failure(course))
+        return Solution({name: values[name] for name in record}, driver.failure(carry))
 
 
 def _count_before(times: Array, t: Array) -> Array:

@@ -12,11 +12,11 @@ from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import BAD_STATE, DRAINED, Failure, check_rates, check_state
 from jaxepi._engines.core.timeline import Interval
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.ode.error_control import uneven
-from jaxepi._numerics.singularities import floor
 
 
-class Watch(eqx.Module):
+class StateChecks(eqx.Module):
     """The checks on a packed state during one interval."""
 
     model: Model
@@ -28,7 +28,7 @@ class Watch(eqx.Module):
         p = self.interval.parameters(self.model, t)
         return self.model.intensities(t, self.model.unpack(floor(x)), p)
 
-    def _settled(self, t: Array, x: Array, intensities: State) -> State:
+    def _significant(self, t: Array, x: Array, intensities: State) -> State:
         """The intensities, with 0 for those that are negative only within the error of the state.
 
         A rate such as r·X·(1 − X/K) dips below 0 whenever the solver overshoots K by a hair.
@@ -61,7 +61,7 @@ class Watch(eqx.Module):
         found = self._intensities(t, x)
         return jax.lax.cond(
             eqxi.unvmap_any(any_bad(found) | (x < 0).any()),
-            lambda: any_bad(self._settled(t, x, found)) | self._overdrawn(x, found).any(),
+            lambda: any_bad(self._significant(t, x, found)) | self._overdrawn(x, found).any(),
             lambda: jnp.asarray(False),
         )
 
@@ -78,7 +78,7 @@ class Watch(eqx.Module):
                 # The solver cannot step onto a NaN, so look just past where it stalled.
                 later = t + ahead * reach
                 state = jnp.where(ahead > 0, x + (later - t) * drift, x)
-                settled = self._settled(later, state, self._intensities(later, state))
+                settled = self._significant(later, state, self._intensities(later, state))
                 return check_rates(model, later, settled)
 
             probed = jax.vmap(probe)(jnp.array([0.0, 1e3]))

@@ -1,8 +1,7 @@
-"""Carrying an ODE's state along the walk: for the path itself, and for systems that extend it."""
+"""Driving the ODE solver from stop to stop: for the path, and for systems that extend it."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,13 +13,15 @@ from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, check_state
 from jaxepi._engines.core.timeline import Interval
-from jaxepi._engines.deterministic.ode_checks import Watch
+from jaxepi._engines.deterministic.ode_checks import StateChecks
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.jaxpr import Program, Traced
 from jaxepi._numerics.ode.error_control import Tolerance
 from jaxepi._numerics.ode.integrator import integrate
 from jaxepi._numerics.ode.segments import Problem, Progress, Saves
 from jaxepi._numerics.ode.solvers import Solver
-from jaxepi._numerics.singularities import floor, with_finite_slopes
+from jaxepi._numerics.singularities import with_finite_slopes
+from jaxepi._numerics.types import PyTree
 from jaxepi._numerics.while_loop import choose
 
 STEP_LIMIT = cause(
@@ -63,40 +64,40 @@ class Integrator(eqx.Module):
 
 
 class ODEState(eqx.Module):
-    """The carry of a walk. After a failure it stands still, so the cause can be found at the end.
+    """The solver's state. After a failure it stands still, so that the cause can be found.
 
     Attributes:
         y: A tuple of what is integrated, whose first entry is the packed state.
         interval: The last interval entered.
     """
 
-    y: tuple[Any, ...]
+    y: tuple[PyTree, ...]
     progress: Progress
     failure: Failure
     interval: Interval
 
-    def moved(self, y: tuple[Any, ...], failure: Failure | None = None) -> "ODEState":
-        """The course with `y` changed by a jump or a save, unless it has failed already."""
+    def moved(self, y: tuple[PyTree, ...], failure: Failure | None = None) -> "ODEState":
+        """The solver's state with `y` changed by a jump or a save, unless it has failed already."""
         first = self.failure if failure is None else self.failure.then(failure)
         return ODEState(choose(self.failure.ok, y, self.y), self.progress, first, self.interval)
 
-    def blank(self, values: Any) -> Any:
+    def blank(self, values: PyTree) -> PyTree:
         """The values, or NaN after a failure."""
         return jax.tree.map(lambda leaf: jnp.where(self.failure.ok, leaf, jnp.nan), values)
 
 
 class ODEDriver(eqx.Module):
-    """The moves of a `ODEState`, with the model's checks."""
+    """The operations that advance an `ODEState`, with the model's checks."""
 
     model: Model
     integrator: Integrator
 
-    def _watch(self, interval: Interval) -> Watch:
-        watch = Watch(self.model, interval, self.integrator.rtol, self.integrator.atol)
-        return jax.lax.stop_gradient(watch)
+    def _checks(self, interval: Interval) -> StateChecks:
+        checks = StateChecks(self.model, interval, self.integrator.rtol, self.integrator.atol)
+        return jax.lax.stop_gradient(checks)
 
-    def start(self, times: Array, y: tuple[Any, ...]) -> ODEState:
-        """The course before its first interval."""
+    def start(self, times: Array, y: tuple[PyTree, ...]) -> ODEState:
+        """The solver's state before its first interval."""
         t, zero = jax.lax.stop_gradient(times[0]), jnp.zeros((), int)
         pieces = {name: each.piece(zero) for name, each in self.model.schedules().items()}
         live = jnp.asarray(True)
@@ -122,27 +123,29 @@ class ODEDriver(eqx.Module):
         )
         return program.inputs[0] in program.upstream(program.outputs)
 
-    def advance(self, course: ODEState, interval: Interval, field: Callable[..., Any]) -> ODEState:
+    def advance(
+        self, carry: ODEState, interval: Interval, field: Callable[..., PyTree]
+    ) -> ODEState:
         """Integrate `field(t, y)`, of the state and of what is linearised about it."""
-        return self.advance_saving(course, interval, field, None)[0]
+        return self.advance_saving(carry, interval, field, None)[0]
 
     def advance_saving(
-        self, course: ODEState, interval: Interval, field: Callable[..., Any], saves: Saves | None
+        self, carry: ODEState, interval: Interval, field: Callable[..., PyTree], saves: Saves | None
     ) -> tuple[ODEState, Array | None]:
-        """The course at the interval's end, and the table with its saved times filled in."""
-        watch, ok, settings = self._watch(interval), course.failure.ok, self.integrator
-        (y, unravel), n = ravel_pytree(course.y), self.model.size
-        forced = self._reads_time(course.y[0], interval)
+        """The solver's state at the interval's end, and the table with its rows filled in."""
+        checks, ok, settings = self._checks(interval), carry.failure.ok, self.integrator
+        (y, unravel), n = ravel_pytree(carry.y), self.model.size
+        forced = self._reads_time(carry.y[0], interval)
         problem = Problem(
             field=Traced.of(lambda t, y: ravel_pytree(field(t, unravel(y)))[0], interval.start, y),
-            halt=Traced.of(lambda t, y: watch.halt(t, y[:n]), interval.start, y),
+            halt=Traced.of(lambda t, y: checks.halt(t, y[:n]), interval.start, y),
             y=y,
             start=interval.start,
             end=interval.end,
             go=ok & interval.live,
-            # From rest, steps would grow long enough to miss a season or a campaign.
+            # From a steady state, steps would grow long enough to miss a season or a campaign.
             longest=jnp.minimum(settings.max_step, settings.span / 50 if forced else jnp.inf),
-            progress=course.progress,
+            progress=carry.progress,
             saves=saves,
             solver=settings.solver,
             max_steps=settings.max_steps,
@@ -154,8 +157,8 @@ class ODEDriver(eqx.Module):
         code = jnp.where(outcome.exhausted, STEP_LIMIT, STALLED)
         code = jnp.where(outcome.jumped, JUMP if problem.linearised else CHATTER, code)
         stopped = Failure.when(outcome.stalled | outcome.exhausted, code, time=outcome.time)
-        entered = choose(ok, watch.interval, course.interval)
-        return ODEState(unravel(y), outcome.progress, course.failure.then(stopped), entered), table
+        entered = choose(ok, checks.interval, carry.interval)
+        return ODEState(unravel(y), outcome.progress, carry.failure.then(stopped), entered), table
 
     def jump(self, x: Array, index: int, interval: Interval) -> tuple[Array, Failure]:
         """The packed state after an impulse at the end of the interval."""
@@ -169,17 +172,17 @@ class ODEDriver(eqx.Module):
         failure = check_state(model, t, after, BAD_IMPULSE, index=index, slack=slack)
         return floor(model.pack(after)), failure
 
-    def failure(self, course: ODEState) -> Failure:
-        """The failure at the end of the walk, traced to a flow where one is at fault."""
-        failure, x = course.failure, jax.lax.stop_gradient(course.y[0])
+    def failure(self, carry: ODEState) -> Failure:
+        """The failure at the end of the run, traced to a flow where one is at fault."""
+        failure, x = carry.failure, jax.lax.stop_gradient(carry.y[0])
 
         def diagnose() -> Failure:
-            regrown, interval = course.progress.tolerance.underflow.regrown, course.interval
+            regrown, interval = carry.progress.tolerance.underflow.regrown, carry.interval
             compartment, place = self.model.layout.locate(jnp.argmax(regrown))
             underflow = Failure.when(
                 regrown.any(), UNDERFLOW, time=failure.time, compartment=compartment, place=place
             )
-            found = self._watch(interval).diagnose(failure.time, x, underflow.then(failure))
+            found = self._checks(interval).diagnose(failure.time, x, underflow.then(failure))
             # A fault that is there from the start is found just after it.
             at_once = found.time - interval.start < 1e-9 * (interval.end - interval.start)
             return dataclasses.replace(found, time=jnp.where(at_once, interval.start, found.time))

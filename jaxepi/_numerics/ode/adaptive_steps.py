@@ -1,7 +1,7 @@
 """The adaptive steps across one interval: where each ends, and whether it is accepted."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxepi._numerics.autodiff import part_like
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.crossings import Bracket, Crossing, before_switch
-from jaxepi._numerics.ode.error_control import Probe
+from jaxepi._numerics.ode.error_control import Probe, Tolerance
 from jaxepi._numerics.ode.segments import Pass, Plan, Progress, Segment
 from jaxepi._numerics.ode.solvers import Solver, Step
 from jaxepi._numerics.while_loop import choose, take
@@ -30,6 +30,30 @@ class Control(eqx.Module):
     progress: Progress
     finished: Array
     stalled: Array
+    jumped: Array
+    bracket: Bracket
+    crossing: Crossing | None
+    probe: Probe | None
+
+
+class _Estimate(NamedTuple):
+    """What the error test finds: the value to go on with, and the size of the next step."""
+
+    y: Array
+    finite: Array
+    accurate: Array
+    proposed: Array
+    tolerance: Tolerance
+    probe: Probe | None
+
+
+class _Verdict(NamedTuple):
+    """Whether a step is kept, whether time moved in it, and whether it passed an event."""
+
+    keep: Array
+    moved: Array
+    event: Array
+    halted: Array
     jumped: Array
     bracket: Bracket
     crossing: Crossing | None
@@ -78,7 +102,7 @@ class Steps(Pass):
             target = before_switch(self.on_time, problem.field, t, y, target, resolution)
         chord, shifting = None, jnp.asarray(False)
         if (crossing := control.crossing) is not None:
-            chord = crossing.chord(self.switches, problem.field, t, y, control.bracket.resting)
+            chord = crossing.chord(self.switches, problem.field, t, y, control.bracket.dormant)
             shifting = crossing.shifting
             target = jnp.where(
                 crossing.across, control.bracket.limit, jnp.where(shifting, t, target)
@@ -95,9 +119,10 @@ class Steps(Pass):
         tolerance = control.progress.tolerance
         return Plan(target, arrives, first, last, tolerance.absolute(y) / tolerance.rtol, chord)
 
-    def _probed(self, control: Control, plan: Plan) -> tuple[Segment, Step]:
-        """A step, and the probe's tangent of it."""
-        assert control.probe is not None
+    def _probed(self, control: Control, plan: Plan) -> tuple[Segment, Step | None]:
+        """A step, and in a pass for derivatives the probe's tangent of it."""
+        if control.probe is None:
+            return self.move(self.problem, control.at, plan), None
         (t, y), problem = control.at, self.problem
 
         def move(y: Array, moving: Traced) -> tuple[Step, Segment]:
@@ -117,77 +142,81 @@ class Steps(Pass):
         on_time = (switched & ~self.switches.on_state).any()
         return switched & ~on_time & (error > 1e-8 * slope)
 
-    def attempt(self, control: Control) -> tuple[Control, Plan, Segment, Array]:
-        """Try a step. The last result says whether it was accepted."""
-        problem, fixed, at = self.fixed, stop_gradient(control), control.at
-        (t, y), progress = fixed.at, fixed.progress
-        bracket, crossing = fixed.bracket, fixed.crossing
-        size = jnp.where(progress.step > 0, progress.step, (problem.end - problem.start) / 100)
-        resolution = _shortest(t) + 1e-10 * jnp.minimum(size, problem.end - problem.start)
-        plan = self._plan(fixed, size, resolution)
-        if fixed.probe is None:
-            segment = self.move(self.problem, at, plan)
-        else:
-            segment, tangent = self._probed(control, plan)
-
-        step, length, rtol = stop_gradient(segment.step), plan.target - t, progress.tolerance.rtol
-        allowed, raised, tolerance = progress.tolerance.judge(
-            self._from(y), step, t == problem.start, self.saving
-        )
-        finite = jnp.isfinite(step.y + step.error).all()
-        ratios, probe = jnp.abs(step.error) / allowed, fixed.probe
-        if probe is not None:
+    def _error_test(
+        self, control: Control, length: Array, step: Step, tangent: Step | None
+    ) -> _Estimate:
+        """Compare a step's errors, and those of the probe's tangent, with the tolerances."""
+        (t, y), tolerance, probe = control.at, control.progress.tolerance, control.probe
+        first, rtol = t == self.fixed.start, tolerance.rtol
+        allowed, raised, tolerance = tolerance.judge(self._from(y), step, first, self.saving)
+        finite, ratios = jnp.isfinite(step.y + step.error).all(), jnp.abs(step.error) / allowed
+        if probe is not None and tangent is not None:
             probed, probe = probe.judge(step.y, tangent, allowed, rtol)
             ratios = jnp.maximum(ratios, probed)
-        accurate, proposed = _adapt(problem.solver, length, jnp.where(finite, ratios, jnp.inf))
+        accurate, proposed = _adapt(self.fixed.solver, length, jnp.where(finite, ratios, jnp.inf))
         # Across a jump, an entry that starts from 0 has the same relative error in any step.
-        shortest = length <= _shortest(t)
-        accurate |= shortest & finite & (jnp.abs(step.error).max() <= rtol * jnp.abs(y).max())
+        small = jnp.abs(step.error).max() <= rtol * jnp.abs(y).max()
+        accurate |= (length <= _shortest(t)) & finite & small
+        return _Estimate(raised, finite, accurate, proposed, tolerance, probe)
 
-        functions, modes = self.switches.read(problem.field, plan.target, raised)
-        passed = finite & bracket.switched(modes)
+    def _event_test(
+        self, control: Control, plan: Plan, step: Step, estimate: _Estimate, located: Array
+    ) -> _Verdict:
+        """Accept an accurate step, unless it passes an event that is not yet `located`."""
+        problem, bracket, crossing = self.fixed, control.bracket, control.crossing
+        functions, modes = self.switches.read(problem.field, plan.target, estimate.y)
+        passed = estimate.finite & bracket.switched(modes)
         switched, halted = passed.any(), jnp.asarray(False)
         if self.checks:
-            halted = (accurate | switched) & problem.halt(plan.target, raised)
-        event, located = switched | halted, length <= resolution
-        keep, ordinary = jnp.where(event, located, accurate), jnp.asarray(True)
+            halted = (estimate.accurate | switched) & problem.halt(plan.target, estimate.y)
+        event = switched | halted
+        moved = keep = jnp.where(event, located, estimate.accurate)
+        probed = keep
         if crossing is not None:
             assert plan.chord is not None
-            ordinary = ~crossing.shifting
             special = crossing.shifting | crossing.across
+            keep = jnp.where(special, estimate.finite, keep & ~event)
+            moved, probed = keep & ~crossing.shifting, keep & ~special
             begun = choose(event & located, crossing.towards(modes), crossing)
-            crossing = choose(special, crossing.after(plan.chord), begun)
-            keep, event = jnp.where(special, finite, keep & ~event), event & ~special
-            probe = choose(special, fixed.probe, probe)
-
-        moved = keep & ordinary
-        bracket = choose(event, bracket.overshot(plan.target), bracket)
-        size = jnp.where(keep | event, jnp.maximum(size, jnp.where(event, 0, proposed)), proposed)
-        progress = Progress(
-            step=size,
-            steps=progress.steps + 1,
-            saved=jnp.where(keep, plan.stop, plan.first),
-            tolerance=choose(moved, tolerance, progress.tolerance),
-        )
-        finished = keep & plan.arrives
-        if self.saving and not self.dense:
-            finished &= plan.stop == plan.first
+            crossing, event = choose(special, crossing.after(plan.chord), begun), event & ~special
         jumps, soon = self._jumps(passed, step), 1e-4 * (problem.end - problem.start)
-        onward = fixed.bracket.passed(plan.target, functions, modes, jumps, soon)
-        bracket = choose(moved, onward, bracket)
+        onward = bracket.passed(plan.target, functions, modes, jumps, soon)
+        bracket = choose(moved, onward, choose(event, bracket.overshot(plan.target), bracket))
         # A linearised field cannot be carried across a jump, nor a derivative along a chatter.
         jumped = problem.linearised & moved & jumps.any()
-        jumped |= (probe is not None) & bracket.chattering.any()
-        broken = halted | jumped | tolerance.underflow.regrown.any()
+        jumped |= (control.probe is not None) & bracket.chattering.any()
+        probe = choose(probed, estimate.probe, control.probe)
+        return _Verdict(keep, moved, event, halted, jumped, bracket, crossing, probe)
+
+    def attempt(self, control: Control) -> tuple[Control, Plan, Segment, Array]:
+        """Try a step. The last result says whether it was accepted."""
+        fixed, span = stop_gradient(control), self.fixed.end - self.fixed.start
+        t, progress = fixed.at[0], fixed.progress
+        size = jnp.where(progress.step > 0, progress.step, span / 100)
+        resolution = _shortest(t) + 1e-10 * jnp.minimum(size, span)
+        plan = self._plan(fixed, size, resolution)
+        segment, tangent = self._probed(control, plan)
+        step, length = stop_gradient(segment.step), plan.target - t
+        estimate = self._error_test(fixed, length, step, tangent)
+        verdict = self._event_test(fixed, plan, step, estimate, length <= resolution)
+
+        keep, event, proposed = verdict.keep, verdict.event, estimate.proposed
+        size = jnp.where(keep | event, jnp.maximum(size, jnp.where(event, 0, proposed)), proposed)
+        tolerance = choose(verdict.moved, estimate.tolerance, progress.tolerance)
+        saved, finished = jnp.where(keep, plan.stop, plan.first), keep & plan.arrives
+        if self.saving and not self.dense:
+            finished &= plan.stop == plan.first
+        broken = verdict.halted | verdict.jumped | estimate.tolerance.underflow.regrown.any()
+        reached = (segment.after[0], segment.after[1] + (estimate.y - step.y))
         after = Control(
-            at=choose(keep, (segment.after[0], segment.after[1] + (raised - step.y)), at),
-            progress=progress,
+            at=choose(keep, reached, control.at),
+            progress=Progress(size, progress.steps + 1, saved, tolerance),
             finished=finished,
-            stalled=jnp.where(keep, broken, ~event & shortest),
-            jumped=jumped,
-            bracket=bracket,
-            crossing=crossing,
-            probe=choose(keep, probe, fixed.probe),
+            stalled=jnp.where(keep, broken, ~event & (length <= _shortest(t))),
+            jumped=verdict.jumped,
+            bracket=verdict.bracket,
+            crossing=verdict.crossing,
+            probe=verdict.probe,
         )
         return after, plan, segment, keep
 

@@ -28,7 +28,7 @@ class Bracket(eqx.Module):
         limit: A time by which it seems to have happened, or infinity.
         halve: Whether the next step should go halfway there, and not all the way.
         modes: The switches' modes now.
-        resting: Switches on the state that have stood exactly at their level from the start. They
+        dormant: Switches on the state that have stood exactly at their level from the start. They
             guard against 0/0 in an empty group, and are not crossed as it fills.
         jumped: When the field last jumped at each switch on the state.
         chatter: How often it has lately done so again at once.
@@ -37,7 +37,7 @@ class Bracket(eqx.Module):
     limit: Array
     halve: Array
     modes: Array
-    resting: Array
+    dormant: Array
     jumped: Array
     chatter: Array
 
@@ -45,9 +45,9 @@ class Bracket(eqx.Module):
     def start(switches: Switches, field: Traced, t: Array, y: Array) -> "Bracket":
         """At the start of an interval."""
         functions, modes = switches.read(field, t, y)
-        resting, never = (functions == 0) & switches.on_state, jnp.full_like(modes, -jnp.inf)
+        dormant, never = (functions == 0) & switches.on_state, jnp.full_like(modes, -jnp.inf)
         limit, halve = jnp.full_like(t, jnp.inf), jnp.asarray(False)
-        return Bracket(limit, halve, modes, resting, never, jnp.zeros_like(modes))
+        return Bracket(limit, halve, modes, dormant, never, jnp.zeros_like(modes))
 
     @property
     def chattering(self) -> Array:
@@ -60,7 +60,7 @@ class Bracket(eqx.Module):
 
     def switched(self, modes: Array) -> Array:
         """Which switches have been passed, if these are the modes."""
-        return (modes != self.modes) & ~self.resting & ~self.chattering
+        return (modes != self.modes) & ~self.dormant & ~self.chattering
 
     def passed(
         self, t: Array, functions: Array, modes: Array, jumps: Array, soon: Array
@@ -71,7 +71,7 @@ class Bracket(eqx.Module):
             limit=jnp.where(t >= self.limit, jnp.inf, self.limit),
             halve=jnp.asarray(False),
             modes=modes,
-            resting=self.resting & (functions == 0),
+            dormant=self.dormant & (functions == 0),
             jumped=jnp.where(jumps, t, self.jumped),
             chatter=jnp.where(jumps, chatter, self.chatter),
         )
@@ -154,7 +154,7 @@ class Crossing(eqx.Module):
         """Whether the next step is the one that straddles the switch."""
         return self.stage == _ACROSS
 
-    def chord(self, switches: Switches, field: Traced, t: Array, y: Array, resting: Array) -> Chord:
+    def chord(self, switches: Switches, field: Traced, t: Array, y: Array, dormant: Array) -> Chord:
         """The next step's part in the crossing."""
 
         def find() -> Chord:
@@ -163,7 +163,7 @@ class Crossing(eqx.Module):
 
             along = (jnp.ones_like(t), switches.field(field, t, y, self.held))
             _, speeds, modes = jax.jvp(read, (t, y), along, has_aux=True)
-            due = (modes != self.beyond) & ~resting
+            due = (modes != self.beyond) & ~dormant
             switch = jnp.where(due.any(), jnp.argmax(due), -1).astype(int)
             lag = 1 / speeds[switch]
             return Chord(self.held, switch, jnp.where(jnp.isfinite(lag), lag, 0.0))

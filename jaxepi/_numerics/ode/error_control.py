@@ -125,7 +125,7 @@ def uneven(size: int, offset: int = 0) -> np.ndarray:
 class Probe(eqx.Module):
     """A tangent in a general direction, whose error stands for that of every derivative.
 
-    Steps that suit the state alone grow without limit where it is at rest, and its derivatives
+    Steps that suit the state alone grow without limit at a steady state, and its derivatives
     then blow up. The true tangents cannot set the steps: in reverse mode there are none yet.
 
     Attributes:

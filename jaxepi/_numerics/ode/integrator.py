@@ -20,7 +20,7 @@ from jaxepi._numerics.autodiff import is_differentiated, part_like, with_derivat
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.adaptive_steps import Control, Steps
 from jaxepi._numerics.ode.segments import Plan, Problem, Progress, Segment
-from jaxepi._numerics.while_loop import blank_tape, choose, put, sweep_back, take, while_writing
+from jaxepi._numerics.while_loop import backward_pass, blank_tape, choose, put, take, while_writing
 
 # How many numbers a tape may hold. A larger one would split a small model's sampler, which the CPU
 # compiler otherwise makes into one kernel.
@@ -220,7 +220,7 @@ def _cotangents(
         "most": problem.max_steps,
         "recorded": record and (*record, whole),
     }
-    totals, end = sweep_back(steps.more, advance, undo, steps.start(), totals, **options)
+    totals, end = backward_pass(steps.more, advance, undo, steps.start(), totals, **options)
     factor = jnp.where(whole, 1.0, _spoiled(end, outcome))
     (field, by_end, saving), (start, y) = jax.tree.map(lambda each: each * factor, totals)
     found = jax.tree.map(jnp.zeros_like, wanted)
