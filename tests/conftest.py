@@ -1,63 +1,77 @@
 import gc
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Idle BLAS threads spin, on cores that other workers need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jaxepi  # noqa: F401  (sets precision and compiler options before any test starts JAX)
-from jaxepi._base.runtime import use_compilation_cache
 
 # Tracing makes many objects, and at the default rate collecting them takes a tenth of the time.
 gc.set_threshold(100_000, 20, 20)
 
-# These take minutes each, so they go first and the workers end together.
-LONG = ("tests/test_notebooks.py", "tests/inference", "tests/test_manual.py", "tests/ensembles")
-# These spend seconds compiling what then runs for milliseconds.
-BRIEF = (
-    *("tests/analysis", "tests/certificates", "tests/cli", "tests/formats", "tests/reports"),
-    *("tests/sensitivity", "tests/studies", "tests/test_cuda.py", "tests/test_manual.py"),
-    *("tests/generated", "tests/fitting/test_forecasts.py", "tests/fitting/test_comparison.py"),
-    *("tests/calibration/observation", "tests/calibration/likelihoods/test_log_likelihood.py"),
-    *("tests/declaration", "tests/test_pickling.py", "tests/engines/deterministic"),
-    *("tests/plots", "tests/optimisation"),
+HERE = Path(__file__).resolve().parent
+QUICK = tuple(line for line in (HERE / "quick.txt").read_text().splitlines() if line[0] != "#")
+# These take the longest, so they start first and the workers end together.
+LONG = ("inference/", "calibration/methods/", "generated/", "fitting/", "ensembles/", "reproduce/")
+# These share nothing within their file, so any worker may take any of them.
+INDEPENDENT = ("test_notebooks.py", "test_manual.py")
+# These run for longer than they compile, or test the arithmetic that users get.
+OPTIMISED = (
+    *("inference/", "random/", "reproduce/", "calibration/methods/test_pmmh.py"),
+    *("models/test_two_sex.py", "models/test_risk_groups.py", "models/test_tuberculosis.py"),
+    "engines/stochastic/test_step_sampling.py::test_ensemble_means",
+    "engines/stochastic/test_gillespie.py::test_the_discrete",
+    "fitting/test_fit.py::test_the_ranks",
 )
 
 
+def name_of(item):
+    return item.nodeid.removeprefix("tests/")
+
+
+def pytest_configure(config):
+    """Give workers, subprocesses and notebooks one cache of compiled programs, for this run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxepi-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        # Source lines in compiled programs serve only profilers, and are slow to write.
+        os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: not item.nodeid.startswith(LONG))
+    for item in items:
+        name = name_of(item)
+        if not name.startswith(QUICK):
+            item.add_marker("slow")
+        if name.startswith(OPTIMISED):
+            item.add_marker("optimised")
+        # A file's tests go to one worker, since they share fixtures and traced models.
+        if not name.startswith(INDEPENDENT) and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(name.partition("::")[0]))
+    ranks = (*LONG, *INDEPENDENT, "")
+    items.sort(key=lambda item: [name_of(item).startswith(each) for each in ranks].index(True))
 
 
-@pytest.fixture(autouse=True, scope="module")
-def compiler(request, tmp_path_factory):
-    """Spare brief tests LLVM's optimiser, and keep the user's compilation cache out of it."""
-    import jax
-
-    brief = request.node.nodeid.startswith(BRIEF)
-    jax.config.update("jax_disable_most_optimizations", brief)
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp())
-    use_compilation_cache()  # Models that are built anew in several tests are compiled once.
-    with pytest.MonkeyPatch.context() as patch:
-        if brief:
-            use_quicker_options(patch)
-        yield
+def pytest_collection_finish():
+    gc.freeze()  # Modules and tests last until the end, so the collector need not visit them.
 
 
-def use_quicker_options(patch):
-    """Compile as a direct analysis of a small model does. JAX has no public default for these."""
-    from jax._src import compiler
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    from tests import compiler
 
-    from jaxepi._analysis.compiling import _known_options
-
-    usual, quicker = compiler.get_compile_options, _known_options()
-
-    def options(*given, env_options_overrides=None, **named):
-        overrides = quicker | dict(env_options_overrides or {})
-        return usual(*given, env_options_overrides=overrides, **named)
-
-    patch.setattr(compiler, "get_compile_options", options)
+    optimised = item.get_closest_marker("optimised")
+    compiler.use(compiler.AS_RELEASED if optimised else compiler.QUICKEST)
 
 
 @pytest.fixture(autouse=True)
@@ -70,7 +84,7 @@ def close_figures():
 @pytest.fixture(scope="session")
 def shared():
     """The folder of third-party files that sits beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
+    folder = HERE.parents[1] / "shared"
     if not (folder / "data").is_dir():
         pytest.skip("needs third-party data in ../shared, which is not part of the repository")
     return folder
@@ -88,5 +102,8 @@ def compilations():
             seen.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0).lower()
+    assert seen, "JAX has renamed the event that it records for each compilation."
+    seen.clear()
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)

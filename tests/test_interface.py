@@ -46,3 +46,10 @@ def test_every_known_kind_of_fault_has_a_test(shared):
     rows = re.findall(r"^\| ([^|]+?) \|", (shared / "edge-cases.md").read_text(), re.MULTILINE)
     sources = "".join(path.read_text() for path in HERE.rglob("test_*.py"))
     assert set(re.findall(r'mark\.edge\("([^"]+)"\)', sources)) == set(rows[1:])
+
+
+def test_the_quick_tier_lists_only_tests_that_exist():
+    for line in re.findall(r"^[^#].*", (HERE / "quick.txt").read_text(), re.MULTILINE):
+        path, _, name = line.partition("::")
+        assert (HERE / path).exists(), line
+        assert not name or f"def {name}" in (HERE / path).read_text(), line

@@ -5,7 +5,6 @@ import runpy
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -23,7 +22,6 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for block in CODE.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that errors give the page's lines
         exec(compile(padding + block[1], str(page), "exec"), names)
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

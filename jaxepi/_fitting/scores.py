@@ -1,7 +1,6 @@
 """How closely a fit follows its data."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +57,3 @@ def score_table(listed: Sequence[FittedSeries]) -> pd.DataFrame:
     """A row of `scores` for each series. One draw gives no interval, and so no coverage."""
     rows = {name: scores(strata) for name, strata in by_series(listed).items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
-
-
-def agreement(fit: Any) -> pd.DataFrame:  # Until the studies use score_table.
-    return score_table(fit._series)

@@ -13,9 +13,8 @@ from jaxepi._analysis.equilibria import Equilibrium
 from jaxepi._analysis.reproduction import NextGeneration
 from jaxepi._base.errors import listing
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._declaration.scenarios import BASELINE, Scenario
 from jaxepi._studies.outcome import Table
-from jaxepi._studies.scenarios import Change
 from jaxepi._studies.study import Study, entries
 
 
@@ -25,7 +24,7 @@ class Analyses:
 
     study: Study
     time: float
-    scenarios: Mapping[str, Change]
+    scenarios: Mapping[str, Scenario]
     fit: "jaxepi.Fit | None"
 
     @property

@@ -10,7 +10,7 @@ import jaxepi
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.progress import Progress
 from jaxepi._fitting.holdout import check_holdout
-from jaxepi._fitting.scores import agreement
+from jaxepi._fitting.scores import score_table
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
 from jaxepi._studies.destination import Destination, save_figure
@@ -43,9 +43,10 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     out.begin()
     observed = [each.observed() for each in series]
     result = jaxepi.fit(study.model, observed, priors, checkpoint=out.checkpoint / "all", **options)
+    errors = score_table(result._series)
     tables = [
         _table("summary", document.title, result.summary()),
-        _table("errors", "Relative errors, and the share inside each interval", agreement(result)),
+        _table("errors", "Relative errors, and the share inside each interval", errors),
     ]
     notes = str(result.diagnostics).splitlines()
     if cut is not None:

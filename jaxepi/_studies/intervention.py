@@ -10,7 +10,7 @@ import numpy as np
 import jaxepi
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.scenarios import changed
+from jaxepi._declaration.scenarios import Scenario
 from jaxepi._optimisation.plan import Plan
 from jaxepi._studies.analysis_sections import ControlSection, InterventionSection
 from jaxepi._studies.error_context import within
@@ -130,7 +130,7 @@ def _apply(model: AbstractModel, name: str, control: ControlSection, value: Any)
         return lambda p: effect(p[parameter], p[key])
 
     model = model.bind({key: value}, extra=True)
-    return changed(model, {each: acted(each) for each in control.parameters or [name]})
+    return Scenario({each: acted(each) for each in control.parameters or [name]}).apply(model)
 
 
 def _notes(section: InterventionSection, plan: Plan, fit: "jaxepi.Fit | None") -> list[str]:

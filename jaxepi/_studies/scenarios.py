@@ -11,8 +11,6 @@ from jaxepi._declaration.scenarios import BASELINE, Scenario
 from jaxepi._studies.error_context import within
 from jaxepi._studies.study import Study, fixed_value
 
-Change = Scenario  # Until the studies use Scenario.
-
 
 def build_scenarios(study: Study) -> dict[str, Scenario]:
     """The study's scenarios by name, each tried on the model so that a mistake shows now."""

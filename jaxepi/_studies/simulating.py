@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxepi
 from jaxepi._base.errors import InputError
-from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._declaration.scenarios import BASELINE, Scenario
 from jaxepi._engines.core.method import Method, Stochastic
 from jaxepi._engines.request import as_method, as_record, recorded_shapes
 from jaxepi._ensembles.design import DEFAULT_RUNS
@@ -20,7 +20,7 @@ from jaxepi._studies.methods import ENGINES, build_method
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.run_tables import columns, ensemble_tables, path_table
-from jaxepi._studies.scenarios import Change, build_scenarios
+from jaxepi._studies.scenarios import build_scenarios
 from jaxepi._studies.study import Study
 
 DEFAULT_SPAN = 100
@@ -74,7 +74,7 @@ def simulate_study(
             record=names,
             quantiles=section.quantiles,
             draws=draws,
-            scenarios={n: {"params": c.params, "since": c.since} for n, c in changes.items()},
+            scenarios=changes,
             paths=paths,
             checkpoint=None if out is None else out.checkpoint,
             overwrite=overwrite,
@@ -124,7 +124,7 @@ def _one_path_each(
     times: np.ndarray,
     method: Method,
     names: tuple[str, ...],
-    changes: Mapping[str, Change],
+    changes: Mapping[str, Scenario],
 ) -> tuple[Outcome, Callable[[], Any]]:
     """The table of the baseline and the scenarios, and a way to draw them."""
     model = study.model
