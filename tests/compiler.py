@@ -1,5 +1,4 @@
-"""How much the compiler optimises during a test. Most tests compile for seconds, and then run for
-milliseconds."""
+"""How much the compiler optimises. Most tests compile for seconds, then run for milliseconds."""
 
 import functools
 import os

@@ -1,5 +1,7 @@
+import atexit
 import gc
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -9,6 +11,14 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Idle BLAS threads spin, on cores that other workers need.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Source lines in compiled programs serve only profilers, and are slow to write.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    # Workers, subprocesses and notebooks share one cache of compiled programs, for this run only.
+    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="jaxepi-tests-")
+    atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{os.environ['XDG_CACHE_HOME']}/jaxepi")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jaxepi  # noqa: F401  (sets precision and compiler options before any test starts JAX)
 
@@ -33,18 +43,6 @@ OPTIMISED = (
 
 def name_of(item):
     return item.nodeid.removeprefix("tests/")
-
-
-def pytest_configure(config):
-    """Give workers, subprocesses and notebooks one cache of compiled programs, for this run."""
-    if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory(prefix="jaxepi-tests-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["XDG_CACHE_HOME"] = folder.name
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        # Source lines in compiled programs serve only profilers, and are slow to write.
-        os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
 @pytest.hookimpl(tryfirst=True)
