@@ -181,7 +181,7 @@ def simulate(
     settings = {"until": until and literal(until), "step": step, "method": method, "dt": dt}
     settings |= {"runs": runs, "draws": draws, "seed": seed, "record": listed(record) or None}
     found = read_subject(subject, {"simulate": settings}, options, values)
-    destination = out and Destination(out, SIMULATION, overwrite, resume, distributed)
+    destination = Destination(out, SIMULATION, overwrite, resume, distributed) if out else None
     with session(json, device, found.place, distributed) as finish:
         from jaxepi._studies.simulating import simulate_study
 
@@ -227,7 +227,7 @@ def analyse(
     swept = sweep_of(sweep, relative)
     settings = {"only": named or None, "sweep": swept, "time": time and literal(time)}
     found = read_subject(subject, {"analyse": settings}, options, values)
-    destination = out and Destination(out, ANALYSIS, overwrite)
+    destination = Destination(out, ANALYSIS, overwrite) if out else None
     with session(json, device, found.place) as finish:
         from jaxepi._studies.analysing import analyse_study
 

@@ -90,7 +90,7 @@ class Analyses:
 
     @staticmethod
     def _stability(found: Equilibrium) -> str:
-        if found.stable is None:
+        if found.stable is None or found.eigenvalues is None:
             return "'s stability is not worked out, since the model carries history."
         verdict = f" is {'stable' if found.stable else 'unstable'}"
         if not np.size(found.eigenvalues):

@@ -43,7 +43,8 @@ def ensemble_tables(study: Study, result: jaxepi.Ensemble) -> list[Table]:
         tables.append(_long("differences", title, study, result.times, paired))
     if result.extinction is not None:
         header, keys = _keys(study, result.times, ensembles)
-        rows = ([*cells, ensembles[scenario].extinction[i]] for cells, scenario, i in keys)
+        chances = {name: np.asarray(each.extinction) for name, each in ensembles.items()}
+        rows = ([*cells, chances[scenario][i]] for cells, scenario, i in keys)
         title = "The chance that nobody is infected"
         tables.append(Table("extinction", title, [*header, "probability"], rows))
     return tables
