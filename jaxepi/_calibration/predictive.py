@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.runtime import cores
-from jaxepi._calibration.likelihoods.bootstrap_filter import sweep
+from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.kalman import KalmanFilter
 from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
 from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
@@ -23,7 +23,7 @@ from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.simulate import solve
 from jaxepi._execution.devices import on_this_device
-from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree
 
 Outputs = dict[str, PyTree]
@@ -102,7 +102,7 @@ def _each_draw(paths: Callable[..., Outputs]) -> Callable[..., PyTree]:
             means, ahead = found["expected"], found.pop("ahead", found["expected"])
             return found | {
                 "values": posterior.priors.constrain(position)[0],
-                "fitted": tuple(s.centre(model, m) for s, m in zip(listed, means, strict=True)),
+                "fitted": tuple(s.fitted(model, m) for s, m in zip(listed, means, strict=True)),
                 "replicated": tuple(
                     s.replicate(model, m, k) for s, m, k in zip(listed, ahead, keys, strict=True)
                 ),
@@ -206,7 +206,7 @@ def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKe
     assert isinstance(method, ParticleFilter)
     picks = jax.random.randint(picking, (len(data.grid) + 1, _PICKS), 0, method.particles)
     model = posterior.model_at(position)
-    found = sweep(model, data, method.engine, method.particles, key, picks=picks[:-1])
+    found = filter_pass(model, data, method.engine, method.particles, key, picks=picks[:-1])
     places = jax.vmap(trace_back, (None, 0))(found.ancestors, picks[-1])
     sound = jnp.repeat(found.evaluation.total > -jnp.inf, _PICKS)
     ahead = tuple(jnp.swapaxes(each, 0, 1) for each in found.ahead)

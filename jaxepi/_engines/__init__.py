@@ -1,1 +1,1 @@
-"""Engines: each turns a declaration into paths, behind the one verb `simulate`."""
+"""Engines: each turns a declaration into paths, behind the entry point `simulate`."""

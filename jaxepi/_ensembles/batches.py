@@ -56,7 +56,7 @@ class BatchRunner:
             size = shards * self._share(workers * shards, on_cpu)
             return {"workers": np.array(workers), "size": np.array(size)}
 
-        agreed = cluster.confer(lambda: own, agree)
+        agreed = cluster.gather_and_broadcast(lambda: own, agree)
         self.workers, self.size = int(agreed["workers"]), int(agreed["size"])
         self._lock, self._compiled = threading.Lock(), set[Any]()
         self._variants = [self.put(variant) for variant in design.variants]

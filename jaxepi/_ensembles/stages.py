@@ -37,17 +37,17 @@ class Job:
 
     def run(self, overwrite: bool, progress: bool) -> Arrays:
         """Do what remains, and return the summaries to every process."""
-        self._follow(cluster.announce(lambda: self._resume(overwrite)))
+        self._follow(cluster.broadcast(lambda: self._resume(overwrite)))
         show = progress and cluster.rank() == 0
         self.pool = ThreadPoolExecutor(self.runner.threads)
         try:
             with Progress("Simulating", self.total, show=show, done=self.done) as self.bar:
                 while self.done < self.total:
                     self.batches, self.began = self._stage(), time.monotonic()
-                    self._follow(cluster.confer(self._work, self._gather))
+                    self._follow(cluster.gather_and_broadcast(self._work, self._gather))
         finally:
             self.pool.shutdown(cancel_futures=True)
-        return cluster.announce(self._finish)
+        return cluster.broadcast(self._finish)
 
     def _resume(self, overwrite: bool) -> Arrays:
         state = self.store.load(overwrite)

@@ -49,7 +49,7 @@ class Checkpoint:
             return self._identity
 
         if folder is not None or cluster.size() > 1:
-            cluster.confer(report, self._compare)
+            cluster.gather_and_broadcast(report, self._compare)
 
     def _compare(self, reports: list[Arrays]) -> Arrays:
         for number, report in enumerate(reports):

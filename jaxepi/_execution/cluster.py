@@ -67,7 +67,9 @@ def size() -> int:
     return _state().num_processes if jax.distributed.is_initialized() else 1
 
 
-def confer(report: Callable[[], Arrays], decide: Callable[[list[Arrays]], Arrays]) -> Arrays:
+def gather_and_broadcast(
+    report: Callable[[], Arrays], decide: Callable[[list[Arrays]], Arrays]
+) -> Arrays:
     """Every process reports; process 0 decides from the reports, in order; all get the decision.
 
     All processes must call it, in the same order. An error in any is raised in all.
@@ -93,9 +95,9 @@ def confer(report: Callable[[], Arrays], decide: Callable[[list[Arrays]], Arrays
     return decision
 
 
-def announce(decide: Callable[[], Arrays]) -> Arrays:
+def broadcast(decide: Callable[[], Arrays]) -> Arrays:
     """What `decide` returns on process 0, the only one to call it."""
-    return confer(dict, lambda _: decide())
+    return gather_and_broadcast(dict, lambda _: decide())
 
 
 def pack(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -31,7 +31,7 @@ from jaxepi._fitting.arviz_bridge import inference_data
 from jaxepi._fitting.diagnostics import Diagnostics, diagnose
 from jaxepi._fitting.fitted_model import FittedModel, pooled
 from jaxepi._fitting.holdout import Holdout, refit
-from jaxepi._fitting.model_checksum import Witness
+from jaxepi._fitting.model_checksum import ModelChecksum
 from jaxepi._fitting.predictive_checks import FittedSeries, fitted_series
 from jaxepi._fitting.saved_model import model_results
 from jaxepi._fitting.scores import error_note
@@ -66,12 +66,12 @@ class Fit:
     _problem: Posterior | None = None
     _method: FitMethod | None = None
     _observed: Sequence[Observed] = ()
-    _witness: Witness | None = None
+    _checksum: ModelChecksum | None = None
 
     def __post_init__(self) -> None:
-        if self._model is not None and self._witness is None:
+        if self._model is not None and self._checksum is None:
             data = None if self._problem is None else self._problem.data
-            object.__setattr__(self, "_witness", Witness(self.bind(), data))
+            object.__setattr__(self, "_checksum", ModelChecksum(self.bind(), data))
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
@@ -93,15 +93,15 @@ class Fit:
                 "A saved fit holds numbers and no code. To run its model, open it with "
                 "je.load(folder, model=...)."
             )
-        if self._witness is not None:
-            self._witness.require_model()
+        if self._checksum is not None:
+            self._checksum.require_model()
         return self._model
 
     def _require_unchanged(self) -> None:
         """Refuse to use the likelihood again if a value that it reads from outside has changed."""
-        if self._witness is not None:
-            self._witness.require_model()
-            self._witness.require_laws()
+        if self._checksum is not None:
+            self._checksum.require_model()
+            self._checksum.require_observation_models()
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
@@ -213,12 +213,12 @@ class Fit:
 
     def _require_unchanged_in(self, model: AbstractModel) -> None:
         """Refuse a model that has functions of the fitted one, if that is no longer as it was."""
-        if self._model is not None and self._witness is not None:
+        if self._model is not None and self._checksum is not None:
             own, other = (
                 map(id, a.stamped().watched.watch.functions) for a in (self._model, model)
             )
             if not set(own).isdisjoint(other):
-                self._witness.require_model()
+                self._checksum.require_model()
 
     def _fitted(self, draws: int | None = None) -> FittedModel:
         """The model with about so many of the draws."""

@@ -13,7 +13,7 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._execution import fingerprint
 
 
-class Witness:
+class ModelChecksum:
     """What a model, and the observation models of its data, computed when this was made.
 
     The model must have a value for every parameter that the observation models read.
@@ -34,7 +34,7 @@ class Witness:
             self._of_model, self._model_stamp(), self._model_checksum, "The model"
         )
 
-    def require_laws(self) -> None:
+    def require_observation_models(self) -> None:
         """The same for the observation models, which a forecast does not use."""
         stamps = self._series_stamps()
         was = self._of_series or (stamps, self._series_checksum())
@@ -47,7 +47,11 @@ class Witness:
         return _checksum(fingerprint.behaviour, self._model.stamped(), np.zeros(()))
 
     def _series_stamps(self) -> list[Any]:
-        return [series.law.current() for series in self._data.series] if self._data else []
+        return (
+            [series.observation_model.current() for series in self._data.series]
+            if self._data
+            else []
+        )
 
     def _series_checksum(self) -> str:
         return (

@@ -69,7 +69,7 @@ class Destination:
 
         from jaxepi._execution import cluster
 
-        return bool(cluster.announce(lambda: {"answer": np.array(bool(action()))})["answer"])
+        return bool(cluster.broadcast(lambda: {"answer": np.array(bool(action()))})["answer"])
 
     def _claim(self, inputs: Iterable[Path]) -> bool:
         names = (*self.work.results, *self.work.views)

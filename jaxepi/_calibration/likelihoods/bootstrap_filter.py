@@ -67,7 +67,7 @@ class FilterPass(NamedTuple):
     ahead: tuple[Array, ...]
 
 
-def sweep(
+def filter_pass(
     model: AbstractModel,
     data: Data,
     engine: Stepper,

@@ -22,7 +22,7 @@ from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.core.timeline import Interval, check_times, walk
 from jaxepi._engines.deterministic.linear_noise import LinearNoise, Moments
 from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
-from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree
 
 NO_MOMENTS = cause(

@@ -29,7 +29,7 @@ from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
 from jaxepi._engines.deterministic.transition import Transition, not_negative, square_root
-from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree, Times
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
-from jaxepi._calibration.likelihoods.bootstrap_filter import sweep
+from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.likelihood import Evaluation, Likelihood, require_read
 from jaxepi._calibration.observation.data import Data, align
 from jaxepi._calibration.observation.observed import Observed
@@ -98,7 +98,9 @@ class ParticleFilter(Likelihood):
         require_memory(32 * self.particles * numbers, what, "Use fewer particles.")
 
     def evaluate(self, model: AbstractModel, data: Data, key: PRNGKeyArray) -> Evaluation:
-        return sweep(no_gradient(model, _NO_GRADIENT), data, self.engine, self.particles, key)[0]
+        return filter_pass(
+            no_gradient(model, _NO_GRADIENT), data, self.engine, self.particles, key
+        )[0]
 
     def run(
         self,
@@ -153,7 +155,9 @@ def _run(
     names: tuple[str, ...],
 ) -> Filtered:
     guarded = no_gradient(model, _NO_GRADIENT)
-    evaluation, sizes, kept, *_ = sweep(guarded, data, method.engine, method.particles, key, names)
+    evaluation, sizes, kept, *_ = filter_pass(
+        guarded, data, method.engine, method.particles, key, names
+    )
     lost = sizes == 0
     collapse = Failure.when(lost.any(), COLLAPSED, time=data.grid[jnp.argmax(lost)])
     failure = jax.tree.map(

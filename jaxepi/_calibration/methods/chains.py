@@ -54,7 +54,7 @@ def run_chains(
     store = checkpoint.Checkpoint(
         options.checkpoint, "fit", lambda: _identity(method, posterior, key)
     )
-    saved = cluster.announce(lambda: store.load(options.overwrite))
+    saved = cluster.broadcast(lambda: store.load(options.overwrite))
     states: list[ChainState] = [cluster.sections(saved).get(str(n), {}) for n in range(chains)]
     own, stop = range(chains)[cluster.rank() :: cluster.size()], Event()
     written, current = _done(states), choose()[0]
@@ -96,7 +96,7 @@ def run_chains(
     with Progress("Sampling", chains * total, show=show, done=written) as bar:
         try:
             futures = [pool.submit(on_this_device(run), *each) for each in enumerate(own)]
-            while not cluster.confer(report, gather)["finished"]:
+            while not cluster.gather_and_broadcast(report, gather)["finished"]:
                 pass
         except KeyboardInterrupt:
             if cluster.rank() == 0:
@@ -106,7 +106,7 @@ def run_chains(
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
-    ended = cluster.sections(cluster.announce(lambda: _joined(states, range(chains))))
+    ended = cluster.sections(cluster.broadcast(lambda: _joined(states, range(chains))))
     return [ended[str(chain)] for chain in range(chains)]
 
 

@@ -21,7 +21,7 @@ from scipy.special import softmax
 
 from jaxepi._base.errors import SimulationError
 from jaxepi._base.runtime import cores
-from jaxepi._calibration.likelihoods.bootstrap_filter import sweep
+from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.likelihood import Evaluation
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter, why_stopped
 from jaxepi._calibration.methods.mode_mixture import (
@@ -82,7 +82,9 @@ def _estimate(
     method, model = posterior.likelihood, posterior.model_at(position)
     assert isinstance(method, ParticleFilter)
     key = filter_key(key, numbers)
-    evaluation = sweep(model, posterior.data, method.engine, method.particles, key, (), lenient)[0]
+    evaluation = filter_pass(
+        model, posterior.data, method.engine, method.particles, key, (), lenient
+    )[0]
     _, log_prior, log_jacobian = posterior.priors.constrain(position)
     total = log_prior + log_jacobian + evaluation.total
     total = jnp.where(jnp.isfinite(total), total, -jnp.inf)

@@ -40,7 +40,12 @@ class Data(eqx.Module):
 
     def stamped(self) -> "Data":
         """The data for one run, stamped with the outside values that observation models read."""
-        series = (replace(a, law=a.law.with_stamp(a.law.current())) for a in self.series)
+        series = (
+            replace(
+                a, observation_model=a.observation_model.with_stamp(a.observation_model.current())
+            )
+            for a in self.series
+        )
         return Data(self.grid, tuple(series), self.record)
 
 
@@ -86,7 +91,7 @@ def align(model: AbstractModel, observed: Any, start: Time) -> tuple[AbstractMod
                 and bool((np.diff(last) == 1).all()),
                 picks=_picks(model, each),
                 total=each.total,
-                law=each.distribution.with_stamp(each.distribution.current()),
+                observation_model=each.distribution.with_stamp(each.distribution.current()),
             )
         )
     record = tuple(dict.fromkeys(name for each in listed for name in each.names))

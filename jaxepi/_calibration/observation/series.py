@@ -33,7 +33,7 @@ class Series(eqx.Module):
         consecutive: Whether the observations are one row each, of a long unbroken run of rows.
         picks: For each of the model's axes, the strata to sum, or None to keep the axis.
         total: Whether the axes left are summed too.
-        law: The observation model.
+        observation_model: The observation model.
     """
 
     label: str = eqx.field(static=True)
@@ -46,7 +46,7 @@ class Series(eqx.Module):
     consecutive: bool = eqx.field(static=True)
     picks: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
     total: bool = eqx.field(static=True)
-    law: Function
+    observation_model: Function
 
     def reduce(self, recorded: Mapping[str, Array]) -> Array:
         """This series' quantity from what is recorded at one time. It is linear."""
@@ -78,9 +78,9 @@ class Series(eqx.Module):
             varying[name] = value.reshape(len(value), *padding, *value.shape[1:])
         with error_context(f"series {self.label!r}"):
             try:
-                built = self.law(mean, model.given(varying))
+                built = self.observation_model(mean, model.given(varying))
             except ValueError:  # numpyro refuses a NaN number tested, even in a missing row.
-                built = gaps.unvalidated(lambda: self.law(mean, model.given(varying)))
+                built = gaps.unvalidated(lambda: self.observation_model(mean, model.given(varying)))
                 if not self._valid_where_seen(built):
                     raise
             if not isinstance(built, Distribution):
@@ -184,7 +184,7 @@ class Series(eqx.Module):
         """New observations like these; NaN where the model's run failed."""
         return self._summarise(model, mean, lambda built: built.sample(key))
 
-    def centre(self, model: AbstractModel, mean: Array) -> Array:
+    def fitted(self, model: AbstractModel, mean: Array) -> Array:
         """The mean of each observation, such as the reported share of cases; NaN if none."""
 
         def average(built: Distribution) -> Array:

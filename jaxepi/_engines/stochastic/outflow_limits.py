@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
-from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.elementary import floor
 from jaxepi._random import Stream, uniform
 
 

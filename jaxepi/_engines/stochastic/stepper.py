@@ -27,7 +27,7 @@ from jaxepi._engines.core.method import Solution, Stochastic, observe, zero_coun
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.stochastic.step_draws import Draws
 from jaxepi._numerics.batching import whole_vectors
-from jaxepi._numerics.singularities import floor
+from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree
 from jaxepi._random import Stream, round_together
 from jaxepi._random import stream as stream_of
