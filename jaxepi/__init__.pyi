@@ -1,4 +1,5 @@
 from . import models as models
+from ._analysis import AtEquilibrium as AtEquilibrium
 from ._analysis import bifurcation as bifurcation
 from ._analysis import effective_r as effective_r
 from ._analysis import equilibrium as equilibrium
@@ -18,7 +19,9 @@ from ._calibration import Observed as Observed
 from ._calibration import log_likelihood as log_likelihood
 from ._calibration.likelihoods.particle_filter import Filtered as Filtered
 from ._calibration.likelihoods.particle_filter import ParticleFilter as ParticleFilter
+from ._calibration.methods.laplace import Laplace as Laplace
 from ._calibration.methods.pmmh import PMMH as PMMH
+from ._calibration.random_walk import RandomWalk as RandomWalk
 from ._certificates import extinction_certificate as extinction_certificate
 from ._certificates.certificate import Certificate as Certificate
 from ._declaration import Flow as Flow
@@ -31,6 +34,8 @@ from ._declaration import Model as Model
 from ._declaration import Piecewise as Piecewise
 from ._declaration import Reaction as Reaction
 from ._declaration import StepModel as StepModel
+from ._declaration.triggers import Switch as Switch
+from ._declaration.triggers import Trigger as Trigger
 from ._engines.deterministic.linear_noise import LinearNoise as LinearNoise
 from ._engines.deterministic.mean_field import MeanField as MeanField
 from ._engines.deterministic.ode import ODE as ODE
@@ -42,9 +47,12 @@ from ._engines.stochastic.tau_leap import TauLeap as TauLeap
 from ._engines.trajectory import Trajectory as Trajectory
 from ._ensembles import Ensemble as Ensemble
 from ._ensembles import ensemble as ensemble
+from ._fitting.backtest import Backtest as Backtest
+from ._fitting.backtest import backtest as backtest
 from ._fitting.comparison import compare as compare
 from ._fitting.diagnostics import Diagnostics as Diagnostics
 from ._fitting.fit import Fit as Fit
+from ._fitting.forecast import Forecast as Forecast
 from ._fitting.holdout import Holdout as Holdout
 from ._fitting.loading import load as load
 from ._fitting.run import fit as fit
@@ -52,6 +60,7 @@ from ._fitting.run import numpyro_model as numpyro_model
 from ._optimisation.control import Control as Control
 from ._optimisation.plan import Plan as Plan
 from ._optimisation.planning import optimise as optimise
+from ._sbml import read_sbml as read_sbml
 from ._sensitivity import elasticities as elasticities
 from ._sensitivity import global_sensitivity as global_sensitivity
 from ._sensitivity import identifiability as identifiability
