@@ -87,12 +87,13 @@ def as_group(
 ) -> xr.Dataset:
     """The group, from what `at_draws` found. `rows` are the observations that each series keeps."""
     if "lineage" in found:
+        grid = data.unpadded().grid
         arrays = {
             "key": ((*leading, "word"), found["lineage"].key),
-            "particle": ((*leading, "time"), found["lineage"].particle),
+            "particle": ((*leading, "time"), found["lineage"].particle[..., : len(grid)]),
             "state": ((*leading, "entry"), found["state"]),
         }
-        return xr.Dataset(arrays, {**leading, "time": np.asarray(data.grid)})
+        return xr.Dataset(arrays, {**leading, "time": grid})
     arrays = {}
     for index, (linearised, kept) in enumerate(zip(found["linearised"], rows, strict=True)):
         dims = (*leading, *(f"{name}_{index}" for name in ("time", "entry", "stratum")))

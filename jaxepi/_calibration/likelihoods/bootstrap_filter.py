@@ -15,12 +15,12 @@ from jaxepi._calibration.likelihoods.likelihood import Evaluation
 from jaxepi._calibration.likelihoods.resampling import ancestors, log_weights
 from jaxepi._calibration.observation.data import Data
 from jaxepi._calibration.observation.mixed_times import check_own_times
-from jaxepi._calibration.observation.operator import ObservationOperator
-from jaxepi._calibration.observation.series import Series
+from jaxepi._calibration.observation.operator import Counters
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import Failure
 from jaxepi._engines.core.timeline import Interval, check_times, walk
+from jaxepi._engines.request import recorded_shapes
 from jaxepi._engines.stochastic.stepper import Path, Stepper, in_blocks
 from jaxepi._numerics.types import PyTree
 
@@ -39,6 +39,7 @@ class _FilterState(NamedTuple):
     Attributes:
         counters: For each series, each particle's sums over the windows that are open.
         alive: False once the model has failed, or no particle could give an observation.
+        ended: Whether only padding is left.
     """
 
     state: State
@@ -47,6 +48,7 @@ class _FilterState(NamedTuple):
     scores: tuple[_Scores, ...]
     failure: Failure
     alive: Array
+    ended: Array
 
 
 class FilterPass(NamedTuple):
@@ -85,6 +87,7 @@ def filter_pass(
     grid, record = jnp.where(timing.ok, data.grid, 0.0), tuple(dict.fromkeys(data.record + keep))
     picks = jnp.zeros((len(grid), 0), int) if picks is None else jnp.asarray(picks)
     streams, block = _random.stream(key, jnp.arange(particles)), engine.block(model)
+    operators, rows = [Counters(series) for series in data.series], data.real.sum()
 
     def each(
         move: Callable[[Path, _random.Stream], Path], now: _FilterState, interval: Interval
@@ -102,7 +105,7 @@ def filter_pass(
             failure = _first(failures)
             return now._replace(state=state, counts=counts, failure=failure, alive=failure.ok)
 
-        return jax.lax.cond(now.alive, moved, lambda: now)
+        return jax.lax.cond(now.alive & ~now.ended, moved, lambda: now)
 
     def advance(now: _FilterState, interval: Interval) -> _FilterState:
         return each(lambda p, s: engine.advance(model, grid[0], p, interval, s), now, interval)
@@ -110,17 +113,17 @@ def filter_pass(
     def jump(now: _FilterState, index: int, interval: Interval) -> _FilterState:
         return each(lambda p, s: engine.jump(model, p, index, interval, s), now, interval)
 
-    def save(now: _FilterState, row: Array, interval: Interval) -> tuple[_FilterState, PyTree]:
+    def update(now: _FilterState, row: Array, interval: Interval) -> tuple[_FilterState, PyTree]:
         values = jax.vmap(
             lambda state, counts: Path(state, counts, Failure.none()).read(model, record, interval)
         )(now.state, now.counts)
         weights, alive, counters, scores = jnp.zeros(particles), now.alive, [], []
-        for series, sums, known in zip(data.series, now.counters, now.scores, strict=True):
-            sums += jax.vmap(series.reduce)(values)[:, None]
+        for operator, sums, known in zip(operators, now.counters, now.scores, strict=True):
+            sums += jax.vmap(operator.series.reduce)(values)[:, None]
             weights, alive, known = _weight(
-                model, series, row, lenient, picks[row], sums, (weights, alive, known)
+                model, operator, row, lenient, picks[row], sums, (weights, alive, known)
             )
-            going = ObservationOperator(series).kept(row).reshape(-1, *[1] * (sums.ndim - 2))
+            going = operator.kept(row).reshape(-1, *[1] * (sums.ndim - 2))
             counters.append(jnp.where(going, sums, 0))
             scores.append(known)
         weights = jnp.where(alive, jnp.exp(weights), 1.0)
@@ -132,17 +135,31 @@ def filter_pass(
         counts = jax.tree.map(jnp.zeros_like, now.counts)
         size = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
         kept = jax.tree.map(lambda leaf: jnp.where(alive, leaf, jnp.nan), kept)
-        now = _FilterState(state, counts, sums, tuple(scores), now.failure, alive)
+        now = _FilterState(state, counts, sums, tuple(scores), now.failure, alive, row + 1 >= rows)
         return now, (size, kept, chosen)
+
+    def save(now: _FilterState, row: Array, interval: Interval) -> tuple[_FilterState, PyTree]:
+        shapes = recorded_shapes(model, keep)
+        blank = {name: jnp.full((particles, *shapes[name]), jnp.nan) for name in keep}
+        idle = (jnp.array(float(particles)), blank, jnp.arange(particles, dtype=jnp.int32))
+        return jax.lax.cond(now.ended, lambda: (now, idle), lambda: update(now, row, interval))
 
     paths = jax.vmap(lambda stream: engine.begin(model, grid[0], record, stream))(streams)
     failure, counters, scores = timing.then(_first(paths.failure)), [], []
     for series in data.series:
         count, shape = len(series.times), series.value_shape(model)
-        counters.append(jnp.zeros((particles, ObservationOperator(series).counters, *shape)))
+        counters.append(jnp.zeros((particles, series.counters, *shape)))
         ahead = jnp.full((count, picks.shape[1], *shape), jnp.nan)
         scores.append(_Scores(jnp.zeros(count), jnp.full((count, *shape), jnp.nan), ahead))
-    start = (paths.state, paths.counts, tuple(counters), tuple(scores), failure, failure.ok)
+    start = (
+        paths.state,
+        paths.counts,
+        tuple(counters),
+        tuple(scores),
+        failure,
+        failure.ok,
+        rows < 1,
+    )
     end, (sizes, kept, chosen) = walk(model, grid, _FilterState(*start), advance, jump, save)
     terms, expected, ahead = zip(*end.scores, strict=True)
     failure = end.failure.then(check_own_times(model, data.series, expected))
@@ -156,7 +173,7 @@ def _first(failures: Failure) -> Failure:
 
 def _weight(
     model: AbstractModel,
-    series: Series,
+    operator: Counters,
     row: Array,
     lenient: ArrayLike,
     picks: Array,
@@ -168,11 +185,11 @@ def _weight(
     The weights keep a mean of 1. Where no particle can give an observation, its term is -inf and
     `expected` is what they predicted.
     """
-    operator, count = ObservationOperator(series), len(series.times)
+    series, count = operator.series, len(operator.last)
 
     def following(index: ArrayLike) -> Array:
         rows = jnp.arange(count)
-        return jnp.where((operator.last == row) & (rows > index), rows, count).min()
+        return jnp.where((operator.last == row) & series.real & (rows > index), rows, count).min()
 
     def one(carry: PyTree) -> PyTree:
         index, weights, _, scores = carry

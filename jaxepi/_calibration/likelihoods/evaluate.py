@@ -69,7 +69,7 @@ def log_likelihood(
     model, data = align(model.bind(params, initial, extra=True), observed, start)
     extras = tuple(name for name in model.parameters if name not in known)
     likelihood = choose_likelihood(method, model, data)
-    total, failure = score(model, data, likelihood, as_key(seed), extras)
+    total, failure = score(model, data.padded(model), likelihood, as_key(seed), extras)
     if not is_traced(total) and total == -np.inf:
         # Only outside `jit` can a faulty argument in a missing row be told from one in a seen row.
         require_read(model, data, (), "params")

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation.data import Data
 from jaxepi._calibration.observation.densities import accurate
-from jaxepi._calibration.observation.operator import ObservationOperator
+from jaxepi._calibration.observation.operator import Counters
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.method import observe
@@ -53,6 +53,7 @@ class Stops(NamedTuple):
 
     Attributes:
         kind: The index of the series, or one more for an opening, or two more for an extra time.
+            Padding comes last, as openings at the end, where no window opens.
         number: The place of each stop among those of its kind.
         moved: Whether it is the first at its time.
         places: For each kind, where its stops are.
@@ -70,12 +71,15 @@ class Stops(NamedTuple):
         grid = jnp.asarray(data.grid)
         groups = [*(grid[series.last] for series in data.series), grid, jnp.asarray(extra, float)]
         times, lengths = jnp.concatenate(groups), [len(each) for each in groups]
-        order = jnp.argsort(jax.lax.stop_gradient(times), stable=True)
-        kind = jnp.asarray(np.repeat(np.arange(len(lengths)), lengths))[order]
-        number = jnp.asarray(np.concatenate([np.arange(each) for each in lengths]))[order]
-        moved = jnp.diff(times[order], prepend=-jnp.inf) > 0
+        real = [*(series.real for series in data.series), data.real, jnp.ones(lengths[-1], bool)]
+        kept = jnp.concatenate(real)
+        order = jnp.argsort(jnp.where(kept, jax.lax.stop_gradient(times), jnp.inf), stable=True)
+        kind = jnp.where(kept, np.repeat(np.arange(len(lengths)), lengths), len(data.series))[order]
+        number = jnp.where(kept, np.concatenate([np.arange(n) for n in lengths]), len(grid))[order]
+        times = jnp.where(kept, times, times.max())[order]
+        moved = jnp.diff(times, prepend=-jnp.inf) > 0
         places = jnp.split(jnp.argsort(order), np.cumsum(lengths[:-1]))
-        return Stops(times[order], kind, number, moved, places)
+        return Stops(times, kind, number, moved, places)
 
 
 class LinearSeries:
@@ -86,8 +90,8 @@ class LinearSeries:
 
     def __init__(self, model: AbstractModel, series: Series, index: int, first: int) -> None:
         self.model, self.series, self.index = model, series, index
-        self.operator, self.shape = ObservationOperator(series), series.value_shape(model)
-        self.counters = self.operator.counters if series.names[0] in model.flows else 0
+        self.operator, self.shape = Counters(series), series.value_shape(model)
+        self.counters = series.counters if series.names[0] in model.flows else 0
         self.first, self.end = first, first + self.counters * math.prod(self.shape)
 
     def count(self, rates: Mapping[str, Array]) -> Array:

@@ -93,7 +93,7 @@ class ParticleFilter(Likelihood):
         self.engine.check(model, data.grid)  # type: ignore[arg-type]
         state = jax.eval_shape(lambda: model.initial_state(model.at(0.0)))
         numbers = 16 + sum(each.size for each in state.values())
-        numbers += sum(series.width * series.values[0].size for series in data.series)
+        numbers += sum(series.counters * series.values[0].size for series in data.series)
         what = f"A filter of {self.particles:,} particles"
         require_memory(32 * self.particles * numbers, what, "Use fewer particles.")
 

@@ -9,12 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi._base.errors import InputError, unknown, warn
 from jaxepi._calibration.observation.observed import Observed
+from jaxepi._calibration.observation.operator import SMALL, most_open
+from jaxepi._calibration.observation.row_by_row import is_row_by_row
 from jaxepi._calibration.observation.running_totals import look_cumulative
 from jaxepi._calibration.observation.series import Series
+from jaxepi._calibration.observation.sizes import padded_rows, rounded_up
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.alignment import arrange, axes_named
 from jaxepi._declaration.calendar import as_times, numbers
@@ -30,7 +33,8 @@ class Data(eqx.Module):
     """The series, and what a model must record for them.
 
     Attributes:
-        grid: The start, every observed time, and the opening of every window, in order.
+        grid: The start, every observed time, and the opening of every window, in order. Padding
+            repeats the last.
         record: The compartments, outputs and flows observed.
     """
 
@@ -47,6 +51,50 @@ class Data(eqx.Module):
             for a in self.series
         )
         return Data(self.grid, tuple(series), self.record)
+
+    @property
+    def real(self) -> Bool[Array, " time"]:
+        """False for the times of the grid that are padding."""
+        return jnp.diff(self.grid, prepend=-jnp.inf) > 0
+
+    def padded(self, model: AbstractModel, like: "Data | None" = None) -> "Data":
+        """The same data in arrays of a few standard sizes, which share compiled programs.
+
+        A series gains missing observations, unless its observation model might notice them.
+
+        Args:
+            model: With every parameter that the series read.
+            like: Data with the same series, whose sizes are the least to be used.
+        """
+        plain, like = self.unpadded(), (like or self).unpadded()
+        # A series needs the start and the opening of its first window beside its own times.
+        times = padded_rows(max(len(plain.grid), len(like.grid)) - 2) + 2
+        others = {series.label: series for series in like.series}
+        listed = (_padded(model, a, others.get(a.label, a), times) for a in plain.series)
+        grid = np.pad(plain.grid, (0, times - len(plain.grid)), "edge")
+        return Data(grid, tuple(listed), self.record)  # type: ignore[arg-type]
+
+    def unpadded(self) -> "Data":
+        """Undo `padded`, outside any trace."""
+        listed = (
+            a if a.size is None else replace(a.take(np.arange(int(a.size))), size=None)
+            for a in self.series
+        )
+        return Data(np.unique(self.grid), tuple(listed), self.record)  # type: ignore[arg-type]
+
+
+def _padded(model: AbstractModel, series: Series, like: Series, times: int) -> Series:
+    count, counters = len(series.times), max(series.counters, like.counters)
+    # The sizes that matter only to speed are left out of the proof, which is then made once.
+    if is_row_by_row(model, replace(series, width=0, counters=0)):
+        rows = np.arange(padded_rows(max(count, len(like.times))))
+        series = series.take(np.where(rows < count, rows, np.argmax(series.times)))
+        real = (rows < count).reshape(-1, *[1] * (series.values.ndim - 1))
+        values = (jnp if is_traced(series.values) else np).where(real, series.values, np.nan)
+        series = replace(series, values=values, size=np.array(count))
+    width = max(int(np.max(each.last - each.first)) + 1 for each in (series, like))
+    width = 0 if series.values.size * times <= SMALL else rounded_up(width)
+    return replace(series, width=width, counters=counters)
 
 
 def align(model: AbstractModel, observed: Any, start: Time) -> tuple[AbstractModel, Data]:
@@ -86,9 +134,7 @@ def align(model: AbstractModel, observed: Any, start: Time) -> tuple[AbstractMod
                 first=first,
                 last=last,
                 width=int((last - first).max()) + 1,
-                consecutive=len(last) > 50
-                and np.array_equal(first, last)
-                and bool((np.diff(last) == 1).all()),
+                counters=rounded_up(most_open(first, last)) if counted else 1,
                 picks=_picks(model, each),
                 total=each.total,
                 observation_model=each.distribution.with_stamp(each.distribution.current()),

@@ -23,6 +23,8 @@ def check_own_times(
     """The failure of the first series that reads other times, given the model's values for each."""
     failure = Failure.none()
     for index, pair in enumerate(zip(listed, means, strict=True), 1):
+        if pair[0].size is not None:  # It was padded, so it is known to be row by row.
+            continue
         mixed = mixes_times(*jax.lax.stop_gradient((model, *pair)))
         failure = failure.then(Failure.when(mixed, MIXED_TIMES, time=-jnp.inf, index=index))
     return failure

@@ -1,13 +1,14 @@
 """One observed series, tied to the times at which a model is run: its mean and its density."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution, Independent, MultivariateNormal, constraints
 
 from jaxepi._base.errors import InputError
@@ -29,11 +30,12 @@ class Series(eqx.Module):
         values: The observations, NaN where missing.
         last: The row of the grid at each time.
         first: The first row that counts: after the window opens for a flow, or else `last`.
-        width: The most rows that one observation spans.
-        consecutive: Whether the observations are one row each, of a long unbroken run of rows.
+        width: No observation spans more rows. It is 0 where a masked sum over all is quicker.
+        counters: No more windows are open at once.
         picks: For each of the model's axes, the strata to sum, or None to keep the axis.
         total: Whether the axes left are summed too.
         observation_model: The observation model.
+        size: How many rows are real, if the others are padding.
     """
 
     label: str = eqx.field(static=True)
@@ -43,10 +45,21 @@ class Series(eqx.Module):
     first: Int[Array, " time"]
     last: Int[Array, " time"]
     width: int = eqx.field(static=True)
-    consecutive: bool = eqx.field(static=True)
+    counters: int = eqx.field(static=True)
     picks: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
     total: bool = eqx.field(static=True)
     observation_model: Function
+    size: Int[ArrayLike, ""] | None = None
+
+    @property
+    def real(self) -> Bool[Array, " time"]:
+        """False for the rows that are padding."""
+        return jnp.arange(len(self.times)) < (len(self.times) if self.size is None else self.size)
+
+    def take(self, rows: np.ndarray) -> "Series":
+        """The series with these rows, which may repeat."""
+        names = ("times", "values", "first", "last")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def reduce(self, recorded: Mapping[str, Array]) -> Array:
         """This series' quantity from what is recorded at one time. It is linear."""
@@ -66,21 +79,27 @@ class Series(eqx.Module):
         reduced = jax.vmap(self.reduce)({name: path[name] for name in self.names})
         return ObservationOperator(self).apply(reduced)
 
-    def distribution(self, model: AbstractModel, mean: Array) -> Distribution:
-        """The distribution of all the observations, from the model's value at every time.
-
-        A time-varying parameter has a row for each time.
-        """
+    def inputs(self, model: AbstractModel, mean: Array) -> tuple[Array, dict[str, Array]]:
+        """The arguments of `observe`, by row: the mean, and the time-varying parameters."""
         varying = {}
         for name, schedule in model.schedules().items():
             value = jax.vmap(schedule.at)(self.times)
             padding = [1] * max(mean.ndim - value.ndim, 0)
             varying[name] = value.reshape(len(value), *padding, *value.shape[1:])
+        return mean, varying
+
+    def observe(self, model: AbstractModel, mean: Array, varying: Mapping[str, Array]) -> Any:
+        """Call the user's observation model."""
+        return self.observation_model(mean, model.given(varying))
+
+    def distribution(self, model: AbstractModel, mean: Array) -> Distribution:
+        """The distribution of all the observations, from the model's value at every time."""
         with error_context(f"series {self.label!r}"):
+            given = self.inputs(model, mean)
             try:
-                built = self.observation_model(mean, model.given(varying))
+                built = self.observe(model, *given)
             except ValueError:  # numpyro refuses a NaN number tested, even in a missing row.
-                built = gaps.unvalidated(lambda: self.observation_model(mean, model.given(varying)))
+                built = gaps.unvalidated(lambda: self.observe(model, *given))
                 if not self._valid_where_seen(built):
                     raise
             if not isinstance(built, Distribution):

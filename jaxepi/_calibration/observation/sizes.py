@@ -1,0 +1,18 @@
+"""The few sizes to which data are padded, so that similar data share compiled programs."""
+
+# They avoid the usual lengths of a series, such as 14, 30, 52, 100 and 365 rows.
+_SIZES = (1, 2, 4, 8, 16, 24, 40, 80, 160)
+_FEWEST_ROWS = 24
+
+
+def rounded_up(count: int) -> int:
+    """The least size that holds `count`. Large sizes grow by a half and a third in turn."""
+    size = next((size for size in _SIZES if size >= count), _SIZES[-1])
+    while size < count:
+        size += size // (2 if size % 3 else 3)
+    return size
+
+
+def padded_rows(count: int) -> int:
+    """The length to which a series of `count` rows is padded."""
+    return rounded_up(max(count, _FEWEST_ROWS))
