@@ -16,6 +16,7 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import TOO_LARGE, Failure, first_bad, raise_failure
 from jaxepi._engines.core.method import Deterministic, Method, Solution, Stochastic
 from jaxepi._engines.core.timeline import check_times
+from jaxepi._engines.padding import is_eager, solve_padded
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
 from jaxepi._engines.trajectory import Trajectory
 from jaxepi._numerics.autodiff import no_gradient
@@ -37,7 +38,8 @@ def simulate(
     """Run a model from `times[0]`, and keep its values at `times`.
 
     It works under `jit` and `vmap`, and under `grad` and `jacfwd` where the method is
-    differentiable. New parameter values never cause a new compilation.
+    differentiable. New parameter values never cause a new compilation, and a few more times or
+    runs seldom do.
 
     Args:
         model: A `Model` or a `StepModel`.
@@ -72,11 +74,17 @@ def simulate(
             f"Keeping {count:,} runs at {len(times):,} times",
             "Record fewer names or times, or use je.ensemble, which keeps summaries only.",
         )
-    draws = None if not isinstance(method, Stochastic) else (as_key(seed), np.arange(count))
-    solution = solve(model, times, method, names, draws, runs is None)  # type: ignore[arg-type]
+    key = as_key(seed) if isinstance(method, Stochastic) else None
+    if is_eager():
+        times = np.asarray(times, jnp.result_type(float))
+        times, solution = solve_padded(solve, model, times, method, names, key, runs and count)
+    else:
+        draws = None if key is None else (key, jnp.arange(count))
+        solution = solve(model, times, method, names, draws, runs is None)
+        times = jnp.asarray(times)
     if throw:
         solution = raise_failure(model, solution.failure, solution)
-    return Trajectory(jnp.asarray(times), names, model, solution, runs is not None)
+    return Trajectory(times, names, model, solution, runs is not None)
 
 
 @eqx.filter_jit
@@ -123,8 +131,7 @@ def solve(
 def _finish(model: AbstractModel, times: Array, timing: Failure, solution: Solution) -> Solution:
     """One run, with NaN from its failure on."""
     failure = timing.then(solution.failure).then(_check_precision(model, times, solution))
-    lost = ~failure.ok & (times >= failure.time)
-    lost = lost.at[-1].set(~failure.ok)
+    lost = ~failure.ok & ((times >= failure.time) | (times == times[-1]))
 
     def blank(values: Array) -> Array:
         return jnp.where(lost.reshape(-1, *[1] * (values.ndim - 1)), jnp.nan, values)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -70,7 +71,7 @@ class Trajectory(eqx.Module):
     @property
     def ok(self) -> Array:
         """Whether each run reached the end. It can be False only with `throw=False`."""
-        return self._failure.ok
+        return jax.device_put(self._failure.ok)
 
     @property
     def message(self) -> str:

@@ -87,8 +87,9 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
     """Cross an interval. Derivatives cannot follow `runs_last`, nor a stop at absorption."""
     model, grid, path, stream = inputs
     time_dependent = grid.time_dependent(model, path.state)
-    # Even an empty interval takes a step, which carries the derivative in a break point's time.
-    last = jnp.maximum(grid.last, grid.first + 1)
+    # An empty interval's step moves nobody, but carries the derivative in a break point's time.
+    instant = grid.interval.end == grid.interval.start
+    last = jnp.where(instant, grid.first + differentiated, jnp.maximum(grid.last, grid.first + 1))
 
     def one_step(carry: tuple[Array, Path]) -> tuple[Array, Path]:
         step, path = carry

@@ -168,12 +168,19 @@ class Stepper(Stochastic):
         return in_blocks(one_run, jnp.asarray(runs), self.block(model))
 
 
+def block_size(runs: int, block: int) -> int:
+    """How many runs to advance together: equal blocks of about `block` at most, padded."""
+    if jax.default_backend() != "cpu":
+        return runs + -runs % 2 ** max(runs.bit_length() - 4, 0)
+    return whole_vectors(-(-runs // -(-runs // whole_vectors(block))))
+
+
 def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, block: int) -> PyTree:
     """`jax.vmap`, but on a CPU over so many entries at a time that the work stays in its cache."""
     count = len(jax.tree.leaves(inputs)[0])
     if jax.default_backend() != "cpu":
         return jax.vmap(function)(inputs)
-    size = whole_vectors(-(-count // -(-count // block)))
+    size = block_size(count, block)
     blocks = -(-count // size)
 
     def split(leaf: Array) -> Array:
