@@ -24,6 +24,8 @@ from ._calibration.methods.pmmh import PMMH as PMMH
 from ._calibration.random_walk import RandomWalk as RandomWalk
 from ._certificates import extinction_certificate as extinction_certificate
 from ._certificates.certificate import Certificate as Certificate
+from ._declaration import Ageing as Ageing
+from ._declaration import By as By
 from ._declaration import Flow as Flow
 from ._declaration import Impulse as Impulse
 from ._declaration import Infection as Infection
@@ -34,6 +36,8 @@ from ._declaration import Model as Model
 from ._declaration import Piecewise as Piecewise
 from ._declaration import Reaction as Reaction
 from ._declaration import StepModel as StepModel
+from ._declaration import Transmission as Transmission
+from ._declaration import reciprocal_contacts as reciprocal_contacts
 from ._declaration.triggers import Switch as Switch
 from ._declaration.triggers import Trigger as Trigger
 from ._engines.deterministic.linear_noise import LinearNoise as LinearNoise

@@ -247,7 +247,7 @@ class _Resumed(Stochastic):
         def one_run(run: Array) -> Solution:
             stream, state = _random.stream(key, run), self.state
             if not isinstance(model, StepModel):  # The filter may have counted fractions.
-                state = self.engine.rounded(stream.site("rounding"), state)
+                state = self.engine.rounded(model, stream.site("rounding"), state)
             path = Path(state, zero_counts(model, record), Failure.none(), self.engine.memory())
             return self.engine.resume(model, self.start, path, times, record, stream)
 

@@ -18,6 +18,7 @@ from jaxepi._calibration.labelled_distributions import (
     is_labelled_distribution,
 )
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.alignment import shape_of
 from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.schedules import Schedule, Undrawn
 from jaxepi._declaration.targets import Target, aligned_for, place, read_key
@@ -144,7 +145,7 @@ def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]
             )
         prior = prior.values.prior
         schedule = eqx.tree_at(lambda s: s.values, schedule, np.zeros(()))
-    shape = model.shape if initial else getattr(current, "shape", ())
+    shape = shape_of(model.layout.axes(name)) if initial else getattr(current, "shape", ())
     if schedule is not None:
         shape = getattr(schedule.values, "shape", ()) or getattr(schedule.times, "shape", ())
 

@@ -1,14 +1,21 @@
 """The declaration of a model, from which every engine, analysis and fit is derived."""
 
-from jaxepi._declaration.flows import Flow, Infection, Inflow, Migration, Reaction
+from jaxepi._declaration.by import By
+from jaxepi._declaration.contacts import reciprocal_contacts
+from jaxepi._declaration.flows import Flow, Infection, Inflow
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.model import Model
+from jaxepi._declaration.movement import Ageing, Migration
+from jaxepi._declaration.reaction import Reaction
 from jaxepi._declaration.schedules import Interpolated, Piecewise
 from jaxepi._declaration.step_model import StepModel
 from jaxepi._declaration.system import AbstractModel
+from jaxepi._declaration.transmission import Transmission
 
 __all__ = [
     "AbstractModel",
+    "Ageing",
+    "By",
     "Flow",
     "Impulse",
     "Infection",
@@ -19,4 +26,6 @@ __all__ = [
     "Piecewise",
     "Reaction",
     "StepModel",
+    "Transmission",
+    "reciprocal_contacts",
 ]

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._base.errors import InputError, listing
+from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration.labels import Dimension, Labels, Rows, key, labels_of, unstacked
 from jaxepi._declaration.values import as_floats
 from jaxepi._numerics.tracing import is_traced
@@ -76,6 +76,9 @@ def arrange(
     array: Any, labels: Labels, axes: Axes, what: str, form: Form = "broadcast", lead: int = 0
 ) -> Any:
     """`aligned`, for numbers whose labels were set aside."""
+    for each in labels if isinstance(labels, tuple) else ():
+        if each.declared and each.name not in axes:
+            raise unknown("axis", each.name, axes, what[0].lower() + what[1:])
     if labels is None or not axes:
         return array
     if isinstance(labels, Rows):
@@ -114,7 +117,7 @@ def goes_by_position(value: Any, axes: Axes) -> bool:
 def _unless_by_position(dimension: Dimension, whole: Any, axes: Axes) -> Dimension:
     """Without its labels, if they can only belong to an axis that has none to match them with."""
     labels = dimension.labels
-    if labels is None or is_time(dimension):
+    if labels is None or is_time(dimension) or dimension.declared:
         return dimension
     fitting = [] if dimension.name in axes else [a for a in axes if len(axes[a]) == len(labels)]
     rivals = [axes[axis] for axis in (*fitting, *_candidates(dimension, axes))]
@@ -223,7 +226,7 @@ def _order(dimension: Dimension, size: int, axis: str, axes: Axes, what: str) ->
     """Where each of the axis's labels is in the dimension."""
     wanted = [key(label) for label in axes[axis]]
     if dimension.labels is None:
-        if size not in (1, len(wanted)):
+        if size != len(wanted) and (size != 1 or dimension.declared):
             raise InputError(f"{what} has {size} entries along {axis!r}, not {len(wanted)}.")
         return np.arange(size)
     own = [key(label) for label in dimension.labels]

@@ -63,7 +63,9 @@ def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
     """The shapes of the ambiguous arrays: parameters by name, others by where they are used."""
     found: dict[str, tuple[int, ...]] = {}
     names = sorted(
-        n for n, v in model.parameters.items() if fitting_axes(shape_at_a_time(v), model.axes)
+        n
+        for n, v in model.parameters.items()
+        if n not in model.parameter_axes and fitting_axes(shape_at_a_time(v), model.axes)
     )
     for where, part in parts(model).items():
         program, state, retrace = trace_part(model, part, names)

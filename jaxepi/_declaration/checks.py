@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration.calendar import undated
 from jaxepi._declaration.dropped_labels import refuse_dropped_labels
 from jaxepi._declaration.indexing import Lookups, require_in_range
@@ -25,6 +25,10 @@ def check(model: "AbstractModel") -> None:
                 f"{name!r} names two things. Compartments, flows and outputs are all read "
                 "from a result by name, so their names must differ."
             )
+    for name in model.descriptions:
+        if name not in names and name not in model.parameters:
+            raise unknown("name", name, [*model.parameters, *names], "descriptions")
+    model.check_values()
     model = undated(model.stamped())
     Lookups(exercise, model).check(jax.tree.leaves(model), ())
     refuse_dropped_labels(model)
@@ -32,6 +36,7 @@ def check(model: "AbstractModel") -> None:
 
 def check_indices(model: "AbstractModel", times: Any) -> None:
     """Refuse what a run's parameters or times make wrong: an index, or an order of strata."""
+    model.check_values()
     span = []
     if not is_traced(times):
         first, last = float(times[0]), float(times[-1])

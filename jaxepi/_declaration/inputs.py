@@ -1,18 +1,22 @@
 """Checking the parts of a declaration and putting each in the one form that the rest expects."""
 
+import abc
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
-from jaxepi._declaration.alignment import Aligning, Axes, Positions, aligned
+from jaxepi._declaration.alignment import Aligning, Positions, aligned
 from jaxepi._declaration.broadcasting import fitting_axes, warn_ambiguous
 from jaxepi._declaration.impulse import Impulse
+from jaxepi._declaration.labels import bare, labels_of
+from jaxepi._declaration.layout import State, StateLayout
+from jaxepi._declaration.reshaping import filled
 from jaxepi._declaration.schedules import Schedule, Undrawn
 from jaxepi._declaration.values import (
     Frozen,
@@ -48,6 +52,33 @@ def as_axes(axes: Any) -> Frozen[tuple[Any, ...]]:
     return Frozen(found)
 
 
+def as_layout(compartments: Any, axes: Any) -> StateLayout:
+    """The layout of a list of compartments, or of a dict of each one's axes."""
+    names, axes = as_names(compartments, "compartments", attributes=True), as_axes(axes)
+    if not names:
+        raise InputError("A model needs at least one compartment.")
+    if not isinstance(compartments, Mapping):
+        return StateLayout(names, axes)
+    own = {}
+    for name, given in compartments.items():
+        listed = [given] if isinstance(given, str) else () if given is None else given
+        own[name] = as_names(listed, what := f"the axes of compartment {name!r}")
+        for axis in own[name]:
+            if axis not in axes:
+                raise unknown("axis", axis, axes, what)
+        if list(own[name]) != (order := [axis for axis in axes if axis in own[name]]):
+            raise InputError(f"List {what} in the order that axes= has: {order}.")
+    return StateLayout(names, axes, Frozen(own))
+
+
+def as_descriptions(descriptions: Any) -> dict[str, str]:
+    """Text by name."""
+    for name, text in as_mapping(descriptions, "descriptions").items():
+        if not isinstance(text, str):
+            raise InputError(f"The description of {name!r} must be text, not {text!r:.60}.")
+    return dict(descriptions or {})
+
+
 def as_outputs(outputs: Any) -> Frozen[Function]:
     """Functions of `(t, x, p)` by name."""
     names = as_names(as_mapping(outputs, "outputs"), "outputs")
@@ -58,7 +89,7 @@ def as_parameters(parameters: Any) -> dict[str, Any]:
     """Arrays, schedules and functions of the other parameters, by name."""
     found = {}
     for name in as_names(as_mapping(parameters, "parameters"), "parameters"):
-        value = parameters[name]
+        value = bare(parameters[name])
         if hasattr(value, "log_prob") or isinstance(getattr(value, "values", None), Undrawn):
             raise InputError(f"Parameter {name!r} is a distribution: that belongs in priors.")
         is_schedule = isinstance(value, Schedule)
@@ -87,8 +118,29 @@ class Initial(eqx.Module):
         return as_mapping(self.given(p, draw) if self.random else self.given(p), "The result")
 
 
-def as_initial(initial: Any, compartments: tuple[str, ...], axes: Axes) -> Initial:
+class DerivedInitial(eqx.Module):
+    """A layer of the initial state that is worked out from the model and the layers before it."""
+
+    @abc.abstractmethod
+    def declared(self, layout: StateLayout) -> Self:
+        """The layer with its own initial values checked, as `as_initial` checks them."""
+
+    @abc.abstractmethod
+    def __call__(self, model: Any, before: State, p: Any, draw: Any) -> State:
+        """The compartments' arrays, stages included."""
+
+    @abc.abstractmethod
+    def stratified(
+        self, layer: Callable[[Any], Any], change: Callable[[Function], Function]
+    ) -> Self:
+        """The layer for a model with one more axis, given how to make its own parts so."""
+
+
+def as_initial(initial: Any, layout: StateLayout, *, warn: bool = True) -> Initial | DerivedInitial:
     """One layer of the initial state."""
+    compartments, axes = layout.compartments, layout.all_axes
+    if isinstance(initial, DerivedInitial):
+        return initial.declared(layout)
     if isinstance(initial, Initial):
         return initial
     if callable(initial):
@@ -103,13 +155,19 @@ def as_initial(initial: Any, compartments: tuple[str, ...], axes: Axes) -> Initi
         if callable(value):
             found[name] = Function(value, "p", what)
             continue
+        own = layout.axes(name)
+        if len(own) < len(axes) and labels_of(value) is not None:
+            value = filled(value, own, axes, what)
         found[name] = value = aligned(value, axes, what, "strata")
-        if is_traced(value):
-            continue
-        if fitting_axes(value.shape, axes):
-            warn_ambiguous(what, value.shape, axes)
-        if not (np.isfinite(value) & (value >= 0)).all():
-            raise InputError(
-                f"The initial value of {name!r} must be finite and not negative, not {value}."
-            )
+        if warn and not is_traced(value) and fitting_axes(value.shape, own):
+            warn_ambiguous(what, value.shape, own)
+        require_people(name, value)
     return Initial(found, False)
+
+
+def require_people(name: str, value: Any) -> None:
+    """Refuse known initial values of a compartment that cannot be numbers of people."""
+    if not is_traced(value) and not (np.isfinite(value) & (value >= 0)).all():
+        raise InputError(
+            f"The initial value of {name!r} must be finite and not negative, not {value}."
+        )

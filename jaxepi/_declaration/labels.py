@@ -19,11 +19,13 @@ class Dimension:
     Attributes:
         labels: None if there are only positions, as in pandas' default index.
         levels: Those of a MultiIndex, each with a label for every entry.
+        declared: Whether `By` gave the name, which must then be an axis's.
     """
 
     name: str | None = None
     labels: tuple[Any, ...] | None = None
     levels: tuple["Dimension", ...] = ()
+    declared: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -44,6 +46,20 @@ Labels = tuple[Dimension, ...] | Rows | None
 Style = Literal["plain", "named"]
 
 
+class Declared:
+    """Values that say their own dimensions. It is the base of `By`."""
+
+    values: Any
+    dimensions: tuple[Dimension, ...] | None
+
+
+def bare(value: Any) -> Any:
+    """The values inside a `By`, or inside each that a list holds."""
+    if isinstance(value, list | tuple) and any(isinstance(each, Declared) for each in value):
+        return [bare(each) for each in value]
+    return value.values if isinstance(value, Declared) else value
+
+
 def is_labelled(value: Any) -> bool:
     """Whether this is a Series, a DataFrame or a DataArray."""
     kind = type(value)
@@ -55,6 +71,8 @@ def labels_of(value: Any) -> Labels:
     if isinstance(value, list | tuple):
         rows = tuple(None if type(each) in (int, float) else labels_of(each) for each in value)
         return Rows(rows) if any(rows) else None
+    if isinstance(value, Declared):
+        return value.dimensions
     if not is_labelled(value):
         return None
     if hasattr(type(value), "iloc"):

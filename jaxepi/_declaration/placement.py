@@ -18,6 +18,7 @@ from jaxepi._declaration.broadcasting import (
     shape_at_a_time,
     warn_ambiguous,
 )
+from jaxepi._declaration.by_axes import by_axes
 from jaxepi._declaration.inputs import as_parameters
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.names import parameters_read
@@ -52,6 +53,11 @@ def arranged(model: "AbstractModel", given: Any, *, declared: bool = False) -> d
     along its own; unless the functions place it themselves, as `p.gamma[:, None]` does.
     """
     given, found = as_mapping(given, "parameters"), as_parameters(given)
+    own = {n: v for n in found if (v := by_axes(model, n, given[n])) is not None}
+    if own:
+        model, order = model.with_parameters(own), list(found)
+        rest = arranged(model, {n: given[n] for n in order if n not in own}, declared=declared)
+        return {name: (own | rest)[name] for name in order}
     if not model.axes:
         return {n: v.aligned({}, "") if isinstance(v, Schedule) else v for n, v in found.items()}
     labelled = [
@@ -84,7 +90,7 @@ def arranged(model: "AbstractModel", given: Any, *, declared: bool = False) -> d
     bare = [
         name
         for name, value in found.items()
-        if name not in labelled
+        if name not in (*labelled, *model.parameter_axes)
         and fitting_axes(shape := shape_at_a_time(value), model.axes)
         and (declared or shape != shape_at_a_time(model.parameters.get(name)))
     ]
@@ -109,10 +115,11 @@ def form_of(model: "AbstractModel", name: str, value: Any, lead: int = 0) -> For
 
 def warn_if_ambiguous(model: "AbstractModel", name: str, shape: Any, *, initial: bool) -> None:
     """Warn of bare values of this shape, to be put in place of a parameter or an initial value."""
-    if not fitting_axes(shape, model.axes):
+    axes = model.layout.axes(name) if initial else model.axes
+    if not fitting_axes(shape, axes):
         return
     if initial:
-        warn_ambiguous(f"The initial value of {name!r}", shape, model.axes)
+        warn_ambiguous(f"The initial value of {name!r}", shape, axes)
     else:
         arranged(model, {name: np.zeros(shape)})
 

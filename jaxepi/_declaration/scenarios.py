@@ -10,6 +10,7 @@ import numpy as np
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.inputs import as_initial
+from jaxepi._declaration.labels import bare
 from jaxepi._declaration.names import Names, overridden
 from jaxepi._declaration.schedules import Piecewise
 from jaxepi._declaration.system import AbstractModel
@@ -61,7 +62,7 @@ class Scenario(eqx.Module):
         if since is not None and (numbers(since).shape or not np.isfinite(numbers(since))):
             raise InputError(_ONE_TIME)
         params, since = model.calendar.convert((model.arranged(self.params), since))
-        layer = None if initial is None else as_initial(initial, model.compartments, model.axes)
+        layer = None if initial is None else as_initial(initial, model.layout)
         return Scenario(params, jax.tree.map(np.asarray, since), layer)
 
     def apply(self, model: M) -> M:
@@ -109,14 +110,17 @@ def changed(model: M, params: Params, since: Time = None) -> M:
     new = model.arranged(params)
     tag = f"change {sum(name.startswith('(since ') for name in model.parameters) + 1}"
     timed = since is not None
-    relative = tuple(name for name in new if timed or isinstance(new[name], Function))
+    relative = tuple(name for name in new if timed or isinstance(bare(new[name]), Function))
     if not relative:
-        return model._with(parameters={**model.parameters, **new})
+        return model.with_parameters(new)
     when = as_times(since if timed else 0.0, "since")
     switch = Piecewise(jax.tree.map(lambda t: t * np.ones(2), when), [0, 1])
-    parameters = {**model.parameters, **new, f"(since {tag})": switch if timed else np.ones(())}
+    parameters = {**new, f"(since {tag})": switch if timed else np.ones(())}
+    along: dict[str, tuple[str, ...]] = {}
     for name in relative:
-        parameters[f"{name} (before {tag})"] = model.parameters[name]
-        parameters[f"{name} (after {tag})"] = new[name]
+        before, after = f"{name} (before {tag})", f"{name} (after {tag})"
+        parameters |= {before: model.parameters[name], after: new[name]}
         parameters[name] = _Changed(name, tag, relative, timed)
-    return model._with(parameters=parameters)
+        if name in model.parameter_axes:
+            along |= dict.fromkeys((before, after), model.parameter_axes[name])
+    return model.with_parameters(parameters, along)

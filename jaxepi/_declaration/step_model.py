@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, listing, unknown
-from jaxepi._declaration.alignment import Aligning, aligned, spread
+from jaxepi._declaration.alignment import Aligning, Axes, aligned, spread
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.names import Names, error_context
@@ -25,7 +24,7 @@ class StepModel(AbstractModel):
     """A model in discrete time. `ChainBinomial()` samples it and `MeanField()` takes its means.
 
     Args:
-        compartments: Their names.
+        compartments: Their names, if all have every axis; or a dict of each one's own axes.
         parameters: Default values by name, as for `Model`.
         initial: People at the start, by compartment; or a function of `p` that gives them; or a
             function of `(p, draw)` for a random start.
@@ -40,7 +39,8 @@ class StepModel(AbstractModel):
         flows: The names of the counts that the step reports.
         infections: For each flow of new infections, the compartment that they join; needed for R0.
         infected: The infected compartments.
-        axes: As for `Model`, like `outputs`, `impulses`, `time_unit`, `origin` and `name`.
+        axes: As for `Model`, like `outputs`, `impulses`, `time_unit`, `origin`, `name` and
+            `descriptions`.
 
     Example:
         >>> def step(t, x, p, draw):
@@ -59,7 +59,7 @@ class StepModel(AbstractModel):
 
     def __init__(
         self,
-        compartments: Sequence[str],
+        compartments: Sequence[str] | Mapping[str, Sequence[str]],
         parameters: Params | None,
         initial: Any,
         step: Callable[..., Mapping[str, ArrayLike]],
@@ -75,6 +75,7 @@ class StepModel(AbstractModel):
         time_unit: str | None = None,
         origin: Time = None,
         name: str = "model",
+        descriptions: Mapping[str, str] | None = None,
     ) -> None:
         self._declare(
             compartments=compartments,
@@ -87,6 +88,7 @@ class StepModel(AbstractModel):
             time_unit=time_unit,
             origin=origin,
             name=name,
+            descriptions=descriptions,
         )
         if not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
             raise InputError(f"dt must be a positive number, not {dt!r}.")
@@ -122,29 +124,47 @@ class StepModel(AbstractModel):
         self, t: ArrayLike, state: Mapping[str, Array], p: Names, draw: Any
     ) -> tuple[State, State]:
         """One step from time `t`: the next compartments and history, and each flow's count."""
+        following, counts = self._step(t, state, p, draw)
+        return following, {name: count for name, (count, _) in counts.items()}
+
+    def _step(
+        self, t: ArrayLike, state: Mapping[str, Array], p: Names, draw: Any
+    ) -> tuple[State, dict[str, tuple[Array, Axes]]]:
         expected = (*self.compartments, *self.history, *self.flows)
         with error_context("the step"):
             draw = Aligning(draw, self.axes)
-            result = as_mapping(self.step(t, self.view(state), p, draw), "The result")
+            result = as_mapping(self.step(t, x := self.view(state), p, draw), "The result")
             for name in result:
                 if name not in expected:
                     raise unknown("compartment, history or flow", name, expected, "the step")
             if missing := [name for name in expected if name not in result]:
                 raise InputError(f"The step must also return {listing(missing)}.")
             following = {
-                n: spread(result[n], self.axes, repr(n), jnp.shape(state[n])) for n in state
+                n: self.layout.entering(n, result[n], repr(n))
+                if n in self.compartments
+                else spread(result[n], self.axes, repr(n), jnp.shape(state[n]))
+                for n in state
             }
-            counts = {n: aligned(result[n], self.axes, repr(n), "compact") for n in self.flows}
-            return following, {name: jnp.asarray(each) for name, each in counts.items()}
+            return following, {n: self.squeezed(result[n], x, repr(n)) for n in self.flows}
 
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:
-        def counts() -> State:
-            t = jnp.zeros(())
-            p = self.at(t)
-            return self.advance(t, self.initial_state(p), p, Expectation())[1]
-
-        shapes = jax.eval_shape(counts)
+        shapes = self.abstractly(lambda t, state, p: self.advance(t, state, p, Expectation())[1])
         return {name: shapes[name].shape for name in self.flows}
+
+    def axes_of(self, name: str) -> Axes:
+        if name not in self.flows or (len(self.axes) < 2 and self.layout.own_axes is None):
+            return super().axes_of(name)
+        found: list[Axes] = []
+        self.abstractly(
+            lambda t, x, p: found.append(self._step(t, x, p, Expectation())[1][name][1])
+        )
+        return found[0]
+
+    def stratify(self, *args: Any, **named: Any) -> NoReturn:
+        """Refuse, since a step does not say how people mix."""
+        raise InputError(
+            "stratify needs a Model, declared by flows. Give a StepModel axes= instead."
+        )
 
     def dynamics(self) -> dict[str, Part]:
         return {"the step": lambda model, t, x, p: model.advance(t, x, p, Expectation())}

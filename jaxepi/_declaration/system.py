@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,17 +12,27 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
-from jaxepi._declaration.alignment import Axes, aligned, shape_of, spread
-from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.alignment import Axes, aligned, shape_of
+from jaxepi._declaration.by import By
+from jaxepi._declaration.calendar import Calendar, undated
 from jaxepi._declaration.checks import check
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.impulse import Impulse
-from jaxepi._declaration.inputs import as_axes, as_impulses, as_initial, as_outputs, as_parameters
-from jaxepi._declaration.labels import stratum_labels
+from jaxepi._declaration.inputs import (
+    DerivedInitial,
+    as_descriptions,
+    as_impulses,
+    as_initial,
+    as_layout,
+    as_outputs,
+    as_parameters,
+)
+from jaxepi._declaration.labels import bare, stratum_labels
 from jaxepi._declaration.layout import State, StateLayout
-from jaxepi._declaration.names import Names, NotConstant, error_context, overridden
+from jaxepi._declaration.names import Compartments, Names, NotConstant, error_context, overridden
 from jaxepi._declaration.parts import Part, stamped_fields, static_functions
 from jaxepi._declaration.placement import arranged, note_use, warn_of_held_arrays
+from jaxepi._declaration.reshaping import among, placed, rearranged
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.values import (
     Frozen,
@@ -42,6 +52,9 @@ class AbstractModel(eqx.Module):
     infected: tuple[str, ...] = eqx.field(static=True)
     outputs: Mapping[str, Function] = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    descriptions: Mapping[str, str] = eqx.field(static=True)
+    # The axes of each parameter that has its own. Its value has a dimension for each of those.
+    parameter_axes: Mapping[str, tuple[str, ...]] = eqx.field(static=True)
     calendar: Calendar
     parameters: dict[str, Any]
     impulses: tuple[Impulse, ...]
@@ -59,24 +72,26 @@ class AbstractModel(eqx.Module):
     __getattribute__ = object.__getattribute__
 
     def _declare(self, **given: Any) -> None:
-        compartments = as_names(given["compartments"], "compartments", attributes=True)
-        if not compartments:
-            raise InputError("A model needs at least one compartment.")
-        axes = as_axes(given["axes"])
+        layout = as_layout(given["compartments"], given["axes"])
         fields = {
-            "layout": StateLayout(compartments, axes),
+            "layout": layout,
             "infected": as_names(given["infected"], "infected"),
             "outputs": as_outputs(given["outputs"]),
             "name": str(given["name"]),
             "calendar": Calendar.of(given["time_unit"], given["origin"]),
             "parameters": as_parameters(given["parameters"]),
             "impulses": as_impulses(given["impulses"]),
-            "initial_layers": (as_initial(given["initial"], compartments, axes),),
+            "initial_layers": (as_initial(given["initial"], layout),),
             "structure": None,
+            "descriptions": Frozen(as_descriptions(given["descriptions"])),
+            "parameter_axes": Frozen({}),
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
         self.require_compartments(self.infected, "infected")
+        self._require_room()
+
+    def _require_room(self) -> None:
         if self.size > MAX_STATES:
             raise InputError(
                 f"The model has {self.size:,} states (compartments times strata), and the limit "
@@ -87,7 +102,9 @@ class AbstractModel(eqx.Module):
         """End a declaration, once the functions are known that decide the parameters' shapes."""
         object.__setattr__(self, "watched", Watched(static_functions(self)))
         note_use(self)
-        object.__setattr__(self, "parameters", arranged(self, parameters, declared=True))
+        found = self.with_parameters(arranged(self, parameters, declared=True))
+        for field in ("parameters", "parameter_axes"):
+            object.__setattr__(self, field, getattr(found, field))
         self.check()
         warn_of_held_arrays(self)
 
@@ -107,10 +124,12 @@ class AbstractModel(eqx.Module):
         time_unit: str | None = None,
         origin: Any = None,
         name: str | None = None,
+        descriptions: Mapping[str, str] | None = None,
     ) -> Self:
         """A changed copy, checked as a new model is.
 
-        `parameters`, `initial` and `outputs` override or add by name; the rest replace.
+        `parameters`, `initial`, `outputs` and `descriptions` override or add by name; the rest
+        replace.
 
         Example:
             >>> slower = je.models.sir().replace(parameters={"beta": 1.2}, origin="1978-01-22")
@@ -122,10 +141,11 @@ class AbstractModel(eqx.Module):
             impulses=self.impulses if impulses is None else as_impulses(impulses),
             calendar=Calendar(calendar.unit, self.calendar.origin) if origin is None else calendar,
             name=name or self.name,
+            descriptions=Frozen({**self.descriptions, **as_descriptions(descriptions)}),
         )
         new = new._with(watched=Watched(static_functions(new)))
         note_use(new)
-        new = new._with(parameters={**self.parameters, **new.arranged(parameters)})
+        new = new.with_parameters(new.arranged(parameters))
         new.check()
         if outputs or impulses or callable(initial):
             warn_of_held_arrays(new)
@@ -142,11 +162,20 @@ class AbstractModel(eqx.Module):
         note_use(self)
         if not extra:
             self.require_parameters(params)
-        parameters = {**self.parameters, **self.arranged(as_mapping(params, "params"))}
-        return self._with(parameters=parameters, initial_layers=self._layers(initial))
+        new = self.with_parameters(self.arranged(as_mapping(params, "params")))
+        return new._with(initial_layers=self._layers(initial))
+
+    def with_parameters(self, values: Mapping[str, Any], along: Any = None) -> Self:
+        """The model with values that `arranged` gave; those that are `By` bring their axes."""
+        brought = {name: each.axes for name, each in values.items() if isinstance(each, By)}
+        axes = {**self.parameter_axes, **(along or {}), **brought}
+        return self._with(
+            parameters={**self.parameters, **{name: bare(each) for name, each in values.items()}},
+            parameter_axes=Frozen(axes) if along or brought else self.parameter_axes,
+        )
 
     def _layers(self, initial: Any) -> tuple[Any, ...]:
-        new = () if initial is None else (as_initial(initial, self.compartments, self.axes),)
+        new = () if initial is None else (as_initial(initial, self.layout),)
         return (*self.initial_layers, *new)
 
     def arranged(self, params: Any) -> dict[str, Any]:
@@ -198,7 +227,32 @@ class AbstractModel(eqx.Module):
 
     def axes_of(self, name: str) -> Axes:
         """The axes of what is recorded under a name, if it is an array over strata."""
-        return self.layout.axes(name) if name in self.compartments else self.axes
+        if name in self.compartments:
+            return self.layout.axes(name)
+        if name not in self.outputs or (len(self.axes) < 2 and self.layout.own_axes is None):
+            return self.axes
+        found: list[Axes] = []
+        self.abstractly(lambda t, state, p: found.append(self._output(name, t, state, p)[1]))
+        return found[0]
+
+    def axes_of_parameter(self, name: str) -> Axes | None:
+        """The axes along which a parameter's value lies, if it is declared to have its own.
+
+        The columns of a matrix are named as a migration's destinations are.
+        """
+        if (own := self.parameter_axes.get(name)) is None:
+            return None
+        return {f"to_{a}" if a in own[:i] else a: self.axes[a] for i, a in enumerate(own)}
+
+    def abstractly(self, function: Callable[[Array, State, Names], Any]) -> Any:
+        """The shapes that a function of the time, the state and `p` gives, without computing."""
+        model = undated(self)
+
+        def call() -> Any:
+            p = model.at(t := jnp.zeros(()))
+            return function(t, model.layout.zeros() | model.carried(p), p)
+
+        return jax.eval_shape(call)
 
     @property
     def recordable(self) -> tuple[str, ...]:
@@ -208,7 +262,7 @@ class AbstractModel(eqx.Module):
     @property
     def initial(self) -> State:
         """The initial state, by compartment, for a run that starts at time 0."""
-        return self.initial_state(self.at(0.0))
+        return self.layout.totals(self.initial_state(self.at(0.0)))
 
     def require_compartments(self, names: Iterable[str], where: str) -> None:
         """Refuse any name that is not a compartment."""
@@ -219,7 +273,7 @@ class AbstractModel(eqx.Module):
     def constants(self) -> Names:
         """The parameters that do not change with time."""
         values = {n: v for n, v in self.parameters.items() if not isinstance(v, Schedule)}
-        return Names("parameter", jax.tree.map(jnp.asarray, values), self.axes)
+        return Names("parameter", jax.tree.map(jnp.asarray, values), self.axes, self.parameter_axes)
 
     def schedules(self) -> dict[str, Schedule]:
         """The time-varying parameters, in the order of their names, with arrays inside."""
@@ -250,34 +304,86 @@ class AbstractModel(eqx.Module):
 
     def at(self, t: ArrayLike) -> Names:
         """The `p` that users' functions see at a time."""
-        return self.given({name: each.at(t) for name, each in self.schedules().items()})
+        p = self.given({name: each.at(t) for name, each in self.schedules().items()})
+        p._time = t
+        return p
 
-    def view(self, state: Mapping[str, Array]) -> Names:
+    def view(self, state: Mapping[str, Array]) -> Compartments:
         """The `x` that users' functions see."""
-        return Names("compartment", state)
+        return Compartments(self.layout, state)
 
     def initial_state(self, p: Names, draw: Any = None) -> State:
         """The compartments at the start; random ones take their means unless `draw` is given."""
-        state: dict[str, Any] = dict.fromkeys(self.compartments, 0.0)
         with error_context("the initial state"):
-            for layer in self.initial_layers:
-                given = layer(p, draw or Expectation())
+            return self.layered(self.initial_layers, {}, p, draw or Expectation())
+
+    def layered(self, layers: Sequence[Any], before: State, p: Names, draw: Any) -> State:
+        """The state that these layers of initial values make of an earlier one, or of none."""
+        given: dict[str, Any] = {}
+
+        def state() -> State:
+            return {
+                name: before[name]
+                if name in before and name not in given
+                else self.layout.entering(name, given.get(name, 0.0), f"Compartment {name!r}")
+                for name in self.compartments
+            }
+
+        for layer in layers:
+            if isinstance(layer, DerivedInitial):
+                before, given = layer(self, state(), p, draw), {}
+            else:
+                given |= layer(p, draw)
                 self.require_compartments(given, "the initial state")
-                state.update(given)
-            return {n: spread(v, self.axes, f"Compartment {n!r}") for n, v in state.items()}
+        return state()
 
     def output(self, name: str, t: ArrayLike, state: Mapping[str, Array], p: Names) -> Array:
         """The value of a declared output."""
+        return self._output(name, t, state, p)[0]
+
+    def _output(
+        self, name: str, t: Any, state: Mapping[str, Array], p: Names
+    ) -> tuple[Array, Axes]:
         with error_context(f"output {name!r}"):
-            value = self.outputs[name](t, self.view(state), p)
-            return jnp.asarray(aligned(value, self.axes, "The value", "compact"))
+            return self.squeezed(self.outputs[name](t, x := self.view(state), p), x, "The value")
+
+    def squeezed(self, value: Any, x: Compartments, what: str) -> tuple[Array, Axes]:
+        """A function's result without the axes that it does not vary over, and those that are left.
+
+        A model that has no use for dimensions of length 1 keeps any that it is given.
+        """
+        array = jnp.asarray(aligned(value, self.axes, what, "compact"))
+        sizes = list(zip(self.axes, array.shape, self.shape, strict=False))
+        by_stratum = array.ndim == len(self.axes) and all(n in (1, full) for _, n, full in sizes)
+        if not by_stratum or not (x._totalled or self.layout.own_axes is not None):
+            return array, self.axes
+        own = among(self.axes, [axis for axis, n, full in sizes if n == full])
+        return rearranged(array, self.axes, own), own
 
     def jump(self, index: int, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """What an impulse adds to the compartments that it names."""
         with error_context(where := f"impulse {index}"):
-            amounts = as_mapping(self.impulses[index].change(t, self.view(state), p), "The change")
-            self.require_compartments(amounts, where)
-            return {n: spread(v, self.axes, f"The change in {n!r}") for n, v in amounts.items()}
+            return self.amounts(self.impulses[index].change(t, self.view(state), p), state, where)
+
+    def amounts(self, change: Any, state: Mapping[str, Array], where: str) -> State:
+        """The result of an impulse's function, as what it adds to the compartments' arrays."""
+        amounts, layout = as_mapping(change, "The change"), self.layout
+        self.require_compartments(amounts, where)
+        shared = set(self.axes).intersection(*map(layout.axes, amounts))
+        for name, amount in amounts.items():
+            own, what = layout.axes(name), f"The change in {name!r}"
+            sizes = placed(amount, own, self.axes, what).shape if own.keys() - shared else ()
+            for (axis, labels), size in zip(own.items(), sizes, strict=False):
+                if axis not in shared and size < len(labels):
+                    raise InputError(
+                        f"{what} does not vary over {axis!r}, which another compartment in the "
+                        "change lacks, so it would be counted once for each label. Say how many "
+                        "go to each."
+                    )
+        return {
+            name: layout.changing(name, amount, state[name], f"The change in {name!r}")
+            for name, amount in amounts.items()
+        }
 
     def pack(self, state: Mapping[str, Array]) -> Float[Array, " state"]:
         """The compartments as one vector: compartment by compartment, strata in C order."""
@@ -306,6 +412,9 @@ class AbstractModel(eqx.Module):
     def carried(self, p: Names) -> State:
         """The initial values of any state other than the compartments."""
         return {}
+
+    def check_values(self) -> None:
+        """Refuse known values that the declaration rules out, such as negative contacts."""
 
     def check(self) -> None:
         """Trace every function once, without computing, to find wrong names and shapes now."""

@@ -7,6 +7,7 @@ import equinox as eqx
 
 from jaxepi._base.errors import unknown
 from jaxepi._declaration.alignment import aligned
+from jaxepi._declaration.by_axes import aligned_along
 from jaxepi._declaration.inputs import as_initial, as_parameters
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.placement import form_of, note_use
@@ -48,7 +49,7 @@ def place(
             value = eqx.tree_at(lambda s: s.values, target.schedule, as_floats(value, key))
         (initial if target.initial else params)[target.name] = value
     # These values have been through the warnings of `bind`, so they go round it.
-    layers = (as_initial(initial, model.compartments, {}),) if initial else ()
+    layers = (as_initial(initial, model.layout, warn=False),) if initial else ()
     return model._with(
         parameters={**model.parameters, **as_parameters(params)},
         initial_layers=(*model.initial_layers, *layers),
@@ -58,6 +59,11 @@ def place(
 def aligned_for(model: AbstractModel, target: Target, value: Any, what: str, lead: int = 0) -> Any:
     """Values for a target, along `lead` first dimensions, in the order of the model's axes."""
     if target.initial:
+        own = tuple(model.layout.axes(target.name))
+        if len(own) < len(model.axes):
+            return aligned_along(value, own, model.axes, what, lead)
         return aligned(value, model.axes, what, "strata", lead)
     lead += target.schedule is not None
+    if target.name in model.parameter_axes:
+        return aligned_along(value, model.parameter_axes[target.name], model.axes, what, lead)
     return aligned(value, model.axes, what, form_of(model, target.name, value, lead), lead)

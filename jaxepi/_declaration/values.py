@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.errors import InputError
-from jaxepi._declaration.labels import is_labelled
+from jaxepi._declaration.labels import bare, is_labelled
 from jaxepi._declaration.watch import Stamp, Watched
 from jaxepi._numerics.tracing import is_traced
 
@@ -26,6 +26,7 @@ def as_floats(value: Any, what: str) -> Any:
 
     Known values stay in NumPy, because a model may be declared before JAX's backend may start.
     """
+    value = bare(value)
     try:
         if is_traced(value):
             return jnp.asarray(value, dtype=float)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, unknown
@@ -93,15 +93,14 @@ def prepare(
 def recorded_shapes(model: AbstractModel, record: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
     """The shape of each recorded name, in one run at one time."""
 
-    def outputs() -> dict[str, Array]:
-        t = jnp.zeros(())
-        p = model.at(t)
-        state = model.initial_state(p)
+    def outputs(t: Any, state: Any, p: Any) -> dict[str, Any]:
         return {name: model.output(name, t, state, p) for name in record if name in model.outputs}
 
-    shapes = {name: each.shape for name, each in jax.eval_shape(outputs).items()}
+    shapes = {name: shape_of(model.layout.axes(name)) for name in model.compartments}
+    if set(record) & set(model.outputs):
+        shapes |= {name: each.shape for name, each in model.abstractly(outputs).items()}
     shapes |= model.flow_shapes() if set(record) & set(model.flows) else {}
-    return {name: shapes.get(name, shape_of(model.axes_of(name))) for name in record}
+    return {name: shapes[name] for name in record}
 
 
 def recorded_bytes(model: AbstractModel, record: tuple[str, ...]) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.inputs import as_initial
+from jaxepi._declaration.inputs import require_people
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.scenarios import Scenario
@@ -103,7 +103,7 @@ def _target(model: AbstractModel, key: str, values: np.ndarray, where: str) -> T
     """A name is read as that of a prior is."""
     name, initial = read_key(model, key, where)
     if initial:
-        as_initial({name: values}, model.compartments, {})  # for its checks
+        require_people(name, values)
         return Target(name, True)
     if name not in model.parameters:
         raise unknown(

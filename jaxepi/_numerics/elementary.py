@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._numerics.jaxpr import guard
 
@@ -18,6 +18,16 @@ def _floor_at_zero(values: Array) -> Array:
 
 
 floor = guard(_floor_at_zero)
+
+
+def _share_of_group(part: ArrayLike, whole: ArrayLike) -> Array:
+    """`part / whole`, or 0 with a finite gradient where the group is empty."""
+    present = jnp.asarray(whole) > 0
+    return jnp.where(present, part / jnp.where(present, whole, 1.0), 0.0)
+
+
+# The name above is part of a model's fingerprint.
+share = guard(_share_of_group)
 
 
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:

@@ -28,7 +28,10 @@ def arrows(model: AbstractModel) -> list[Arrow]:
     assert isinstance(model, Model)
     found = []
     for flow in model.events.values():
-        ends = itertools.product([*flow.takes] or [None], [*flow.gives] or [None])
+        targets: list[Any] = [each for each in flow.gives if each != flow.source] or [*flow.gives]
+        staged = flow.source in targets and model.flows[flow.flow].stages > 1  # and then they leave
+        sources: list[Any] = [*flow.takes] or [None]
+        ends = itertools.product(sources, [None] if staged else targets or [None])
         found += [Arrow(source, target, flow.flow, flow.infection) for source, target in ends]
     return found
 

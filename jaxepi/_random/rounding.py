@@ -3,24 +3,29 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .continuous import uniform
 from .streams import Stream
 
 
-def round_together(stream: Stream, amounts: Mapping[str, Array]) -> dict[str, Array]:
+def round_together(
+    stream: Stream, amounts: Mapping[str, Array], shared: int | None = None
+) -> dict[str, Array]:
     """Round arrays of one shape up or down at random, keeping every mean.
 
     Fractions are laid end to end, stratum by stratum, and cut at whole numbers from one random
     offset (systematic sampling). So a whole total is kept, as is that of each stratum when all of
     those are whole: what a transfer takes from one compartment, it gives to the others.
+    Arrays of unlike shapes have their strata along the first `shared` dimensions.
     """
     if not amounts:
         return {}
-    values = jnp.stack(list(amounts.values()), -1)
+    columns = [jnp.reshape(each, (*jnp.shape(each)[:shared], -1)) for each in amounts.values()]
+    values = jnp.concatenate(columns, -1)
     whole = jnp.floor(values)
-    fractions = jnp.where(jnp.isfinite(values), values - whole, 0).reshape(-1, len(amounts))
+    fractions = jnp.where(jnp.isfinite(values), values - whole, 0).reshape(-1, values.shape[-1])
     within = jnp.cumsum(fractions, -1)
     # A total that is whole but for the arithmetic's error is meant to be whole.
     slack = 8 * jnp.finfo(values.dtype).eps * jnp.abs(values).reshape(within.shape).sum(-1)
@@ -32,7 +37,8 @@ def round_together(stream: Stream, amounts: Mapping[str, Array]) -> dict[str, Ar
     given = (jnp.floor(totals) + jnp.floor(ends) - jnp.floor(starts))[:, None]
     cuts = jnp.minimum(jnp.floor(starts[:, None] % 1 + within), given).at[:, -1:].set(given)
     raised = jnp.diff(cuts, axis=-1, prepend=0).reshape(values.shape)
-    return {name: (whole + raised)[..., index] for index, name in enumerate(amounts)}
+    parts = lax.split(whole + raised, [each.shape[-1] for each in columns], values.ndim - 1)
+    return {n: part.reshape(jnp.shape(amounts[n])) for n, part in zip(amounts, parts, strict=True)}
 
 
 def _snap(x: Array, slack: Array) -> Array:

@@ -5,8 +5,7 @@ from typing import Any
 
 from jaxepi._base.errors import unknown
 from jaxepi._declaration import Flow, Infection, Inflow, Model
-from jaxepi.models._rates import parameter
-from jaxepi.models._shares import share
+from jaxepi._numerics.elementary import share
 
 # Slow (1), non- (2) and fast (3) progressors; b marks changed behaviour; A is AIDS.
 _INFECTED = ("I1", "I1b", "I2", "I2b", "I3", "I3b", "A")
@@ -40,27 +39,23 @@ def _incidence(t: Any, x: Any, p: Any) -> Any:
     return (p.alpha1 + p.alpha2 + p.alpha3) * _force(t, x, p) * x.S
 
 
-def _flow(source: str, target: str | None, rate: str) -> Flow:
-    return Flow(source, target, parameter(rate))
-
-
 _FLOWS = {  # (2.3)-(2.11)
-    "recruitment": Inflow("S", parameter("B")),
+    "recruitment": Inflow("S", "B"),
     "infection_I1": Infection("S", "I1", functools.partial(_force_into, "alpha1")),
     "infection_I2": Infection("S", "I2", functools.partial(_force_into, "alpha2")),
     "infection_I3": Infection("S", "I3", functools.partial(_force_into, "alpha3")),
-    "change_S": _flow("S", "Sb", "gamma1"),
-    "relapse_S": _flow("Sb", "S", "gamma2"),
-    "change_I1": _flow("I1", "I1b", "gamma3"),
-    "relapse_I1": _flow("I1b", "I1", "gamma4"),
-    "change_I2": _flow("I2", "I2b", "gamma5"),
-    "relapse_I2": _flow("I2b", "I2", "gamma6"),
-    "change_I3": _flow("I3", "I3b", "gamma7"),
-    "relapse_I3": _flow("I3b", "I3", "gamma8"),
-    "progression_I1": _flow("I1", "A", "rho1"),
-    "progression_I3": _flow("I3", "A", "rho2"),
-    "aids_death": _flow("A", None, "tau"),
-    **{f"death_{name}": _flow(name, None, "mu") for name in _ALL},
+    "change_S": Flow("S", "Sb", "gamma1"),
+    "relapse_S": Flow("Sb", "S", "gamma2"),
+    "change_I1": Flow("I1", "I1b", "gamma3"),
+    "relapse_I1": Flow("I1b", "I1", "gamma4"),
+    "change_I2": Flow("I2", "I2b", "gamma5"),
+    "relapse_I2": Flow("I2b", "I2", "gamma6"),
+    "change_I3": Flow("I3", "I3b", "gamma7"),
+    "relapse_I3": Flow("I3b", "I3", "gamma8"),
+    "progression_I1": Flow("I1", "A", "rho1"),
+    "progression_I3": Flow("I3", "A", "rho2"),
+    "aids_death": Flow("A", None, "tau"),
+    **{f"death_{name}": Flow(name, None, "mu") for name in _ALL},
 }
 
 _OUTPUTS = {

@@ -1,20 +1,8 @@
 """Rates and outputs that several models share. Unlike lambdas, they can be pickled."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-from jaxepi.models._shares import share
-
-
-@functools.cache  # The same function each time, so that two models share compiled code.
-def parameter(name: str) -> Callable[..., Any]:
-    """The rate that is this parameter."""
-    return functools.partial(_parameter, name)
-
-
-def _parameter(name: str, t: Any, x: Any, p: Any) -> Any:
-    return p[name]
+from jaxepi._numerics.elementary import share
 
 
 def _susceptible(t: Any, x: Any, p: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._declaration import Flow, Impulse, Infection, Inflow, Migration, Model
-from jaxepi.models._rates import TOTALS, parameter
+from jaxepi.models._rates import TOTALS
 from jaxepi.models._strata import fitted, labels
 
 
@@ -17,14 +17,14 @@ def _force(t: Any, x: Any, p: Any) -> Any:
 
 
 _FLOWS = {  # (2.1), (2.2)
-    "inflow": Inflow("S", parameter("inflow")),
+    "inflow": Inflow("S", "inflow"),
     "infection": Infection("S", "I", _force),
-    "change_S": Migration("S", "group", parameter("change_S")),
-    "change_I": Migration("I", "group", parameter("change_I")),
-    "migration_S": Migration("S", "region", parameter("migration_S")),
-    "migration_I": Migration("I", "region", parameter("migration_I")),
-    "death_S": Flow("S", None, parameter("mortality_S")),
-    "death_I": Flow("I", None, parameter("mortality_I")),
+    "change_S": Migration("S", "group", "change_S"),
+    "change_I": Migration("I", "group", "change_I"),
+    "migration_S": Migration("S", "region", "migration_S"),
+    "migration_I": Migration("I", "region", "migration_I"),
+    "death_S": Flow("S", None, "mortality_S"),
+    "death_I": Flow("I", None, "mortality_I"),
 }
 
 

@@ -2,22 +2,22 @@
 
 from typing import Any
 
-from jaxepi._declaration import Flow, Infection, Model
-from jaxepi.models._rates import parameter
-from jaxepi.models._shares import share
+from jaxepi._declaration import Flow, Model, Transmission
+from jaxepi._numerics.elementary import share
 
 
 def _prevalence(t: Any, x: Any, p: Any) -> Any:
     return share(x.I, sum(x[name] for name in x))
 
 
-def _force(t: Any, x: Any, p: Any) -> Any:
-    return p.beta * _prevalence(t, x, p)
-
-
-# Made once, so that every call returns a model that shares the same compiled code.
-_RECOVERY = Flow("I", "R", parameter("gamma"))
-_ONSET = Flow("E", "I", parameter("sigma"))
+_WORDS = {
+    "S": "Susceptible people",
+    "I": "Infectious people",
+    "R": "Recovered people",
+    "beta": "Transmission rate, a day",
+    "gamma": "Recovery rate, a day",
+    "prevalence": "Share of people who are infectious",
+}
 
 
 def sir() -> Model:
@@ -34,9 +34,13 @@ def sir() -> Model:
         infected=["I"],
         parameters={"beta": 1.7, "gamma": 0.5},
         initial={"S": 762, "I": 1},
-        flows={"infection": Infection("S", "I", _force), "recovery": _RECOVERY},
+        flows={
+            "infection": Transmission("S", "I", "beta", infectious=["I"]),
+            "recovery": Flow("I", "R", "gamma"),
+        },
         outputs={"prevalence": _prevalence},
         time_unit="day",
+        descriptions=_WORDS,
     )
 
 
@@ -54,7 +58,16 @@ def seir() -> Model:
         infected=["E", "I"],
         parameters={"beta": 1.7, "sigma": 1.0, "gamma": 0.5},
         initial={"S": 762, "I": 1},
-        flows={"infection": Infection("S", "E", _force), "onset": _ONSET, "recovery": _RECOVERY},
+        flows={
+            "infection": Transmission("S", "E", "beta", infectious=["I"]),
+            "onset": Flow("E", "I", "sigma"),
+            "recovery": Flow("I", "R", "gamma"),
+        },
         outputs={"prevalence": _prevalence},
         time_unit="day",
+        descriptions={
+            **_WORDS,
+            "E": "Exposed people, not yet infectious",
+            "sigma": "Rate of becoming infectious, a day",
+        },
     )

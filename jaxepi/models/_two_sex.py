@@ -15,9 +15,8 @@ from jaxepi._base.limits import require_memory
 from jaxepi._declaration import Flow, Infection, Inflow, Migration, Model
 from jaxepi._declaration.alignment import Positions
 from jaxepi._declaration.inputs import as_axes
+from jaxepi._numerics.elementary import share
 from jaxepi._numerics.tracing import is_traced
-from jaxepi.models._rates import parameter
-from jaxepi.models._shares import share
 
 # Susceptible and infected females, then males.
 _COMPARTMENTS = ("SF", "IF", "SM", "IM")
@@ -88,14 +87,14 @@ _RECRUITMENT = {
         "recruitment_M": Inflow("SM", _new_males),
     },
     "open": {  # (3), (5)
-        "recruitment_F": Inflow("SF", parameter("B")),
-        "recruitment_M": Inflow("SM", parameter("B")),
+        "recruitment_F": Inflow("SF", "B"),
+        "recruitment_M": Inflow("SM", "B"),
     },
 }
 _LOSSES = {
-    **{f"death_{name}": Flow(name, None, parameter("mu")) for name in _COMPARTMENTS},
-    "aids_F": Flow("IF", None, parameter("gamma")),
-    "aids_M": Flow("IM", None, parameter("gamma")),
+    **{f"death_{name}": Flow(name, None, "mu") for name in _COMPARTMENTS},
+    "aids_F": Flow("IF", None, "gamma"),
+    "aids_M": Flow("IM", None, "gamma"),
 }
 _TRAVEL = {f"travel_{name}": Migration(name, "patch", _travel) for name in _COMPARTMENTS}
 _OUTPUTS = {"prevalence": _prevalence}

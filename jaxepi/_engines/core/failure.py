@@ -179,7 +179,7 @@ def describe(model: AbstractModel, failure: Failure) -> str:
     one = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape).flat[failed[0]].item(), failure)
     flows, compartment, place = flow_names(model), model.compartments[one.compartment], one.place
     flow = flows[one.index] if 0 <= one.index < len(flows) else None
-    axes = model.layout.axes(compartment)
+    axes = model.layout.dimensions(compartment)
     if one.compartment < 0 and isinstance(model, Model) and flow is not None:
         events = list(model.events.values())[one.index]
         axes, place = events.origin, place // events.destinations

@@ -101,7 +101,7 @@ def observe(
     p: Names,
 ) -> dict[str, Array]:
     """The recorded values of one run at one time."""
-    known = {**state, **counts}
+    known = {**model.layout.totals(state), **counts}
     for name in record:
         if name in model.outputs:
             known[name] = with_finite_slopes(lambda n=name: model.output(n, t, state, p))

@@ -85,7 +85,7 @@ class LinearNoise(Deterministic):
         model, n = require_flows(self, model), model.size
         zeros, unravel, count = self.counters(model, record)
         moments = Moments(ODEDriver(model, self.ode.integrator(model, times)), count)
-        kept = jnp.arange(n + zeros.size) < n
+        kept, summed = jnp.arange(n + zeros.size) < n, {*model.outputs, *model.layout.stages}
 
         def save(carry: ODEState, _: Array, interval: Interval) -> tuple[ODEState, Any]:
             mean, covariance = moments.read(carry)
@@ -97,11 +97,9 @@ class LinearNoise(Deterministic):
             def output(name: str, z: Array) -> Array:
                 return named(z, (name,))[name]
 
-            sd = named(
-                safe_sqrt(jnp.diag(covariance)), tuple(k for k in record if k not in model.outputs)
-            )
+            sd = named(safe_sqrt(jnp.diag(covariance)), tuple(k for k in record if k not in summed))
             for name in record:
-                if name in model.outputs:
+                if name in summed:
                     sd[name] = delta_method_sd(partial(output, name), mean, covariance)
             saved = carry.blank((named(mean, record), sd, covariance[:n, :n]))
             return moments.forget(carry, kept), saved

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.reshaping import rearranged
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import (
     BAD_IMPULSE,
@@ -102,7 +103,9 @@ class Stepper(Stochastic):
         draws = Draws(stream.site("initial"))
         state = model.initial_state(model.at(start), draws)
         failure = draws.failure(start).then(check_state(model, start, state, BAD_INITIAL))
-        people = self.rounded(stream.site("rounding"), {n: state[n] for n in model.compartments})
+        people = self.rounded(
+            model, stream.site("rounding"), {n: state[n] for n in model.compartments}
+        )
         return Path({**state, **people}, zero_counts(model, record), failure, self.memory())
 
     def jump(
@@ -118,13 +121,20 @@ class Stepper(Stochastic):
         amounts = {
             name: jnp.where(after[name] < 0, -before[name], v) for name, v in amounts.items()
         }
-        amounts = self.rounded(stream.site("impulse").at(interval.number), amounts)
+        amounts = self.rounded(model, stream.site("impulse").at(interval.number), amounts)
         after |= {name: floor(before[name] + each) for name, each in amounts.items()}
         return replace(path, state=after, failure=path.failure.then(failure))
 
-    def rounded(self, stream: Stream, amounts: State) -> State:
+    def rounded(self, model: AbstractModel, stream: Stream, amounts: State) -> State:
         """The amounts in whole people, unless the engine counts fractions."""
-        return amounts if self.differentiable else round_together(stream, amounts)
+        if self.differentiable:
+            return amounts
+        own = {name: list(model.layout.dimensions(name)) for name in amounts}
+        shared = [axis for axis in model.axes if all(axis in each for each in own.values())]
+        order = {name: [*shared, *(a for a in own[name] if a not in shared)] for name in own}
+        turned = {name: rearranged(each, own[name], order[name]) for name, each in amounts.items()}
+        whole = round_together(stream, turned, len(shared))
+        return {name: rearranged(each, order[name], own[name]) for name, each in whole.items()}
 
     def resume(
         self,
