@@ -68,6 +68,8 @@ class Calendar(eqx.Module):
     unit: str | None = eqx.field(static=True)
     origin: float | None = eqx.field(static=True)
 
+    __getattribute__ = object.__getattribute__  # Equinox's bound methods are slow to make.
+
     @staticmethod
     def of(unit: str | None, origin: Any) -> "Calendar":
         """The calendar that a model declares."""

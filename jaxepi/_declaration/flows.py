@@ -20,7 +20,13 @@ from jaxepi._declaration.layout import StateLayout
 from jaxepi._declaration.names import Compartments, Names
 from jaxepi._declaration.new_axis import NewAxis
 from jaxepi._declaration.rates import Rate, as_rate, as_values, parameter_named
-from jaxepi._declaration.reshaping import along, among, as_shares, placed, rearranged
+from jaxepi._declaration.reshaping import (
+    along,
+    among,
+    as_shares,
+    broadcast_placed,
+    rearranged,
+)
 from jaxepi._declaration.values import Frozen, Function, as_mapping
 
 
@@ -183,7 +189,7 @@ class _Transfer(AbstractFlow):
     def _hazard(self, layout: StateLayout, varying: Axes) -> Callable[..., Any]:
         """The function that gives the hazard or rate, with a dimension for each of these axes."""
         function, axes = self.rate_function, layout.all_axes
-        return lambda t, x, p: placed(function(t, x, p), varying, axes, "The rate")
+        return lambda t, x, p: broadcast_placed(function(t, x, p), varying, axes, "The rate")
 
     def stratified(self, name: str, new: NewAxis) -> Self:
         varying, into, factors = self._axes(new.old)[1], dict(self.into), dict(self.factors)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._declaration.alignment import Axes, shape_of
 from jaxepi._declaration.labels import stratum_labels
-from jaxepi._declaration.reshaping import among, placed, rearranged
+from jaxepi._declaration.reshaping import among, broadcast_placed, rearranged
 from jaxepi._declaration.values import Frozen
 
 State = dict[str, Array]
@@ -122,7 +122,7 @@ class StateLayout:
     def entering(self, compartment: str, value: Any, what: str) -> Array:
         """A compartment's array, from people by stratum who are all in its first stage."""
         axes = self.axes(compartment)
-        people = jnp.asarray(placed(value, axes, self.all_axes, what), float)
+        people = broadcast_placed(value, axes, self.all_axes, what)
         people = jnp.broadcast_to(people, shape_of(axes))
         for count in self.stages.get(compartment, {}).values():
             people = jnp.where(np.arange(count) == 0, people[..., None], 0.0)

@@ -16,7 +16,7 @@ from jaxepi._declaration.layout import StateLayout
 from jaxepi._declaration.names import Compartments, Names
 from jaxepi._declaration.new_axis import NewAxis
 from jaxepi._declaration.rates import Rate, as_rate
-from jaxepi._declaration.reshaping import among, placed
+from jaxepi._declaration.reshaping import among, broadcast_placed
 from jaxepi._declaration.values import Frozen, Function, as_mapping
 
 
@@ -55,8 +55,8 @@ class Reaction(AbstractFlow):
             )
 
         def intensity(t: ArrayLike, x: Compartments, p: Names) -> Array:
-            rate = placed(self.rate_function(t, x, p), axes, layout.all_axes, "The rate")
-            return jnp.broadcast_to(jnp.asarray(rate, float), shape_of(axes))
+            rate = broadcast_placed(self.rate_function(t, x, p), axes, layout.all_axes, "The rate")
+            return jnp.broadcast_to(rate, shape_of(axes))
 
         events = Transfer(
             flow=name,

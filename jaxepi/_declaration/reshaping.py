@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration.alignment import Axes, aligned, axes_named, shape_of
@@ -53,9 +54,6 @@ def placed(value: Any, own: Axes, axes: Axes, what: str) -> Any:
     sound = [varying for varying in readings if set(varying) <= own.keys()]
     if len(sound) == 1:
         shape = readings[sound[0]]
-        if 0 < array.ndim < len(own) == len(axes) and is_traced(array):
-            # In this form, the check for ambiguous arrays sees that broadcasting chose the axes.
-            return jnp.broadcast_to(array, shape_of(own))[tuple(map(slice, shape))]
         return array if list(array.shape) == shape else array.reshape(shape)
     if sound:
         raise InputError(
@@ -73,6 +71,15 @@ def placed(value: Any, own: Axes, axes: Axes, what: str) -> Any:
         "that the model's axes give it. Check the axes and the shapes of the parameters; je.By "
         "says which axes a parameter varies over."
     )
+
+
+def broadcast_placed(value: Any, own: Axes, axes: Axes, what: str) -> Array:
+    """`placed` as a JAX array, in which the check for ambiguous arrays can see any broadcasting."""
+    array = aligned(value, axes, what, "strata")
+    found = placed(array, own, axes, what)
+    if 0 < array.ndim < len(own) == len(axes):
+        return jnp.broadcast_to(jnp.asarray(array), shape_of(own))[tuple(map(slice, found.shape))]
+    return jnp.asarray(found, float)
 
 
 def filled(value: Any, own: Axes, axes: Axes, what: str) -> Any:
