@@ -11,6 +11,7 @@ from jaxepi._declaration.schedules import Interpolated, Piecewise
 from jaxepi._declaration.step_model import StepModel
 from jaxepi._declaration.system import AbstractModel
 from jaxepi._declaration.transmission import Transmission
+from jaxepi._declaration.triggers import Switch, Trigger
 
 __all__ = [
     "AbstractModel",
@@ -26,6 +27,8 @@ __all__ = [
     "Piecewise",
     "Reaction",
     "StepModel",
+    "Switch",
     "Transmission",
+    "Trigger",
     "reciprocal_contacts",
 ]

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxepi._base.errors import InputError, unknown
+from jaxepi._declaration import triggers
 from jaxepi._declaration.calendar import undated
 from jaxepi._declaration.dropped_labels import refuse_dropped_labels
 from jaxepi._declaration.indexing import Lookups, require_in_range
+from jaxepi._declaration.names import parameters_read
 from jaxepi._declaration.parts import exercise
 from jaxepi._declaration.placement import asked_once
 from jaxepi._numerics.tracing import is_traced
@@ -32,6 +34,14 @@ def check(model: "AbstractModel") -> None:
     model = undated(model.stamped())
     Lookups(exercise, model).check(jax.tree.leaves(model), ())
     refuse_dropped_labels(model)
+    if changed := triggers.changed_parameters(model):
+        with parameters_read() as read:
+            jax.eval_shape(lambda: (model.schedules(), model.impulse_times()))
+        if both := sorted(read.intersection(changed)):
+            raise InputError(
+                f"A Trigger changes {both[0]!r}, but a schedule or an impulse's times read it, "
+                "and those are worked out before the run. Give them a parameter of their own."
+            )
 
 
 def check_indices(model: "AbstractModel", times: Any) -> None:

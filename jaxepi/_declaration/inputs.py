@@ -18,6 +18,7 @@ from jaxepi._declaration.labels import bare, labels_of
 from jaxepi._declaration.layout import State, StateLayout
 from jaxepi._declaration.reshaping import filled
 from jaxepi._declaration.schedules import Schedule, Undrawn
+from jaxepi._declaration.triggers import Trigger
 from jaxepi._declaration.values import (
     Frozen,
     Function,
@@ -92,16 +93,22 @@ def as_parameters(parameters: Any) -> dict[str, Any]:
         value = bare(parameters[name])
         if hasattr(value, "log_prob") or isinstance(getattr(value, "values", None), Undrawn):
             raise InputError(f"Parameter {name!r} is a distribution: that belongs in priors.")
+        if isinstance(value, Trigger):
+            raise InputError(f"Parameter {name!r} is a Trigger: that belongs in impulses.")
         is_schedule = isinstance(value, Schedule)
         found[name] = value if is_schedule else floats_or_function(value, f"Parameter {name!r}")
     return found
 
 
-def as_impulses(impulses: Any) -> tuple[Impulse, ...]:
-    """A tuple of impulses."""
-    listed = [impulses] if isinstance(impulses, Impulse) else impulses or ()
-    if not isinstance(listed, Sequence) or not all(isinstance(i, Impulse) for i in listed):
-        raise InputError(f"impulses must be a list of Impulse, not {impulses!r:.80}.")
+def as_impulses(impulses: Any) -> tuple[Impulse | Trigger, ...]:
+    """A tuple of impulses and triggers."""
+    kinds = Impulse | Trigger
+    listed = [impulses] if isinstance(impulses, kinds) else impulses or ()
+    if not isinstance(listed, Sequence) or not all(isinstance(each, kinds) for each in listed):
+        raise InputError(
+            f"impulses must be a list of Impulse and Trigger, not {impulses!r:.80}. A Switch goes "
+            "among the parameters."
+        )
     return tuple(listed)
 
 

@@ -20,6 +20,7 @@ from jaxepi._declaration.parts import Part
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.stratification import stratified
 from jaxepi._declaration.system import AbstractModel, State
+from jaxepi._declaration.triggers import Trigger, in_force
 from jaxepi._declaration.values import Frozen, Function, as_mapping, as_names
 
 
@@ -66,7 +67,7 @@ class Model(AbstractModel):
         infected: Sequence[str] = (),
         axes: Mapping[str, Any] | None = None,
         outputs: Mapping[str, Any] | None = None,
-        impulses: Sequence[Impulse] = (),
+        impulses: Sequence[Impulse | Trigger] = (),
         time_unit: str | None = None,
         origin: Any = None,
         name: str = "model",
@@ -248,4 +249,4 @@ def _intensity(
     name: str, model: Model, t: ArrayLike, state: Mapping[str, Array], p: Names
 ) -> Array:
     with error_context(f"flow {model.events[name].flow!r}"):
-        return model.events[name].intensity(t, model.view(state), p)
+        return model.events[name].intensity(t, model.view(state), in_force(model, state, p))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from jaxepi._declaration.triggers import conditions, exercise_condition
 from jaxepi._declaration.values import Function
 from jaxepi._declaration.watch import Watched
 
@@ -24,6 +25,7 @@ def parts(model: "AbstractModel") -> dict[str, Part]:
         "the times of impulses": lambda model, t, x, p: model.impulse_times(),
         **{f"output {name!r}": partial(_output, name) for name in model.outputs},
         **{f"impulse {index}": partial(_jump, index) for index in range(len(model.impulses))},
+        **{c.label: partial(exercise_condition, i) for i, c in enumerate(conditions(model))},
     }
 
 

@@ -16,6 +16,7 @@ from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.names import Names, error_context
 from jaxepi._declaration.parts import Part
 from jaxepi._declaration.system import AbstractModel, State
+from jaxepi._declaration.triggers import Trigger, before_start, in_force, initial_memory, is_memory
 from jaxepi._declaration.values import Frozen, Function, as_mapping, as_names, evaluate
 from jaxepi._numerics.types import Params, Time
 
@@ -71,7 +72,7 @@ class StepModel(AbstractModel):
         infected: Sequence[str] = (),
         axes: Mapping[str, Any] | None = None,
         outputs: Mapping[str, Callable[..., ArrayLike]] | None = None,
-        impulses: Sequence[Impulse] = (),
+        impulses: Sequence[Impulse | Trigger] = (),
         time_unit: str | None = None,
         origin: Time = None,
         name: str = "model",
@@ -107,18 +108,14 @@ class StepModel(AbstractModel):
             raise InputError(f"History needs names of its own, not {listing(sorted(clash))}.")
         self._complete(parameters)
 
-    def initial_state(self, p: Names, draw: Any = None) -> State:
-        """The compartments and the history at the start."""
-        return AbstractModel.initial_state(self, p, draw) | self.carried(p)
-
     def carried(self, p: Names) -> State:
         state = {}
         for name, value in self.history.items():
             with error_context(f"history {name!r}"):
                 state[name] = jnp.asarray(
-                    aligned(evaluate(value, p), self.axes, "The initial value")
+                    aligned(evaluate(value, before_start(self, p)), self.axes, "The initial value")
                 )
-        return state
+        return state | initial_memory(self, state, p)
 
     def advance(
         self, t: ArrayLike, state: Mapping[str, Array], p: Names, draw: Any
@@ -132,7 +129,7 @@ class StepModel(AbstractModel):
     ) -> tuple[State, dict[str, tuple[Array, Axes]]]:
         expected = (*self.compartments, *self.history, *self.flows)
         with error_context("the step"):
-            draw = Aligning(draw, self.axes)
+            draw, p = Aligning(draw, self.axes), in_force(self, state, p)
             result = as_mapping(self.step(t, x := self.view(state), p, draw), "The result")
             for name in result:
                 if name not in expected:
@@ -144,8 +141,11 @@ class StepModel(AbstractModel):
                 if n in self.compartments
                 else spread(result[n], self.axes, repr(n), jnp.shape(state[n]))
                 for n in state
+                if not is_memory(n)
             }
-            return following, {n: self.squeezed(result[n], x, repr(n)) for n in self.flows}
+            return {**state, **following}, {
+                n: self.squeezed(result[n], x, repr(n)) for n in self.flows
+            }
 
     def flow_shapes(self) -> dict[str, tuple[int, ...]]:
         shapes = self.abstractly(lambda t, state, p: self.advance(t, state, p, Expectation())[1])

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
+from jaxepi._declaration import triggers
 from jaxepi._declaration.alignment import Axes, aligned, shape_of
 from jaxepi._declaration.by import By
 from jaxepi._declaration.calendar import Calendar, undated
@@ -57,7 +58,7 @@ class AbstractModel(eqx.Module):
     parameter_axes: Mapping[str, tuple[str, ...]] = eqx.field(static=True)
     calendar: Calendar
     parameters: dict[str, Any]
-    impulses: tuple[Impulse, ...]
+    impulses: tuple[Impulse | triggers.Trigger, ...]
     # Each later layer overrides the earlier ones by name.
     initial_layers: tuple[Any, ...]
     # What a paper's theorem needs in order to certify this model, if anything.
@@ -100,6 +101,7 @@ class AbstractModel(eqx.Module):
 
     def _complete(self, parameters: Any) -> None:
         """End a declaration, once the functions are known that decide the parameters' shapes."""
+        object.__setattr__(self, "outputs", triggers.with_switch_outputs(self))
         object.__setattr__(self, "watched", Watched(static_functions(self)))
         note_use(self)
         found = self.with_parameters(arranged(self, parameters, declared=True))
@@ -112,6 +114,8 @@ class AbstractModel(eqx.Module):
         new = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(new, name, value)
+        if "parameters" in fields:
+            object.__setattr__(new, "outputs", triggers.with_switch_outputs(new))
         return new
 
     def replace(
@@ -120,7 +124,7 @@ class AbstractModel(eqx.Module):
         parameters: Mapping[str, Any] | None = None,
         initial: Any = None,
         outputs: Mapping[str, Any] | None = None,
-        impulses: Sequence[Impulse] | None = None,
+        impulses: Sequence[Impulse | triggers.Trigger] | None = None,
         time_unit: str | None = None,
         origin: Any = None,
         name: str | None = None,
@@ -262,7 +266,8 @@ class AbstractModel(eqx.Module):
     @property
     def initial(self) -> State:
         """The initial state, by compartment, for a run that starts at time 0."""
-        return self.layout.totals(self.initial_state(self.at(0.0)))
+        state = self.layout.totals(self.initial_state(self.at(0.0)))
+        return {name: value for name, value in state.items() if not triggers.is_memory(name)}
 
     def require_compartments(self, names: Iterable[str], where: str) -> None:
         """Refuse any name that is not a compartment."""
@@ -313,9 +318,11 @@ class AbstractModel(eqx.Module):
         return Compartments(self.layout, state)
 
     def initial_state(self, p: Names, draw: Any = None) -> State:
-        """The compartments at the start; random ones take their means unless `draw` is given."""
+        """The state at the start; random compartments take their means unless `draw` is given."""
         with error_context("the initial state"):
-            return self.layered(self.initial_layers, {}, p, draw or Expectation())
+            first = triggers.before_start(self, p)
+            state = self.layered(self.initial_layers, {}, first, draw or Expectation())
+        return state | self.carried(p)
 
     def layered(self, layers: Sequence[Any], before: State, p: Names, draw: Any) -> State:
         """The state that these layers of initial values make of an earlier one, or of none."""
@@ -344,6 +351,7 @@ class AbstractModel(eqx.Module):
     def _output(
         self, name: str, t: Any, state: Mapping[str, Array], p: Names
     ) -> tuple[Array, Axes]:
+        p = triggers.in_force(self, state, p)
         with error_context(f"output {name!r}"):
             return self.squeezed(self.outputs[name](t, x := self.view(state), p), x, "The value")
 
@@ -362,8 +370,11 @@ class AbstractModel(eqx.Module):
 
     def jump(self, index: int, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """What an impulse adds to the compartments that it names."""
+        impulse, p = self.impulses[index], triggers.in_force(self, state, p)
         with error_context(where := f"impulse {index}"):
-            return self.amounts(self.impulses[index].change(t, self.view(state), p), state, where)
+            change = as_mapping(impulse.change(t, self.view(state), p), "The change")
+            others = getattr(impulse, "parameters", ())
+            return self.amounts({n: v for n, v in change.items() if n not in others}, state, where)
 
     def amounts(self, change: Any, state: Mapping[str, Array], where: str) -> State:
         """The result of an impulse's function, as what it adds to the compartments' arrays."""
@@ -411,7 +422,7 @@ class AbstractModel(eqx.Module):
 
     def carried(self, p: Names) -> State:
         """The initial values of any state other than the compartments."""
-        return {}
+        return triggers.initial_memory(self, {}, p)
 
     def check_values(self) -> None:
         """Refuse known values that the declaration rules out, such as negative contacts."""

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 from jaxepi._base.errors import SimulationError
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.labels import stratum_labels
+from jaxepi._declaration.triggers import conditions
 from jaxepi._numerics.tracing import is_traced
 
 T = TypeVar("T")
@@ -24,7 +25,8 @@ _MESSAGES: dict[int, str] = {}
 def cause(message: str) -> int:
     """Define a cause of failure by its message, and return its code.
 
-    The message may use `{time}`, `{value}`, `{flow}`, `{compartment}`, `{index}` and `{stratum}`.
+    The message may use `{time}`, `{value}`, `{flow}`, `{compartment}`, `{index}` and `{stratum}`,
+    and `{condition}` for the condition of a switch or trigger with that index.
     The code is a checksum, so that compiled programs do not depend on the order of imports.
     """
     code = zlib.crc32(message.encode()) >> 2 | 1
@@ -56,6 +58,12 @@ BAD_TIMES = cause(
     "The saved times, and the times of Piecewise and Interpolated parameters, must be finite and "
     "in order, and an impulse's times must not be NaN."
 )
+ENDLESS = cause(
+    "The {condition} rises through zero again and again at t = {time}, without end. Leave a gap "
+    "between the levels at which a Switch goes on and off, or let a Trigger's change take its "
+    "condition well below zero."
+)
+BAD_CONDITION = cause("The {condition} is NaN at t = {time}. Guard any division by an empty group.")
 TOO_LARGE = cause(
     "{compartment}{stratum} holds {value} at t = {time}, past the largest count that this "
     "precision holds exactly (2^24 in float32, 2^53 in float64). For float64, unset JAX_ENABLE_X64."
@@ -136,6 +144,12 @@ def check_rates(model: Model, t: ArrayLike, intensities: Mapping[str, Array]) ->
     return Failure.when(bad, BAD_RATE, time=t, value=value, index=flow, place=place)
 
 
+def check_conditions(t: ArrayLike, levels: list[Array]) -> Failure:
+    """A failure that names the first condition of a switch or trigger that is NaN."""
+    bad = jnp.stack([jnp.isnan(each).any() for each in levels])
+    return Failure.when(bad.any(), BAD_CONDITION, time=t, index=bad.argmax())
+
+
 def count_limit(dtype: Any = float) -> float:
     """In float32, the count at which one person more makes no difference; otherwise infinity."""
     return 2.0**24 if jnp.result_type(dtype) == jnp.float32 else jnp.inf
@@ -188,6 +202,7 @@ def describe(model: AbstractModel, failure: Failure) -> str:
         time=f"{one.time:.8g}",
         value=f"{one.value:.8g}",
         index=one.index,
+        condition=dict(enumerate(each.label for each in conditions(model))).get(one.index),
         flow=repr(flow),
         compartment=repr(compartment),
         stratum=f" ({strata[place % len(strata)]})" if axes else "",

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import Names
 from jaxepi._declaration.schedules import Piece
+from jaxepi._declaration.triggers import Trigger
 from jaxepi._engines.core.failure import BAD_TIMES, Failure
 
 Carry = TypeVar("Carry")
@@ -101,7 +102,9 @@ def apply_impulses(
 ) -> Carry:
     """The carry after the impulse that ends the interval, if one does."""
     first = len(model.schedules()) if model.impulses else 0
-    for index in range(len(model.impulses)):
+    for index, impulse in enumerate(model.impulses):
+        if isinstance(impulse, Trigger):
+            continue
         due = interval.live & (kind == first + index)
         carry = jax.lax.cond(due, lambda c, i=index: jump(c, i, interval), lambda c: c, carry)
     return carry

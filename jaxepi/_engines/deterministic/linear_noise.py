@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration.triggers import refuse_triggers
 from jaxepi._engines.core.failure import Failure
 from jaxepi._engines.core.fluctuations import (
     delta_method_sd,
@@ -63,6 +64,10 @@ class LinearNoise(Deterministic):
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
         require_flows(self, model)
+        # Runs fire at different times, so about each firing they are far from normal.
+        refuse_triggers(
+            model, "LinearNoise()", "use ODE(), a stochastic engine or a ParticleFilter"
+        )
         self.require_room(model.size, 1 if times is None else len(times))
 
     def require_room(self, states: int, times: int) -> None:

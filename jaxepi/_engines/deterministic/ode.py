@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxepi._base.checks import positive, whole
 from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration.triggers import refuse_triggers
 from jaxepi._engines.core.method import Deterministic, Solution, observe, require_flows, zero_counts
 from jaxepi._engines.core.timeline import Interval, apply_impulses, intervals_of, stops
 from jaxepi._engines.deterministic.ode_driver import Integrator, ODEDriver, ODEState
@@ -61,7 +62,7 @@ class ODE(Deterministic):
         self.max_step = None if max_step is None else positive(max_step, "max_step")
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        require_flows(self, model)
+        refuse_triggers(require_flows(self, model), "ODE()")
 
     def integrator(self, model: Model, times: Array) -> Integrator:
         """The integrator for a run through `times`."""
