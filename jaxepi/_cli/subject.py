@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jaxepi
 from jaxepi._base.errors import InputError
 from jaxepi._studies.document import checked, read_toml
-from jaxepi._studies.fields import spelt_as
+from jaxepi._studies.fields import SBML, spelt_as
 from jaxepi._studies.outcome import say
 from jaxepi._studies.schema import Document
 
@@ -28,7 +28,7 @@ class Subject:
     values: dict[str, Any] = field(default_factory=dict)
 
     def open(self) -> "Study":
-        from jaxepi._studies.study import open_study
+        from jaxepi._studies.opening import open_study
 
         return open_study(self.document, self.folder).with_values(self.values)
 
@@ -131,8 +131,8 @@ def read_subject(
     path = study_file(Path(name))
     chosen, changes = pairs(options, "--option"), pairs(values, "--set")
     settings = {**settings, "model": {"options": chosen or None}}
-    in_python = ".py:" in name.lower() or name.lower().endswith(".py")
-    if not in_python and (path.exists() or not name.replace("-", "_").isidentifier()):
+    in_file = ".py:" in name.lower() or name.lower().endswith((".py", *SBML))
+    if not in_file and (path.exists() or not name.replace("-", "_").isidentifier()):
         return replace(read_study(path, settings), values=changes)
     return Subject(_overridden({"model": name}, "", settings), Path(), "", changes)
 

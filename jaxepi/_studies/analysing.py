@@ -44,6 +44,7 @@ def analyse_study(study: Study, fit: "jaxepi.Fit | None", out: Destination | Non
         raise next(iter(refusals.values()))
 
     outcome = Outcome(tables, facts={"model": study.model.name})
+    outcome.descriptions = study.model.descriptions
     for table in tables:
         outcome.facts |= table.facts
     outcome.facts["skipped"] = {name: str(error) for name, error in refusals.items()}

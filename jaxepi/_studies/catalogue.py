@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi import models
+from jaxepi._base.errors import listing
 from jaxepi._declaration.calendar import as_times
 from jaxepi._studies.model_source import build_model, built_in_models
 from jaxepi._studies.outcome import Outcome, Table
@@ -45,7 +46,10 @@ def describe_model(name: str, options: dict[str, Any]) -> Outcome:
     ]
     notes = [f"Axis {axis}: {', '.join(map(str, labels))}." for axis, labels in model.axes.items()]
     notes += [f"Time is in {model.calendar.unit}s."] if model.calendar.unit else []
-    return Outcome(tables, notes, {"name": model.name, "axes": dict(model.axes)})
+    if any(own != model.axes for own in map(model.axes_of, model.compartments)):
+        notes += [f"{n} has the axes: {listing(model.axes_of(n))}." for n in model.compartments]
+    facts = {"name": model.name, "axes": dict(model.axes)}
+    return Outcome(tables, notes, facts, descriptions=model.descriptions)
 
 
 def _kind(given: Any) -> str:

@@ -11,6 +11,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, mod
 
 from jaxepi._base.errors import hint
 
+SBML = (".xml", ".sbml")
+
 
 def _number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < math.inf:
@@ -71,6 +73,24 @@ def _number_or_name(value: Any) -> float | str:
     return value if isinstance(value, str) else _positive(value)
 
 
+def _value(value: Any) -> Any:
+    """Numbers, or the name of a parameter."""
+    if isinstance(value, dict):
+        raise ValueError("must be numbers or a name. Put a labelled value under [parameters].")
+    return value if isinstance(value, str) else check_numbers(value)
+
+
+def names_in(*values: Any) -> list[str]:
+    """The texts among these values, and in the lists and tables among them."""
+    found = []
+    for value in values:
+        if isinstance(value, list | dict):
+            found += names_in(*(value.values() if isinstance(value, dict) else value))
+        elif isinstance(value, str):
+            found.append(value)
+    return found
+
+
 def spelling(name: str) -> str:
     """A keyword as it is compared: whatever its case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", name)).casefold()
@@ -96,6 +116,8 @@ Measured = Annotated[float, PlainValidator(_measured)]
 Numbers = Annotated[Any, PlainValidator(check_numbers)]
 Time = Annotated[float | datetime.date, PlainValidator(_time)]
 NumberOrName = Annotated[float | str, PlainValidator(_number_or_name)]
+Scalar = Annotated[float | str, PlainValidator(lambda v: v if isinstance(v, str) else _number(v))]
+Value = Annotated[Any, PlainValidator(_value)]
 Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Texts = Annotated[list[str], Listed]
 
@@ -127,6 +149,19 @@ class Section(BaseModel):
 
     def check(self) -> None:
         """Raise a `ValueError` if the keys do not go together."""
+
+    def reads(self) -> list[str]:
+        """The names of parameters or priors that its own keys may refer to."""
+        return []
+
+    def all_reads(self) -> list[str]:
+        """`reads` of this section and of every one inside it."""
+        found = self.reads()
+        for _, value in self:
+            inner = value.values() if isinstance(value, dict) else value
+            for each in inner if isinstance(value, list | dict) else [value]:
+                found += each.all_reads() if isinstance(each, Section) else []
+        return found
 
     def given(self, *names: str) -> list[str]:
         """Which of these keys the file sets."""

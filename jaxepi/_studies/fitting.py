@@ -63,7 +63,8 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
         save_figure(result.plot(), draft / "fit.png")
         (draft / "report.html").write_bytes(page.encode())
     passed = result.diagnostics.passed
-    return Outcome(tables, notes + faults, {"passed": passed}, passed=passed, folder=out.folder)
+    outcome = Outcome(tables, notes + faults, {"passed": passed}, passed=passed, folder=out.folder)
+    return replace(outcome, descriptions=study.model.descriptions)
 
 
 def _table(name: str, title: str, frame: pd.DataFrame) -> Table:

@@ -1,17 +1,19 @@
-"""Finding the model that a study names: a built-in one, or one in the user's Python file."""
+"""Finding the model that a study names: a built-in one, or one in a Python or SBML file."""
 
 import inspect
 import sys
 import types
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jaxepi
 from jaxepi import models
 from jaxepi._base.errors import InputError, hint, listing, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._studies.error_context import MODULE, line_of
-from jaxepi._studies.fields import spelt_as
+from jaxepi._studies.fields import SBML, spelt_as
 from jaxepi._tables.decoding import MIB, decode_as, read_bytes, unicode_encoding
 
 
@@ -24,7 +26,9 @@ def built_in_models() -> list[str]:
 
 
 def build_model(name: str, options: Mapping[str, Any], folder: Path) -> AbstractModel:
-    """The model called `name`, or `file.py:name` with the file found from `folder`."""
+    """The model called `name`, or in an SBML file or `file.py:name` that is found from `folder`."""
+    if name.lower().endswith(SBML):
+        return call(partial(jaxepi.read_sbml, relative(folder, name)), options, "An SBML file")
     file, colon, attribute = name.rpartition(":")
     if not colon or name.lower().endswith(".py"):
         if known := spelt_as(name, built_in_models()):
@@ -33,7 +37,7 @@ def build_model(name: str, options: Mapping[str, Any], folder: Path) -> Abstract
             raise InputError(f"Say which model in the file is meant, as in '{name}:model'.")
         raise InputError(
             f"There is no built-in model {name!r}. {hint(name, built_in_models())} "
-            "A model of your own is named as 'file.py:name'."
+            "A model of your own is named as 'file.py:name', or 'file.xml' for SBML."
         )
     path = relative(folder, file)
     try:

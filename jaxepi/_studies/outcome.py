@@ -11,6 +11,8 @@ from typing import Any, Self
 
 from jaxepi._base.text import csv_text, jsonable
 
+_NAME_COLUMNS = ("name", "parameter", "compartment", "quantity")
+
 
 def say(*text: str) -> None:
     """Tell the user how the work is going, apart from the results."""
@@ -47,9 +49,18 @@ class Table:
         rows = ([None if cell != cell else cell for cell in row] for row in self.rows)  # NaN
         (folder / f"{self.name}.csv").write_bytes(csv_text(self.header, rows).encode())
 
-    def text(self) -> str:
-        rows = list(self.rows)
-        lines = [[_shown(cell) for cell in row] for row in [self.header, *rows]]
+    def text(self, descriptions: Mapping[str, str]) -> str:
+        """The aligned table, with each name's description beside it or, for a column, below."""
+        header, rows, left = [*self.header], [[*row] for row in self.rows], dict(descriptions)
+        named = next((i for i, each in enumerate(header) if each in _NAME_COLUMNS), None)
+        if named is not None and "description" not in header:
+            words = [left.pop(_base_name(row[named]), "") for row in rows]
+            if any(words):
+                header.append("description")
+                rows = [[*row, said] for row, said in zip(rows, words, strict=True)]
+        columns = dict.fromkeys(map(_base_name, header)) if self.name == "simulation" else ()
+        legend = [f"{name}: {left[name]}" for name in columns if name in left and named is None]
+        lines = [[_shown(cell) for cell in row] for row in [header, *rows]]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         wordy = [any(isinstance(row[i], str) for row in rows) for i in range(len(widths))]
         aligned = (
@@ -60,10 +71,15 @@ class Table:
             for line in lines
         )
         title = [_shown(self.title)] if self.title else []
-        return "\n".join([*title, *(aligned if rows else ()), *map(_shown, self.notes)])
+        return "\n".join([*title, *(aligned if rows else ()), *map(_shown, [*legend, *self.notes])])
 
     def records(self) -> list[dict[str, Any]]:
         return [dict(zip(self.header, row, strict=True)) for row in self.rows]
+
+
+def _base_name(entry: object) -> str:
+    """The model's own name in an entry such as "beta[north]" or "initial.I"."""
+    return str(entry).partition("[")[0].removeprefix("initial.")
 
 
 def _shown(cell: Any) -> str:
@@ -89,6 +105,7 @@ class Outcome:
         facts: Further keys for JSON, which `prose` says in words.
         passed: False for a fit that failed its diagnostics.
         folder: Where files were written.
+        descriptions: The model's words for its names, which the tables show.
     """
 
     tables: list[Table] = field(default_factory=list)
@@ -97,14 +114,16 @@ class Outcome:
     prose: str = ""
     passed: bool = True
     folder: Path | None = None
+    descriptions: Mapping[str, str] = field(default_factory=dict)
 
     def text(self) -> str:
         notes = ["\n".join(map(_shown, self.notes))] if self.notes else []
-        parts = [*(table.text() for table in self.tables), self.prose, *notes]
+        parts = [*(table.text(self.descriptions) for table in self.tables), self.prose, *notes]
         return "\n\n".join(filter(None, parts))
 
     def json(self) -> str:
         tables = {table.name: table.records() for table in self.tables}
         notes = [*(note for table in self.tables for note in table.notes), *self.notes]
         content = {**self.facts, **tables, "notes": notes, "folder": self.folder}
+        content |= {"descriptions": dict(self.descriptions)} if self.descriptions else {}
         return json.dumps(jsonable(content), indent=2, default=str, allow_nan=False)

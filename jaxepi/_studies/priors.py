@@ -1,24 +1,21 @@
 """A study's priors as numpyro distributions."""
 
-import inspect
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
-from jaxepi._base.errors import InputError, listing, unknown
+import jaxepi
+from jaxepi._base.errors import InputError, unknown
+from jaxepi._declaration.labels import bare
+from jaxepi._declaration.values import as_floats
 from jaxepi._studies.error_context import within
-from jaxepi._studies.fields import check_numbers, spelt_as
+from jaxepi._studies.families import build_distribution, distribution, expanded, family_of
+from jaxepi._studies.fields import spelt_as
+from jaxepi._studies.model_source import call
+from jaxepi._studies.parameters import fixed_value
 from jaxepi._studies.schema import Prior
 from jaxepi._studies.study import SCHEDULES, Study
-from jaxepi._studies.truncated import truncate
-
-FAMILIES = (
-    *("Normal", "LogNormal", "HalfNormal", "TruncatedNormal", "Uniform", "LogUniform", "Beta"),
-    *("BetaProportion", "Gamma", "InverseGamma", "Exponential", "Weibull", "Pareto", "StudentT"),
-    *("Cauchy", "HalfCauchy", "Laplace", "Logistic", "Dirichlet", "MultivariateNormal"),
-)
+from jaxepi._studies.truncated import median
 
 
 def build_priors(study: Study) -> dict[str, Any]:
@@ -26,64 +23,79 @@ def build_priors(study: Study) -> dict[str, Any]:
     priors = {}
     for name, prior in study.document.priors.items():
         with within(f"priors.{name}"):
-            found = distribution(prior)
-            if prior.times is not None:
-                found = _expanded(
-                    found, (len(prior.times), *(prior.shape or found.batch_shape[1:]))
-                )
-                found = SCHEDULES[str(prior.kind)](study.times(prior.times), found)
-            elif prior.shape is not None:
-                found = _expanded(found, tuple(prior.shape))
-            priors[name] = found
+            priors[name] = _prior(study, prior)
     return priors
 
 
-def _expanded(found: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
+def _prior(study: Study, prior: Prior) -> Any:
+    """A distribution, a schedule of them, a random walk, or a function of `p` for a hierarchy."""
+    if _is_walk(prior):
+        return _walk(study, prior)
+    known = [*study.document.priors, *study.model.parameters]
+    if prior.times is None:
+        return build_distribution(prior, known)
+    if prior.reads():
+        raise InputError("With kind and times its arguments are numbers, and not names.")
+    found = distribution(*family_of(prior))
+    shape = [len(study.model.axes[axis]) for axis in prior.by] or prior.shape
+    found = expanded(found, (len(prior.times), *(shape or found.batch_shape[1:])))
+    return SCHEDULES[str(prior.kind)](study.times(prior.times), found)
+
+
+def _is_walk(prior: Prior) -> bool:
+    return spelt_as(prior.family, ["RandomWalk"]) is not None
+
+
+def _walk(study: Study, prior: Prior) -> "jaxepi.RandomWalk":
+    for key in prior.given("kind", "times", "shape"):
+        raise InputError(f"A RandomWalk takes no {key}. It steps every so often, in each stratum.")
+    settings = dict(prior.model_extra or {})
+    for key in (
+        key for key in ("first", "scale", "damping") if isinstance(settings.get(key), dict)
+    ):
+        with within(key):
+            settings[key] = _prior(study, _inner(settings[key]))
+    return call(jaxepi.RandomWalk, settings, "RandomWalk")
+
+
+def _inner(given: dict[str, Any]) -> Prior:
+    if not isinstance(given.get("family"), str) or given.keys() & {"by", "kind", "times", "shape"}:
+        raise InputError("It must be a number, a name, or a family with only its arguments.")
+    return Prior.model_validate(given)
+
+
+def typical_value(study: Study, name: str) -> Any:
+    """The value that a parameter with only a prior has until it is fitted: the prior's median."""
+    prior, axes = study.document.priors[name], study.model.axes
+    for axis in (axis for axis in prior.by if axis not in axes):
+        raise unknown("axis", axis, axes, "by")
+    if prior.by != [axis for axis in axes if axis in prior.by]:
+        raise InputError(f"by must list its axes once each, in the order {list(axes)}.")
+    value = _median(study, prior, (name,))
+    value = value.mean(0) if prior.times and value.ndim else value
+    shape = tuple(len(axes[axis]) for axis in prior.by) or tuple(prior.shape or value.shape)
     try:
-        if all(shape):
-            return found.expand(shape)
+        value = np.broadcast_to(value, shape)
     except ValueError:
-        pass
-    raise InputError(f"Its arguments have shape {found.batch_shape}, which does not fit {shape}.")
+        raise InputError(f"Its arguments have shape {value.shape}, not {shape}.") from None
+    return jaxepi.By(prior.by, value) if prior.by else value
 
 
-def distribution(prior: Prior) -> dist.Distribution:
-    """The named family; `low` and `high` truncate one that has no arguments of those names."""
-    name = spelt_as(prior.family, FAMILIES)
-    if name is None:
-        raise unknown("family", prior.family, FAMILIES)
-    name = "Normal" if name == "TruncatedNormal" else name
-    family = getattr(dist, name)
-    signature = inspect.signature(family.__init__).parameters
-    known = [key for key in signature if key not in ("self", "validate_args")]
-    arguments = {}
-    for key, value in (prior.model_extra or {}).items():
-        if key not in (*known, "low", "high"):
-            error = unknown("key", key, [*known, "low", "high", *Prior.model_fields])
-            raise InputError(f"{error} The arguments of {name} are {listing(known)}.")
-        try:
-            arguments[key] = np.asarray(check_numbers(value), float)
-        except ValueError as error:
-            raise InputError(f"{key} {error}") from None
-    # numpyro's defaults, such as a scale of 1, would pass for a choice that nobody made.
-    needed = known[:2] if name == "MultivariateNormal" else known
-    if lacking := [key for key in needed if key not in arguments]:
-        raise InputError(f"{name} needs {listing(lacking)}.")
-    try:
-        np.broadcast_shapes(*(each.shape for each in arguments.values()))
-        if np.any(arguments.get("low", -np.inf) >= arguments.get("high", np.inf)):
-            raise InputError("low must be less than high.")
-        limits: dict[str, Any] = {
-            key: arguments.pop(key) for key in ("low", "high") if key in {*arguments} - {*known}
-        }
-        for key, constraint in family.arg_constraints.items():
-            checkable = key in arguments and not dist.constraints.is_dependent(constraint)
-            if checkable and not np.all(constraint(jnp.asarray(arguments[key]))):
-                kind = str(constraint).replace("lower_bound=", "").replace("upper_bound=", "")
-                raise InputError(f"{key} cannot be {arguments[key]}: {name} needs it to be {kind}.")
-        found = family(**{key: jnp.asarray(value) for key, value in arguments.items()})
-    except InputError:
-        raise
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name} cannot take these arguments: {error}") from None
-    return truncate(found, limits) if limits else found
+def _median(study: Study, given: Any, above: tuple[str, ...]) -> np.ndarray:
+    """The median of a prior, given those of the priors that it names. `above` led to it."""
+    document = study.document
+    if isinstance(given, str):
+        if given in above:
+            raise InputError(f"Priors are defined in a circle: {' -> '.join([*above, given])}.")
+        fixed = document.parameters.get(given)
+        own = study.model.parameters.get(given) if fixed is None else fixed_value(study, fixed)
+        if (found := document.priors.get(given, bare(own))) is None or callable(found):
+            raise unknown("prior or constant parameter", given, [*document.priors])
+        return np.asarray(_median(study, found, (*above, given)).mean())
+    prior = _inner(given) if isinstance(given, dict) else given
+    if not isinstance(prior, Prior):
+        return as_floats(prior, "The value")
+    if _is_walk(prior):
+        return _median(study, (prior.model_extra or {}).get("first", 1.0), above)
+    family, arguments = family_of(prior)
+    return median(distribution(family, {k: _median(study, v, above) for k, v in arguments.items()}))

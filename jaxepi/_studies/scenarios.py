@@ -9,7 +9,8 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration.names import Names, NotConstant
 from jaxepi._declaration.scenarios import BASELINE, Scenario
 from jaxepi._studies.error_context import within
-from jaxepi._studies.study import Study, fixed_value
+from jaxepi._studies.parameters import fixed_value
+from jaxepi._studies.study import Study
 
 
 def build_scenarios(study: Study) -> dict[str, Scenario]:

@@ -18,13 +18,14 @@ from jaxepi._studies.fields import (
     Time,
     Whole,
     keyword,
+    names_in,
 )
+from jaxepi._studies.model_sections import ModelSection
 from jaxepi._studies.sources import Fixed, Kind, Source, Start
 
 FORMAT = 1
 MOST_POINTS = 10_000
 
-_Unit = Literal["hour", "day", "week", "month", "year"]
 _Family = Literal[
     "Poisson", "NegativeBinomial", "Normal", "LogNormal", "StudentT", "Binomial", "Exact"
 ]
@@ -40,20 +41,12 @@ _Analysis = Literal[
 ]
 
 
-class ModelSection(Section):
-    shorthand = "name"
-    name: str
-    options: dict[str, Any] = {}
-    start: Time | None = None
-    time_unit: Annotated[_Unit, keyword(_Unit, plural=True)] | None = None
-    origin: Time | None = None
-
-
 class Prior(Section):
     """A numpyro family. Any other key is one of the family's arguments."""
 
     model_config = ConfigDict(extra="allow")
     family: str
+    by: Texts = []
     shape: Annotated[list[Whole], Listed] | None = None
     kind: Kind | None = None
     times: list[Time] | None = None
@@ -62,6 +55,11 @@ class Prior(Section):
     def check(self) -> None:
         if (self.kind is None) != (self.times is None):
             raise ValueError("needs both kind and times to vary in time.")
+        if self.by and self.shape is not None:
+            raise ValueError("has by, which gives its shape. Leave out shape.")
+
+    def reads(self) -> list[str]:
+        return names_in(self.model_extra)
 
 
 def _flatten_initial(priors: Any) -> Any:
@@ -107,6 +105,9 @@ class Series(Source):
             raise ValueError(f'has {stray[0]}, which is used only with spread = "bounds".')
         if self.spread == "bounds" and self.family == "NegativeBinomial":
             raise ValueError("can use bounds only with Normal, LogNormal or StudentT.")
+
+    def reads(self) -> list[str]:
+        return names_in(self.spread, self.reporting, self.df)
 
 
 class Named(Section):
@@ -196,6 +197,7 @@ class Document(Section):
     model: ModelSection
     parameters: dict[str, Fixed] = {}
     initial: dict[str, Start] = {}
+    descriptions: dict[str, str] = {}
     priors: Annotated[dict[str, Prior], BeforeValidator(_flatten_initial)] = {}
     observed: Annotated[list[Series], Listed] = []
     fit: FitSection = FitSection()

@@ -85,6 +85,7 @@ def simulate_study(
     else:
         outcome, draw = _one_path_each(study, times, method, names, changes)
     outcome.facts = {"model": study.model.name, "method": type(method).__name__, **outcome.facts}
+    outcome.descriptions = study.model.descriptions
     outcome.notes = study.unfitted() if fit is None else []
     if out is not None:
         with out.publishing(may_replace) as draft:

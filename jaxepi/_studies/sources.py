@@ -7,13 +7,15 @@ from pydantic import Field
 from jaxepi._studies.fields import (
     Listed,
     Number,
-    Numbers,
     Positive,
+    Scalar,
     Section,
+    Texts,
     Time,
     Whole,
     check_numbers,
     keyword,
+    names_in,
 )
 
 _Kind = Literal["piecewise", "interpolated"]
@@ -75,10 +77,18 @@ class Tabled(ArrayOptions):
         """Numbers given outright, or else an array in a table."""
         if self.table is not None:
             self.check_columns()
-        elif stray := sorted(self.model_fields_set - {"value", *allowed}):
+        elif stray := sorted(self.model_fields_set - {"value", "by", *allowed}):
             raise ValueError(f"is one fixed value, so it takes no {stray[0]}.")
+        elif isinstance(self.value, dict) and self.by is None:
+            raise ValueError('has values by label, so it needs their axis, as in by = "age".')
         elif self.value is not None:
-            check_numbers(self.value)
+            check_numbers(_without_labels(self.value))
+        elif self.by is not None:
+            raise ValueError("has by, but no value. For a fitted one, give by in its prior.")
+
+
+def _without_labels(value: Any) -> Any:
+    return list(map(_without_labels, value.values())) if isinstance(value, dict) else value
 
 
 class Source(Tabled, ReaderOptions):
@@ -104,26 +114,77 @@ class Source(Tabled, ReaderOptions):
             )
 
 
+class Total(Section):
+    """The people in some compartments, by default all; or their share of those `over` others."""
+
+    shorthand = "name"
+    name: Texts = []
+    stratum: dict[str, Any] = {}
+    by: Texts = []
+    over: Texts | None = None
+
+
+class Condition(Total):
+    above: Scalar | None = None
+    below: Scalar | None = None
+
+    def check(self) -> None:
+        if (self.above is None) == (self.below is None):
+            raise ValueError("needs one of above and below.")
+
+    def reads(self) -> list[str]:
+        return names_in(self.above, self.below)
+
+
 class Fixed(Source):
     shorthand = "value"
     kind: Kind | None = None
-    values: Numbers = None
+    values: Any = None
     transpose: bool = False
+    reciprocal: str | None = None
+    product: Annotated[list[Scalar], Listed] = []
+    divide_by: Annotated[list[Scalar], Listed] = []
+    on: Condition | None = None
+    off: Condition | None = None
+    switch: str | None = None
     reason: str = ""
 
+    @property
+    def is_only_a_reason(self) -> bool:
+        return self.model_fields_set == {"reason"}
+
+    def reads(self) -> list[str]:
+        return names_in(self.product, self.divide_by, self.switch, self.values, self.reciprocal)
+
     def check(self) -> None:
-        timeless = {*Tabled.model_fields, "transpose", "reason"}
+        for keys in (("on", "off"), ("switch", "values"), ("product", "divide_by")):
+            if found := self.given(*(key for key in keys if key != "values")):
+                for key in sorted(self.model_fields_set - {*keys, "reason"}):
+                    raise ValueError(f"has {found[0]}, so it takes no {key}.")
+                return self._check_derived()
+        timeless = {*Tabled.model_fields, "transpose", "reciprocal", "reason"}
         timed = self.model_fields_set - timeless
+        if self.values is not None:
+            check_numbers(self.values)
         if self.kind is not None:
-            self.check_source()
-            if self.transpose:
-                raise ValueError("varies in time, so it takes no transpose.")
+            self.check_source("by")
+            for key in self.given("transpose", "reciprocal"):
+                raise ValueError(f"varies in time, so it takes no {key}.")
         elif self.given("times", "values") or (self.table is not None and timed):
             raise ValueError('varies in time, so it needs kind = "piecewise" or "interpolated".')
         else:
-            self.check_constant("reason")
-            if self.table is None and self.value is None and not self.reason:
+            self.check_constant("reason", "reciprocal")
+            if self.table is None and self.value is None and (self.reciprocal or not self.reason):
                 raise ValueError("needs a value.")
+
+    def _check_derived(self) -> None:
+        if self.off is not None and self.on is None:
+            raise ValueError("has off, so it needs on.")
+        pair = self.values if isinstance(self.values, list) else []
+        if self.switch is not None and [type(x) in (int, float, str) for x in pair] != [True] * 2:
+            raise ValueError("needs two values, numbers or names: for the switch off, and on.")
+        if 0 in self.divide_by or not (self.product or self.divide_by or self.on or self.switch):
+            raise ValueError("needs something to multiply, and no 0 to divide by.")
 
 
 class Start(Tabled):

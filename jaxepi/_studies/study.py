@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from jaxepi._base.errors import InputError, listing, unknown
-from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
+from jaxepi._declaration import AbstractModel, Interpolated, Migration, Model, Piecewise
+from jaxepi._declaration.alignment import shape_of
+from jaxepi._declaration.by import By
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.labels import stratum_labels
 from jaxepi._numerics.types import Params, Time, Times
-from jaxepi._studies.error_context import within
-from jaxepi._studies.model_source import build_model, relative
+from jaxepi._studies.model_source import relative
 from jaxepi._studies.schema import Document, Span
-from jaxepi._studies.sources import Fixed, ReaderOptions, Source, Tabled
+from jaxepi._studies.sources import ReaderOptions, Source, Tabled
 
 SCHEDULES: dict[str, Any] = {"piecewise": Piecewise, "interpolated": Interpolated}
 MOST_TIMES = 10**6
@@ -73,7 +74,8 @@ class Study:
         own = {*self.model.parameters, *self.model.compartments}
         priors = (name for name in self.document.priors if name not in self.chosen)
         names = [name for name in priors if name.removeprefix("initial.") in own]
-        note = f"The model's own values are used for {listing(names)}. --fit DIR uses fitted ones."
+        whose = "priors' medians" if self.document.model.compartments else "model's own values"
+        note = f"The {whose} are used for {listing(names)}. --fit DIR uses fitted ones."
         return [note] if names else []
 
     def tables(self) -> list[Path]:
@@ -100,7 +102,7 @@ class Study:
     def array(self, source: Tabled, parameter: str | None = None) -> Any:
         """A constant value: as the study writes it, or from its table."""
         if source.table is None:
-            return source.value
+            return By(source.by, source.value) if source.by else source.value
         from jaxepi._studies.strata import table_array
 
         return table_array(self.model, relative(self.folder, source.table), source, parameter)
@@ -126,7 +128,9 @@ class Study:
                 "initial state, and time_unit if the model declares none."
             )
         summed = getattr(source, "stratum", None) or {}
-        axes = {axis: labels for axis, labels in self.model.axes.items() if axis not in summed}
+        names = getattr(source, "name", None)
+        own = self.model.axes_of(names[0]) if names else self.model.axes
+        axes = {a: labels for a, labels in own.items() if a not in summed and a in self.model.axes}
         values, used = (data.to_numpy(), []) if data.ndim == 1 else over_axes(data, axes, path)
         return self.times(index) + source.offset, values, used
 
@@ -163,8 +167,10 @@ class Study:
 
 def entries(model: AbstractModel, name: str, shape: tuple[int, ...]) -> list[str]:
     """A name for each entry of an array, such as "I[patch=north]"."""
-    if shape == model.shape:
-        return stratum_labels(name, model.axes, "named")
+    axes, flow = model.axes_of(name), isinstance(model, Model) and model.flows.get(name)
+    # A migration's entries have been numbered since the first release.
+    if shape == shape_of(axes) and not isinstance(flow, Migration):
+        return stratum_labels(name, axes, "named")
     return stratum_labels(name, {str(i): range(size) for i, size in enumerate(shape)})
 
 
@@ -173,80 +179,3 @@ def _default_step(span: float, dt: float) -> float:
     unit = dt or 1.0
     power = max(0, math.ceil(math.log10(span / unit / 1000)))
     return unit * 10.0 ** (power if dt or span >= 5 else math.floor(math.log10(span / 5)))
-
-
-def open_study(document: Document, folder: Path) -> Study:
-    """Build a study's model. If it names a Python file, that file is run."""
-    section = document.model
-    with within("model"):
-        model = build_model(section.name, section.options, folder)
-        declared = model.calendar.unit
-        if declared and section.time_unit not in (None, declared):
-            raise InputError(
-                f"time_unit is {section.time_unit!r}, but the model's rates are per {declared}. "
-                "Leave it out, or declare the model in that unit."
-            )
-        if section.origin is not None and not isinstance(section.origin, datetime.date):
-            raise InputError("origin must be a date, such as 2020-03-01.")
-        if section.time_unit or section.origin:
-            model = model.replace(time_unit=section.time_unit, origin=section.origin)
-        start = as_times([section.start or 0], "start")
-        model = model.dated(start)
-        study = Study(document, folder, model, float(model.calendar.convert(start)[0]))
-
-    used = {name for each in document.observed for name in (each.spread, each.reporting, each.df)}
-    parameters = {}
-    for name, fixed in document.parameters.items():
-        if name in model.compartments:
-            raise InputError(f"parameters: {name!r} is a compartment. Set it under [initial].")
-        if name not in model.parameters and (
-            name not in used or (fixed.value is None and not fixed.table)
-        ):
-            raise unknown("parameter", name, model.parameters, "[parameters]")
-        if name in document.priors:
-            raise InputError(f"{name!r} is both fixed and given a prior. Remove one of them.")
-        with within(f"parameters.{name}"):
-            if (value := fixed_value(study, fixed, name)) is not None:
-                parameters[name] = value
-    initial = {}
-    for name, each in document.initial.items():
-        if f"initial.{name}" in document.priors:
-            raise InputError(f"initial.{name} is both fixed and given a prior. Remove one of them.")
-        with within(f"initial.{name}"):
-            initial[name] = study.array(each)
-    if parameters or initial:
-        model = model.replace(parameters=parameters, initial=initial or None)
-    return replace(study, model=model)
-
-
-def fixed_value(study: Study, fixed: Fixed, name: str | None = None) -> Any:
-    """Numbers, a schedule, or None if the study only gives a reason for the model's own value."""
-    if fixed.kind is None:
-        return study.array(fixed, name)
-    times, values = np.empty(0), np.empty(0)
-    if fixed.table is not None:
-        times, values, axes = study.column(fixed, fixed.value)
-        gaps = np.isnan(values).reshape(len(times), -1)
-        keep = study.kept(fixed, times) & ~gaps.all(1)
-        if not keep.any():
-            raise InputError(f"{fixed.table} has no values for it.")
-        for time in times[keep & gaps.any(1)]:
-            raise InputError(
-                f"{fixed.table} lacks a value for some of the strata of {listing(axes)} at "
-                f"{study.shown(time - fixed.offset)}. Fill it in, or leave that time out."
-            )
-        times, values = times[keep], values[keep] * fixed.scale
-        if axes:
-            shape = [len(own) if axis in axes else 1 for axis, own in study.model.axes.items()]
-            values = values.reshape(len(times), *shape)
-    elif stray := fixed.given("scale", "offset", "first", "until"):
-        raise InputError(f"{stray[0].replace('first', 'from')} applies only to a table's rows.")
-    if fixed.times is not None and fixed.table is None:
-        times, values = study.times(fixed.times), np.asarray(fixed.values, float)
-    elif fixed.times is not None:
-        if np.ndim(fixed.values) != 1 or values.ndim != 1:
-            raise InputError("values that join a table's rows must be single numbers.")
-        times, values = np.r_[times, study.times(fixed.times)], np.r_[values, fixed.values]
-        order = np.argsort(times, kind="stable")
-        times, values = times[order], values[order]
-    return SCHEDULES[str(fixed.kind)](times, values)

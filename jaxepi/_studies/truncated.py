@@ -36,6 +36,13 @@ _SCIPY: dict[Any, Any] = {
 }
 
 
+def median(prior: Any) -> np.ndarray:
+    """The median of each entry; or the mean, where the entries are drawn together."""
+    if type(prior) in _SCIPY:
+        return np.asarray(_SCIPY[type(prior)](jax.tree.map(np.asarray, prior)).median())
+    return np.asarray(prior.mean if prior.event_shape else prior.icdf(0.5))
+
+
 def truncate(base: Any, limits: dict[str, np.ndarray]) -> dist.Distribution:
     """`base` between the limits "low" and "high", of which one may be absent."""
     name = type(base).__name__

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._studies.priors import FAMILIES, build_priors
+from jaxepi._studies.families import FAMILIES
+from jaxepi._studies.priors import build_priors
 
 # Each family's arguments, and SciPy's form of the same law.
 LAWS = {

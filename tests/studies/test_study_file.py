@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 import jaxepi as je
 from jaxepi._cli.subject import read_study
-from jaxepi._studies import schema, sources
+from jaxepi._studies import model_sections, schema, sources
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.priors import build_priors
 from jaxepi._studies.scenarios import build_scenarios
@@ -94,7 +94,7 @@ def test_ordinary_variants_give_the_clean_result(study, text):
         ("[priors]", "[prior]", "unknown key 'prior'. Did you mean 'priors'"),
         ("spread", "sprad", r"observed\[1\] has an unknown key 'sprad'. Did you mean 'spread'"),
         ("spread = 0.1", 'spread = 0.1\ntitle = "x"', "belongs above the first"),
-        ('name = "sir"', "", "model.name is missing"),
+        ('name = "sir"', "", "model needs a name"),
         ('"sir"', '"sirr"', "no built-in model 'sirr'. Did you mean 'sir'"),
         ('"day"', '"year"', "rates are per day"),
         ("gamma", "gama", "Unknown parameter 'gama'.*Did you mean 'gamma'"),
@@ -183,17 +183,14 @@ def test_the_projects_studies_are_valid(path):
 
 
 def test_the_manual_names_every_key():
-    words = set(
-        re.findall(
-            r"\w+", " ".join(re.findall("`.*?`", (ROOT / "docs/study-file.md").read_text("utf-8")))
-        )
-    )
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("study-*.md"))
+    words = set(re.findall(r"\w+", " ".join(re.findall("`.*?`", pages))))
     sections = [
         each
-        for each in (vars(schema) | vars(sources)).values()
+        for each in (vars(schema) | vars(sources) | vars(model_sections)).values()
         if isinstance(each, type)
         and issubclass(each, BaseModel)
-        and each.__module__ in (schema.__name__, sources.__name__)
+        and each.__module__ in (schema.__name__, sources.__name__, model_sections.__name__)
     ]
     keys = {field.alias or name for each in sections for name, field in each.model_fields.items()}
     assert len(keys) > 50 and keys - words == set()
