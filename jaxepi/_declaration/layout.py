@@ -125,7 +125,7 @@ class StateLayout:
         people = broadcast_placed(value, axes, self.all_axes, what)
         people = jnp.broadcast_to(people, shape_of(axes))
         for count in self.stages.get(compartment, {}).values():
-            people = jnp.where(np.arange(count) == 0, people[..., None], 0.0)
+            people = jnp.pad(people[..., None], [(0, 0)] * people.ndim + [(0, count - 1)])
         return people
 
     def changing(self, compartment: str, amount: Any, people: Array, what: str) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 from jaxepi._base.errors import unknown
 from jaxepi._declaration import Flow, Infection, Inflow, Model
 from jaxepi._numerics.elementary import share
+from jaxepi.models._descriptions import BEHAVIOUR, described
 
 # Slow (1), non- (2) and fast (3) progressors; b marks changed behaviour; A is AIDS.
 _INFECTED = ("I1", "I1b", "I2", "I2b", "I3", "I3b", "A")
@@ -82,25 +83,25 @@ def hiv_behaviour(abstinence: str = "partial") -> Model:
     if abstinence not in ("partial", "total"):
         raise unknown("abstinence", abstinence, ["partial", "total"])
     partial = abstinence == "partial"
-    return Model(
+    model = Model(
         name=f"HIV with behaviour change, {abstinence} abstinence",
         compartments=_ALL,
         infected=_INFECTED,
         parameters={
-            "B": 1_039_749,  # recruits a year
-            "mu": 0.0155,  # natural mortality
-            "tau": 0.234,  # mortality from AIDS
-            "rho1": 0.045,  # progression to AIDS, slow
-            "rho2": 0.084,  # and fast
-            "beta": 2.0,  # effective contact rate
-            "alpha1": 0.34,  # shares of new infections in each class
+            "B": 1_039_749,
+            "mu": 0.0155,
+            "tau": 0.234,
+            "rho1": 0.045,
+            "rho2": 0.084,
+            "beta": 2.0,
+            "alpha1": 0.34,
             "alpha2": 0.01,
             "alpha3": 0.65,
-            "sigma1": 0.12 * partial,  # infectiousness relative to I3: of I3b,
-            "sigma2": 0.20,  # I2,
-            "sigma3": 0.20 * partial,  # I2b,
-            "sigma4": 0.15,  # I1
-            "sigma5": 0.16 * partial,  # and I1b
+            "sigma1": 0.12 * partial,
+            "sigma2": 0.20,
+            "sigma3": 0.20 * partial,
+            "sigma4": 0.15,
+            "sigma5": 0.16 * partial,
             **{f"gamma{i}": 0.3 if i % 2 else 0.1 * partial for i in range(1, 9)},
         },
         initial={"S": 31_842_922, "I1": 350_000, "I2": 519_879, "I3": 650_000},
@@ -108,3 +109,4 @@ def hiv_behaviour(abstinence: str = "partial") -> Model:
         outputs=_OUTPUTS,
         time_unit="year",
     )
+    return described(model, BEHAVIOUR)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._declaration import Flow, Impulse, Infection, Inflow, Migration, Model
+from jaxepi.models._descriptions import REGIONS, described
 from jaxepi.models._rates import TOTALS
 from jaxepi.models._strata import fitted, labels
 
@@ -93,6 +94,7 @@ def hiv_regions(
         impulses=impulses,
         time_unit="year",
     )
+    model = described(model, REGIONS)
     if parameters is None and initial is None:
         return model
     return model.bind(parameters, initial).replace()

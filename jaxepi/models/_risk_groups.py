@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._declaration import StepModel
+from jaxepi.models._descriptions import RISK_GROUPS, described
 from jaxepi.models._rates import TOTALS
 from jaxepi.models._strata import fitted, labels, require_experiment
 
@@ -113,4 +114,4 @@ def hiv_risk_groups(
     )
     if parameters is not None or initial is not None:
         model = model.bind(parameters, initial).replace()
-    return model._with(structure="risk groups")
+    return described(model, RISK_GROUPS)._with(structure="risk groups")

@@ -4,20 +4,11 @@ from typing import Any
 
 from jaxepi._declaration import Flow, Model, Transmission
 from jaxepi._numerics.elementary import share
+from jaxepi.models._descriptions import TEXTBOOK, described
 
 
 def _prevalence(t: Any, x: Any, p: Any) -> Any:
     return share(x.I, sum(x[name] for name in x))
-
-
-_WORDS = {
-    "S": "Susceptible people",
-    "I": "Infectious people",
-    "R": "Recovered people",
-    "beta": "Transmission rate, a day",
-    "gamma": "Recovery rate, a day",
-    "prevalence": "Share of people who are infectious",
-}
 
 
 def sir() -> Model:
@@ -28,7 +19,7 @@ def sir() -> Model:
     Example:
         >>> out = je.simulate(je.models.sir(), range(15))
     """
-    return Model(
+    model = Model(
         name="SIR",
         compartments=["S", "I", "R"],
         infected=["I"],
@@ -40,8 +31,8 @@ def sir() -> Model:
         },
         outputs={"prevalence": _prevalence},
         time_unit="day",
-        descriptions=_WORDS,
     )
+    return described(model, TEXTBOOK)
 
 
 def seir() -> Model:
@@ -52,7 +43,7 @@ def seir() -> Model:
     Example:
         >>> out = je.simulate(je.models.seir(), range(30), params={"sigma": 0.5})
     """
-    return Model(
+    model = Model(
         name="SEIR",
         compartments=["S", "E", "I", "R"],
         infected=["E", "I"],
@@ -65,9 +56,5 @@ def seir() -> Model:
         },
         outputs={"prevalence": _prevalence},
         time_unit="day",
-        descriptions={
-            **_WORDS,
-            "E": "Exposed people, not yet infectious",
-            "sigma": "Rate of becoming infectious, a day",
-        },
     )
+    return described(model, TEXTBOOK)

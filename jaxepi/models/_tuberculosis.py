@@ -14,6 +14,7 @@ from jaxepi._declaration import StepModel
 from jaxepi._declaration.values import as_floats
 from jaxepi._numerics.tracing import is_traced
 from jaxepi.models import _childhood
+from jaxepi.models._descriptions import TUBERCULOSIS, described
 from jaxepi.models._draws import moves, together
 from jaxepi.models._strata import require_experiment
 
@@ -22,23 +23,23 @@ _COHORTS = ("S", "L", "D", "B", "D0", "B0")
 _MEAN_GAP = {1: math.inf, 2: 90, 3: 30, 4: 10}
 
 _PAPER = {  # Section 3; chances are for one day
-    "rho_S": 0.99995,  # survival
+    "rho_S": 0.99995,
     "rho_L": 0.99995,
     "rho_D": 0.999,
     "rho_B": 0.992,
     "rho_D0": 0.9998,
     "rho_B0": 0.9992,
-    "r_B": 2,  # places visited by one in B,
-    "gamma_B0": 0.2,  # and the share of that for one in B0
-    "lambda_S": 2e-5,  # chance of visiting a given place,
-    "delta_S": 1e-3,  # and of infection there
+    "r_B": 2,
+    "gamma_B0": 0.2,
+    "lambda_S": 2e-5,
+    "delta_S": 1e-3,
     "lambda_L": 2e-5,
     "delta_L": 1e-4,
-    "age_bands": [3000],  # last day of age of every band of children but the oldest
+    "age_bands": [3000],
     "lambda_j": [1e-6, 1e-5],
     "delta_j": 1e-4,
-    "theta_L": 0.00015,  # spontaneous activation
-    "p_S_D": 0.05,  # share of the newly infected who fall ill at once
+    "theta_L": 0.00015,
+    "p_S_D": 0.05,
     "p_D_L": 0.001,
     "p_D_B": 0.002,
     "p_D_D0": 0.004,
@@ -47,11 +48,11 @@ _PAPER = {  # Section 3; chances are for one day
     "p_D0_L": 0.012,
     "p_D0_B0": 0.008,
     "p_B0_D0": 0.007,
-    "phi_N": 50,  # mean births
-    "sigma": 0.92,  # chance of growing up in the region
-    "f_S": 40,  # children born before the start who come of age each day
+    "phi_N": 50,
+    "sigma": 0.92,
+    "f_S": 40,
     "f_L": 5,
-    "phi_S": 180,  # mean immigrants in a pulse
+    "phi_S": 180,
     "phi_L": 230,
     "phi_D": 15,
     "phi_B": 10,
@@ -183,4 +184,4 @@ def tb_immigration(
         outputs=_OUTPUTS,
         time_unit="day",
     )
-    return model._with(structure="tuberculosis")
+    return described(model, TUBERCULOSIS)._with(structure="tuberculosis")

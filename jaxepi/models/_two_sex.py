@@ -17,6 +17,7 @@ from jaxepi._declaration.alignment import Positions
 from jaxepi._declaration.inputs import as_axes
 from jaxepi._numerics.elementary import share
 from jaxepi._numerics.tracing import is_traced
+from jaxepi.models._descriptions import TWO_SEX, described
 
 # Susceptible and infected females, then males.
 _COMPARTMENTS = ("SF", "IF", "SM", "IM")
@@ -119,25 +120,26 @@ def _build(name: str, population: str, flows: Any, axes: Any, **parameters: Any)
     closed = population == "closed"
     seeded = 100 * (np.arange(len(axes["patch"])) == 0) if axes else 100
     recruitment = {"N": 100_000 + seeded, "alpha": 0.5, "delta": 0.05} if closed else {"B": 1000}
-    return Model(
+    model = Model(
         name=f"{name}, {population} population",
         compartments=_COMPARTMENTS,
         infected=["IF", "IM"],
         axes=axes,
         parameters={
             **parameters,
-            "beta_F": _beta,  # the rate at which males infect females,
-            "beta_M": _beta,  # and females males
-            "mu": 0.02,  # leaving the sexually active population
-            "gamma": 0.08,  # progression to AIDS
+            "beta_F": _beta,
+            "beta_M": _beta,
+            "mu": 0.02,
+            "gamma": 0.08,
             **recruitment,
-            "seeded": seeded,  # infected males at the start
+            "seeded": seeded,
         },
         initial=_closed_start if closed else _open_start,
         flows={**_RECRUITMENT[population], **flows, **_LOSSES},
         outputs={"A": _aids, **_OUTPUTS} if closed else _OUTPUTS,
         time_unit="year",
     )
+    return described(model, TWO_SEX)
 
 
 def _patches(patches: Any) -> tuple[Any, int]:

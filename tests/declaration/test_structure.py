@@ -322,3 +322,9 @@ def test_a_step_model_has_its_own_axes_too():
     model = je.StepModel(compartments, parameters, {"I": 8}, step, axes=axes, flows=["cured"])
     found = je.simulate(model, [0, 1], record=["R", "cured"]).to_xarray().sel(time=1, age="40+")
     assert (found["R"], found["cured"]) == (6, 6)
+
+
+@pytest.mark.parametrize("name", sorted(set(je.models.__all__) - {"partnership_beta", "renewal"}))
+def test_built_in_models_describe_all_their_parts(name):
+    model = getattr(je.models, name)()
+    assert {*model.parameters, *model.compartments, *model.outputs} <= model.descriptions.keys()
