@@ -31,6 +31,15 @@ def reciprocal_contacts(contacts: Any, population: Any) -> Any:
     """
     own, shape = labels_of(contacts), as_floats(contacts, "The contact matrix").shape
     rows = own[0].labels if isinstance(own, tuple) else None
+    if (
+        rows
+        and isinstance(population, By)
+        and not any(a.labels for a in population.dimensions or ())
+    ):
+        raise InputError(
+            "The contact matrix has labels, and the population is in the order of an axis that may "
+            "not be theirs. Give the population by label too."
+        )
     if rows is None and isinstance(theirs := labels_of(population), tuple):
         rows = theirs[0].labels
     axis = next((each.axes[0] for each in (contacts, population) if isinstance(each, By)), "group")
