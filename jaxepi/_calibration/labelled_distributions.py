@@ -1,4 +1,4 @@
-"""numpyro distributions whose arguments are pandas or xarray values."""
+"""Laying numpyro distributions along a model's axes, also if pandas or xarray label them."""
 
 import copy
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, ImproperUniform
 
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.labels import is_labelled, labels_of
@@ -44,6 +44,35 @@ def aligned_distribution(
     new = [np.reshape(a, ()) if np.size(a) == 1 and np.ndim(a) else a for a in new]
     shape = np.broadcast_shapes(*(b.shape for _, b in pairs))
     return _reshaped(jax.tree.unflatten(structure, new), shape)
+
+
+def is_flat(prior: Distribution) -> bool:
+    """Whether a prior is improper, and so has no draws."""
+    inner = getattr(prior, "base_dist", None)
+    return isinstance(prior, ImproperUniform) or (inner is not None and is_flat(inner))
+
+
+def spread_over(
+    key: str, prior: Any, shape: tuple[int, ...], along_first: bool = False
+) -> Distribution:
+    """One independent draw for each entry of an array."""
+    if not isinstance(prior, Distribution):
+        raise InputError(
+            f"The prior of {key!r} must be a numpyro distribution, a function of p that gives "
+            f"one, or a RandomWalk, not {prior!r:.60}. To fix a value, use "
+            "model.replace(parameters=...)."
+        )
+    if prior.support.is_discrete:
+        raise InputError(f"The prior of {key!r} is discrete; fit methods need continuous ones.")
+    if not shape or prior.shape() == shape or (along_first and prior.shape()[:1] == shape):
+        return prior
+    try:
+        spread = prior.expand(shape[: len(shape) - prior.event_dim])
+        if spread.shape() == shape:
+            return spread
+    except ValueError:
+        pass
+    raise InputError(f"The prior of {key!r} has shape {prior.shape()}, but {key!r} has {shape}.")
 
 
 def _reshaped(distribution: Distribution, shape: tuple[int, ...]) -> Distribution:

@@ -42,10 +42,9 @@ class Posterior(eqx.Module):
     def of(model: Any, observed: Any, priors: Any, start: Any, likelihood: Any) -> "Posterior":
         """Check what a user gave, and join it."""
         model, data = align(as_model(model), observed, start)
-        joined = Priors(model, priors)
+        joined = Priors(model, priors, (data.grid[0], data.grid[-1]))
         some = joined.example(model)
-        fitted = [target.name for target in joined.targets.values() if not target.initial]
-        require_read(some, data, fitted, "priors")
+        require_read(some, data, joined.unread, "priors")
         return Posterior(model, data, joined, choose_likelihood(likelihood, some, data))
 
     def model_at(self, position: Position) -> AbstractModel:
@@ -101,8 +100,7 @@ class Posterior(eqx.Module):
         """The same posterior as a numpyro model of no arguments."""
 
         def model() -> None:
-            drawn = {site: numpyro.sample(site, prior) for site, prior in self.priors.sites()}
-            bound = place(self.model, self.priors.targets, self.priors.gather(drawn))
+            bound = place(self.model, self.priors.targets, self.priors.numpyro_values())
             key = numpyro.prng_key() if self.likelihood.noisy else jax.random.key(0)
             found = score(bound.stamped(), self.data.stamped(), self.likelihood, key)
             numpyro.factor("log_likelihood", found[0])
@@ -179,15 +177,8 @@ def _prior_positions(posterior: Posterior, keys: PRNGKeyArray) -> tuple[Array, A
     defaults = {}
     for name, target in priors.targets.items():
         value: Any = (state if target.initial else model.parameters).get(target.name)
-        value = getattr(value, "values", value)
-        prior = priors.laws[name]
-        if (
-            hasattr(value, "shape")
-            and hasattr(prior, "support")
-            and value.shape in ((), prior.shape())
-        ):
-            defaults[name] = value
-    return jax.vmap(priors.sample)(keys), priors.unconstrain(defaults)
+        defaults[name] = getattr(value, "values", value)
+    return jax.vmap(priors.sample)(keys), priors.start(defaults)
 
 
 def prior_positions(

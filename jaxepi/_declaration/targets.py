@@ -17,11 +17,16 @@ from jaxepi._declaration.values import as_floats
 
 
 class Target(eqx.Module):
-    """Where a named value goes: a parameter, the values of a schedule, or an initial state."""
+    """Where a named value goes: a parameter, the values of a schedule, or an initial state.
+
+    Attributes:
+        walk: If the schedule is a random walk, how it goes on.
+    """
 
     name: str = eqx.field(static=True)
     initial: bool = eqx.field(static=True)
     schedule: Schedule | None = None
+    walk: Any = None
 
 
 def read_key(model: AbstractModel, key: str, where: str) -> tuple[str, bool]:

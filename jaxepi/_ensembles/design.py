@@ -133,7 +133,9 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
         (t.name, t.initial) for t in targets.values()
     ]
     places += [(name, True) for name in (() if callable(initial) else initial or ())]
-    draws, drawn = as_draws(given["draws"], model, float(times[0]), set(places))
+    key = as_key(given["seed"])
+    fitted = None if fit is None else fit._fitted().until(times[-1], key, model)
+    draws, drawn = as_draws(fitted or given["draws"], model, float(times[0]), set(places))
     places += [(t.name, t.initial) for t in drawn.values()]
     if twice := [name for name, kind in places if places.count((name, kind)) > 1]:
         raise InputError(f"{twice[0]!r} is set twice among params, initial, grid and draws.")
@@ -169,7 +171,7 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
     extinction = random and all(variant.model.infected for variant in variants)
     layout = Layout.of(example, times, record, extinction)
     runs = _count(given["runs"], method, grid, draws)
-    key, levels = as_key(given["seed"]), _levels(given["quantiles"])
+    levels = _levels(given["quantiles"])
     return Design(
         tuple(variants),
         tuple(scenarios),
@@ -181,7 +183,7 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
         key,
         levels,
         bool(given["throw"]),
-        () if fit is None else fit._fitted().ensemble_runs(variants, bool(grid), times, method),
+        () if fitted is None else fitted.ensemble_runs(variants, bool(grid), times, method),
     )
 
 

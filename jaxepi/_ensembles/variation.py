@@ -41,9 +41,10 @@ def as_draws(
 ) -> tuple[dict[str, np.ndarray], dict[str, Target]]:
     """Draws along one leading axis, and where they go. `fixed` places override a fit's draws."""
     # A fit knows its start and the place of each value.
-    targets, began = getattr(draws, "_targets", None), start
-    if hasattr(draws, "posterior") and hasattr(draws, "settings"):
-        draws, began = draws.draws(), draws.settings["start"]
+    targets: dict[str, Target] = {}
+    began = start
+    if hasattr(draws, "own_engine"):
+        draws, targets, began = draws.values, draws.targets, draws.settings["start"]
     if not math.isclose(began, start, abs_tol=1e-9):
         raise InputError(
             f"The fit's initial state is that at t = {began:g}, but times begins at {start:g}. "

@@ -177,7 +177,7 @@ class Fit:
                 the data end.
             record: As for `simulate`. A flow is counted since the previous time; 0 at first.
             draws: About how many evenly spaced draws to use; by default, all.
-            seed: For process noise.
+            seed: For process noise, and for the steps of a `RandomWalk` after the data end.
             throw: If False, a run that fails is NaN and raises nothing.
 
         Returns:
@@ -197,7 +197,8 @@ class Fit:
             "Use fewer draws, or record fewer names or times.",
         )
         scenario = Scenario(params, since, initial).checked(model)
-        solution = fitted.run(scenario, grid, method, names, as_key(seed))
+        key = as_key(seed)
+        solution = fitted.until(grid[-1], key, model).run(scenario, grid, method, names, key)
         if throw:
             raise_failure(model, solution.failure, None)
         kept = {
@@ -226,7 +227,9 @@ class Fit:
         model = None if self._model is None else self.model
         engine = None if self._problem is None else self._problem.likelihood.engine
         single = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1
-        return FittedModel(groups, self.settings, model, self._targets, engine, single)
+        return FittedModel(
+            groups, self.settings, pooled(groups["posterior"]), model, self._targets, engine, single
+        )
 
     def _engine(self, method: Method | None) -> Method | None:
         return self._fitted().engine(method, mean_path=False)

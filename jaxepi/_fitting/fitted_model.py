@@ -1,10 +1,11 @@
 """Running a fitted model at its draws: with which engine, and conditioned on which data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
@@ -12,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jaxepi._base.errors import InputError, warn
 from jaxepi._calibration.conditioning import Conditioning
 from jaxepi._calibration.prediction import ConditionedRuns, Models, from_start, through_data
+from jaxepi._calibration.random_walk import walked_on
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.targets import Target, place
@@ -20,8 +22,8 @@ from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._ensembles.variation import Variant
 from jaxepi._fitting import filtered_states
-from jaxepi._numerics.types import PyTree
-from jaxepi._results.fit_storage import reattach
+from jaxepi._numerics.types import Params, PyTree
+from jaxepi._results.fit_storage import has_walks, reattach, stored_targets
 
 _UNLIKE = (
     "The fit has process noise, but only the model that was fitted can follow its data, so these "
@@ -36,6 +38,7 @@ class FittedModel:
 
     Attributes:
         groups: The fit's groups, whose "posterior" holds the draws to be run.
+        values: Those draws along one leading axis.
         model: None if the fit was loaded without one.
         own_engine: The engine of the fit's likelihood; None if the fit was loaded.
         single: Whether the fit has one draw only, as from `MAP`.
@@ -43,6 +46,7 @@ class FittedModel:
 
     groups: Mapping[str, xr.Dataset]
     settings: Mapping[str, Any]
+    values: Params
     model: AbstractModel | None
     targets: Mapping[str, Target]
     own_engine: Method | None
@@ -58,6 +62,19 @@ class FittedModel:
             return LinearNoisePaths(method)
         return method
 
+    def until(self, end: float, key: PRNGKeyArray, model: AbstractModel) -> "FittedModel":
+        """With each random walk carried on to `end`. A single draw takes the mean of each step.
+
+        `model` stands in for the fitted one, if the fit was loaded without it.
+        """
+        if not has_walks(self.settings["model"]):
+            return self
+        model = model if self.model is None else self.model
+        targets = self.targets or stored_targets(model, self.settings["model"])
+        seed = None if self.single else np.asarray(jax.random.key_data(key)).tolist()
+        targets, values = walked_on(model, targets, self.values, end, seed)
+        return replace(self, targets=targets, values=values)
+
     def run(
         self,
         scenario: Scenario,
@@ -68,7 +85,7 @@ class FittedModel:
     ) -> Solution:
         """One run for each draw. After a fit with process noise, it is conditioned on the data."""
         assert self.model is not None
-        models = Models(self.model, self.targets, pooled(self.groups["posterior"]))
+        models = Models(self.model, self.targets, self.values)
         if filtered_states.GROUP not in self.groups:
             return from_start(models, scenario, times, method, record, key)
         given = self._conditioning(models, self.single)
@@ -85,15 +102,17 @@ class FittedModel:
         model, targets = self.model, self.targets
         try:
             if model is None:
-                model, targets = reattach(variants[0].model, self.settings["model"])
+                model, stored = reattach(variants[0].model, self.settings["model"])
+                targets = targets or stored
         except InputError:
             model = None
         if model is None or any(_outline(each.model) != _outline(model) for each in variants):
             warn(_UNLIKE)
             return ()
-        posterior = self.groups["posterior"]
-        models = Models(model, targets, pooled(posterior))
-        mean_path = posterior.sizes["draw"] == 1 and not isinstance(method, Stochastic)
+        models = Models(model, targets, self.values)
+        mean_path = self.groups["posterior"].sizes["draw"] == 1 and not isinstance(
+            method, Stochastic
+        )
         given = self._conditioning(models, mean_path)
 
         def scenario(variant: Variant) -> Scenario | None:

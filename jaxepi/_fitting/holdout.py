@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.methods.method import FitMethod, Options
+from jaxepi._calibration.methods.reparameterisation import reparameterised
 from jaxepi._calibration.observation.series import Series
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.predictive import at_draws, predictive_keys
@@ -109,12 +110,13 @@ def refit(
     blanked = [eqx.tree_at(lambda s: s.values, s, _until(s, cut)) for s in whole.data.series]
     informative = [series for series in blanked if not np.isnan(series.values).all()]
     key = as_key(seed if isinstance(seed, int) else np.array(seed, np.uint32))
-    draws = method.run(_with_series(whole, informative), key, options)
+    earlier = reparameterised(_with_series(whole, informative), key)
+    draws = method.run(earlier, key, options)
 
     single = draws.positions.shape[:2] == (1, 1)
     positions = np.repeat(draws.positions, _REPLICATES, 1) if single else draws.positions
     own, filter_keys = predictive_keys(key)[0], None if single else draws.keys
-    found = at_draws(_with_series(whole, blanked), positions, own, filter_keys, single)
+    found = at_draws(_with_series(earlier, blanked), positions, own, filter_keys, single)
     kept = slice(1 if single else None)
     centres = found["fitted"]
     listed: list[FittedSeries] = []

@@ -15,6 +15,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.runtime import version
 from jaxepi._calibration import NUTS, Observed
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
+from jaxepi._calibration.methods.reparameterisation import reparameterised
 from jaxepi._calibration.observation.data import by_own_strata
 from jaxepi._calibration.observation.series import Series
 from jaxepi._calibration.posterior import Posterior, prior_positions
@@ -54,7 +55,8 @@ def fit(
         priors: numpyro distributions by name. A name is a parameter; or a compartment, for its
             initial value ("initial.B" if a parameter has the same name); or an extra quantity that
             a series reads from `p`. A prior on an array or on a time-varying parameter is drawn
-            independently for each value. `Piecewise(times, distribution)` makes one time-varying.
+            independently for each value. `Piecewise(times, distribution)` makes one time-varying,
+            and so does a `RandomWalk`. A function of `p` that gives a distribution is a hierarchy.
         start: The time, or date, of the initial state.
         method: `NUTS()` (the default), `MAP()`, `SVI()` or `PMMH(filter)`.
         likelihood: `ODE()` or `MeanField()` (the default), or `LinearNoise()` for process noise.
@@ -83,8 +85,9 @@ def fit(
     posterior = Posterior.of(model, observed, priors, start, likelihood if own is None else own)
     key = as_key(seed)
     with on_device(device):
-        draws = method.run(posterior, key, Options(progress, checkpoint, overwrite, device))
-        groups = _groups(posterior, draws, key)
+        tuned = reparameterised(posterior, key)
+        draws = method.run(tuned, key, Options(progress, checkpoint, overwrite, device))
+        groups = _groups(tuned, draws, key)
     settings = {
         "method": type(method).__name__,
         "method_settings": eqx.tree_pformat(method, width=10_000),

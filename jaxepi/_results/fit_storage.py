@@ -13,12 +13,14 @@ import xarray as xr
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._base.netcdf import check_stamp, stamp, write_netcdf
+from jaxepi._calibration.random_walk import Walk
 from jaxepi._declaration import AbstractModel, Interpolated, Piecewise
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.targets import Target
 
 FILE = "fit.nc"
-FORMAT = 2  # Adds the filtered states. A fit that has none is still written in format 1.
+# 2 adds the filtered states, and 3 random walks. A fit takes the first format that holds it.
+FORMAT = 3
 _SCHEDULES = {"Piecewise": Piecewise, "Interpolated": Interpolated}
 
 
@@ -31,7 +33,7 @@ def save_fit(
 ) -> None:
     """Write the file whole, or not at all."""
     attrs = {
-        **stamp("fit", FORMAT if "filter" in settings else 1),
+        **stamp("fit", 3 if has_walks(settings["model"]) else 2 if "filter" in settings else 1),
         "seed": json.dumps(settings["seed"]),
         "model_results": json.dumps(model_results),
     }
@@ -59,6 +61,8 @@ def describe_model(model: AbstractModel, targets: Mapping[str, Target]) -> dict[
             "schedule": None if target.schedule is None else type(target.schedule).__name__,
             "times": np.asarray(times).tolist() if hasattr(times, "shape") else None,
         }
+        if target.walk is not None:
+            places[key]["walk"] = target.walk.described()
     return {
         "name": model.name,
         "time_unit": model.calendar.unit,
@@ -66,6 +70,25 @@ def describe_model(model: AbstractModel, targets: Mapping[str, Target]) -> dict[
         "targets": places,
         "parts": _parts(model, {t.name for t in targets.values() if not t.initial}),
     }
+
+
+def has_walks(described: Mapping[str, Any]) -> bool:
+    """Whether any fitted quantity is a random walk."""
+    return any("walk" in place for place in described["targets"].values())
+
+
+def stored_targets(model: AbstractModel, described: Mapping[str, Any]) -> dict[str, Target]:
+    """Where the draws go."""
+    targets = {}
+    for key, place in described["targets"].items():
+        schedule = None
+        if place["times"] is not None:
+            schedule = _SCHEDULES[place["schedule"]](place["times"], np.zeros(len(place["times"])))
+        elif place["schedule"] is not None:
+            schedule = model.parameters.get(place["name"])
+        walk = Walk.restored(place["walk"]) if "walk" in place else None
+        targets[key] = Target(place["name"], place["initial"], schedule, walk)
+    return targets
 
 
 def _parts(model: AbstractModel, fitted: set[str]) -> dict[str, str]:
@@ -88,14 +111,7 @@ def reattach(
 ) -> tuple[AbstractModel, dict[str, Target]]:
     """The model as it was fitted, and where the draws go; refused if it is a different model."""
     model = model._with(calendar=Calendar(described["time_unit"], described["origin"])).dated()
-    targets = {}
-    for key, place in described["targets"].items():
-        schedule = None
-        if place["times"] is not None:
-            schedule = _SCHEDULES[place["schedule"]](place["times"], np.zeros(len(place["times"])))
-        elif place["schedule"] is not None:
-            schedule = model.parameters.get(place["name"])
-        targets[key] = Target(place["name"], place["initial"], schedule)
+    targets = stored_targets(model, described)
     now = _parts(model, {t.name for t in targets.values() if not t.initial})
     if changed := [name for name, was in described["parts"].items() if now.get(name) != was]:
         raise InputError(

@@ -1,0 +1,136 @@
+"""Priors that depend on other quantities: functions of `p`, and the steps of random walks."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+from numpyro.distributions import Distribution
+
+from jaxepi._base.errors import InputError, listing
+from jaxepi._calibration.labelled_distributions import aligned_distribution, is_flat, spread_over
+from jaxepi._calibration.random_walk import Walk, broadcast
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.names import Names, error_context, overridden, parameters_read
+from jaxepi._declaration.targets import Target, aligned_for, place
+from jaxepi._declaration.values import Function
+
+Shape = tuple[int, ...]
+
+
+class Conditional(eqx.Module):
+    """A prior that is a function of `p`, for a quantity of some shape."""
+
+    function: Function
+    target: Target
+    shape: Shape = eqx.field(static=True)
+
+    def distribution(self, model: AbstractModel, p: Names, key: str) -> Distribution:
+        """What is drawn, given the quantities above it."""
+        with error_context(f"the prior of {key!r}"):
+            found = self.function(p)
+            if not isinstance(found, Distribution) or is_flat(found):
+                raise InputError(
+                    f"the function must return a proper numpyro distribution, not {found!r:.60}. "
+                    "A value that follows from the others is a parameter of the model."
+                )
+        what = f"The prior of {key!r}"
+        found = aligned_distribution(
+            found, partial(aligned_for, model, self.target, what=what), what
+        )
+        return spread_over(key, found, self.shape, self.target.schedule is not None)
+
+    def value(self, drawn: Array, p: Names) -> Array:
+        """The quantity itself."""
+        return drawn
+
+
+class Steps(eqx.Module):
+    """The steps of a random walk.
+
+    Attributes:
+        shape: The number of periods, then the shape that the model gives the parameter.
+    """
+
+    walk: Walk
+    first: Callable[[Names], Array]
+    shape: Shape = eqx.field(static=True)
+
+    def distribution(self, model: AbstractModel, p: Names, key: str) -> Distribution:
+        """That of the new part of each step."""
+        with error_context(f"the random walk of {key!r}"):
+            given = [self.walk.scale(p), *([self.walk.damping(p)] if self.walk.damping else [])]
+            with parameters_read():  # The steps do not depend on it.
+                first = self.first(p)
+            shape = self.shape[1:] or np.broadcast_shapes(*map(np.shape, (first, *given)))
+            scale, *_ = (broadcast(each, shape) for each in (*given, first))
+        return dist.Normal(0.0, scale).expand((self.shape[0] - 1, *shape))
+
+    def value(self, drawn: Array, p: Names) -> Array:
+        """The parameter in each period."""
+        return self.walk.values(self.first(p), drawn, p)
+
+
+Dependent = Conditional | Steps
+
+
+class _Waiting(Exception):
+    """A prior has read a quantity whose own prior is not yet in order."""
+
+
+def _wait(p: Names) -> None:
+    raise _Waiting
+
+
+def given(model: AbstractModel, targets: Mapping[str, Target], values: Mapping[str, Any]) -> Names:
+    """The `p` of a prior: the constant parameters, and the fitted quantities by their names."""
+    constant = {
+        key: values[key]
+        for key, target in targets.items()
+        if key in values and not target.initial and target.schedule is None
+    }
+    others = {key: value for key, value in values.items() if key not in constant}
+    return overridden(place(model, targets, constant).constants(), others)
+
+
+def in_order(
+    model: AbstractModel,
+    targets: Mapping[str, Target],
+    dependents: Mapping[str, Dependent],
+    known: Mapping[str, jax.ShapeDtypeStruct],
+) -> tuple[list[tuple[str, tuple[str, ...], Shape]], set[str]]:
+    """Put each dependent prior after those that it reads, given the shapes of the other values.
+
+    Returns:
+        For each, its name, the fitted quantities that its distribution reads, and the shape of its
+        unconstrained values; and every name that is read at all.
+    """
+    known, ordered, read = dict(known), [], set[str]()
+
+    def trace(key: str, values: Mapping[str, Array]) -> Array:
+        waiting = {n: Function(_wait, "p", n) for n in dependents if n not in known}
+        p = overridden(given(model, targets, values), waiting)
+        with parameters_read() as parents:
+            prior = dependents[key].distribution(model, p, key)
+        with parameters_read() as others:
+            value = dependents[key].value(jnp.ones(prior.shape()), p)
+        free = tuple(dist.biject_to(prior.support).inverse_shape(prior.shape()))
+        ordered.append((key, tuple(n for n in known if n in parents), free))
+        read.update(parents, others)
+        return value
+
+    while pending := [key for key in dependents if key not in known]:
+        for key in pending:
+            try:
+                known[key] = jax.eval_shape(partial(trace, key), dict(known))
+                break
+            except _Waiting:
+                continue
+        else:
+            raise InputError(f"The priors of {listing(pending)} depend on themselves, in a circle.")
+    return ordered, read

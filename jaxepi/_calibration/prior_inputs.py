@@ -1,0 +1,138 @@
+"""Reading the priors that users give: what each stands for in the model, and with what shape."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from numpyro.distributions import Distribution
+
+from jaxepi._base.errors import InputError
+from jaxepi._calibration.hierarchy import Conditional, Shape, Steps
+from jaxepi._calibration.labelled_distributions import (
+    aligned_distribution,
+    is_labelled_distribution,
+    spread_over,
+)
+from jaxepi._calibration.random_walk import Fixed, Named, RandomWalk, Walk
+from jaxepi._declaration import AbstractModel, Piecewise
+from jaxepi._declaration.placement import warn_if_ambiguous
+from jaxepi._declaration.schedules import Schedule, Undrawn
+from jaxepi._declaration.targets import Target, aligned_for, read_key
+from jaxepi._declaration.values import Function, as_floats
+
+
+def interpret(
+    model: AbstractModel, priors: Mapping[str, Any], span: tuple[float, float] | None
+) -> tuple[dict[str, Any], dict[str, Target]]:
+    """The priors by name, and the places of the fitted quantities. A walk adds its own priors."""
+    found: dict[str, Any] = {}
+    targets: dict[str, Target] = {}
+    for key, prior in priors.items():
+        if not isinstance(prior, RandomWalk):
+            found[key], targets[key] = _interpret(model, key, prior)
+        elif span is not None:
+            own, places = _walk(model, key, prior, span)
+            if taken := [n for n in own if n != key and (n in priors or n in model.parameters)]:
+                raise InputError(
+                    f"The random walk of {key!r} reports a setting as {taken[0]!r}, and that name "
+                    f"is taken. Give the setting as {taken[0]!r}, and its prior under that name."
+                )
+            found, targets = found | own, targets | places
+        if span is None and (key not in found or isinstance(found[key], Conditional)):
+            raise InputError(
+                f"The prior of {key!r} is a random walk or depends on others, and independent "
+                "priors are needed here. Give a fit, or a dict of draws."
+            )
+    return found, targets
+
+
+def first_of(key: str) -> str:
+    """The name of the prior of a walk's first value."""
+    return f"{key}[0]"
+
+
+def _walk(
+    model: AbstractModel, key: str, given: RandomWalk, span: tuple[float, float]
+) -> tuple[dict[str, Any], dict[str, Target]]:
+    name, initial = read_key(model, key, "priors")
+    if initial:
+        raise InputError(
+            f"A RandomWalk is the prior of a parameter, and {key!r} is an initial value."
+        )
+    current = model.parameters.get(name)
+    shape = getattr(current, "shape", ())
+    if isinstance(current, Schedule):
+        shape = getattr(current.values, "shape", ())[1:]
+    found: dict[str, Any] = {}
+
+    def setting(label: str, value: Any, over: Shape) -> Named | Fixed:
+        if isinstance(value, str):
+            return Named(value)
+        if not callable(value):
+            return Fixed(aligned_for(model, Target(name, False), value, f"{label!r}"))
+        found[label] = _prior(model, label, Target(name, False), value, over)
+        return Named(label)
+
+    first = setting(first_of(key), given.first, shape)
+    damped = callable(given.damping) or isinstance(given.damping, str) or np.any(given.damping)
+    scale = setting(f"{key}_scale", given.scale, ())
+    damping = setting(f"{key}_damping", given.damping, ()) if damped else None
+    walk = Walk(np.array(given.every), given.link, scale, damping)
+    times = walk.times(*span)
+    targets = {key: Target(name, False, Piecewise(times, np.zeros(len(times))), walk)}
+    targets |= {label: Target(label, False) for label in found if label != first_of(key)}
+    return found | {key: Steps(walk, first, (len(times), *shape))}, targets
+
+
+def _is_distribution(value: object) -> bool:
+    return isinstance(value, Distribution)
+
+
+def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]:
+    """A prior's distributions, spread over what they stand for, and its place in the model."""
+    name, initial = read_key(model, key, "priors")
+    current = None if initial else model.parameters.get(name)
+    schedule = prior if isinstance(prior, Schedule) else current
+    schedule = model.calendar.convert(schedule) if isinstance(schedule, Schedule) else None
+    if isinstance(prior, Schedule):
+        if initial or not isinstance(prior.values, Undrawn | Function):
+            raise InputError(
+                f"The prior of {key!r} must be a parameter's, with distributions in it."
+            )
+        prior = prior.values.prior if isinstance(prior.values, Undrawn) else prior.values
+        schedule = eqx.tree_at(lambda s: s.values, schedule, np.zeros(()))
+    shape = model.shape if initial else getattr(current, "shape", ())
+    if schedule is not None:
+        shape = getattr(schedule.values, "shape", ()) or getattr(schedule.times, "shape", ())
+    target = Target(name, initial, schedule)
+    return _prior(model, key, target, prior, shape), target
+
+
+def _prior(model: AbstractModel, key: str, target: Target, prior: Any, shape: Shape) -> Any:
+    name, initial, schedule = target.name, target.initial, target.schedule
+    what = f"The prior of {key!r}"
+    if callable(prior) and not _is_distribution(prior):
+        if isinstance(prior, type):
+            raise InputError(f"{what} needs its arguments, as in {prior.__name__}(...).")
+        return Conditional(Function(prior, "p", what), target, shape)
+
+    def arranged(each: Any, listed: bool) -> Any:
+        own = Target(name, initial) if listed else target
+        align = partial(aligned_for, model, own, what=what)
+        if not _is_distribution(each):
+            return align(each) if listed else each
+        if not is_labelled_distribution(each) and not listed and schedule is None:
+            warn_if_ambiguous(model, name, each.shape(), initial=initial)
+        return aligned_distribution(each, align, what)
+
+    if isinstance(prior, list | tuple) and any(map(_is_distribution, prior)):
+        prior = [arranged(each, True) for each in prior]
+        if shape and shape[0] != len(prior):
+            raise InputError(f"The prior of {key!r} lists {len(prior)} values, not {shape[0]}.")
+        return tuple(
+            spread_over(key, each, shape[1:]) if _is_distribution(each) else as_floats(each, key)
+            for each in prior
+        )
+    return spread_over(key, arranged(prior, False), shape, along_first=schedule is not None)
