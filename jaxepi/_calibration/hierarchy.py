@@ -1,5 +1,6 @@
 """Priors that depend on other quantities: functions of `p`, and the steps of random walks."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from jaxepi._calibration.labelled_distributions import aligned_distribution, is_
 from jaxepi._calibration.random_walk import Walk, broadcast
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import Names, error_context, overridden, parameters_read
-from jaxepi._declaration.targets import Target, aligned_for, place
+from jaxepi._declaration.targets import Target, aligned_for, place, shape_in_functions
 from jaxepi._declaration.values import Function
 
 Shape = tuple[int, ...]
@@ -43,11 +44,19 @@ class Conditional(eqx.Module):
         found = aligned_distribution(
             found, partial(aligned_for, model, self.target, what=what), what
         )
-        return spread_over(key, found, self.shape, self.target.schedule is not None)
+        shape, timed = self.shape, self.target.schedule is not None
+        # The function sees a dimension for each of the model's axes, and may give the same.
+        if (wide := shape_in_functions(model, self.target)) and len(found.shape()) == len(wide):
+            shape = (*shape[:timed], *wide)
+        return spread_over(key, found, shape, timed)
 
     def value(self, drawn: Array, p: Names) -> Array:
         """The quantity itself."""
-        return drawn
+        return (
+            drawn.reshape(self.shape)
+            if drawn.size == math.prod(self.shape) and self.shape
+            else drawn
+        )
 
 
 class Steps(eqx.Module):
@@ -55,11 +64,13 @@ class Steps(eqx.Module):
 
     Attributes:
         shape: The number of periods, then the shape that the model gives the parameter.
+        wide: The parameter's `shape_in_functions`.
     """
 
     walk: Walk
     first: Callable[[Names], Array]
     shape: Shape = eqx.field(static=True)
+    wide: Shape | None = eqx.field(static=True)
 
     def distribution(self, model: AbstractModel, p: Names, key: str) -> Distribution:
         """That of the new part of each step."""
@@ -68,12 +79,12 @@ class Steps(eqx.Module):
             with parameters_read():  # The steps do not depend on it.
                 first = self.first(p)
             shape = self.shape[1:] or np.broadcast_shapes(*map(np.shape, (first, *given)))
-            scale, *_ = (broadcast(each, shape) for each in (*given, first))
+            scale, *_ = (broadcast(each, shape, self.wide) for each in (*given, first))
         return dist.Normal(0.0, scale).expand((self.shape[0] - 1, *shape))
 
     def value(self, drawn: Array, p: Names) -> Array:
         """The parameter in each period."""
-        return self.walk.values(self.first(p), drawn, p)
+        return self.walk.values(self.first(p), drawn, p, self.wide)
 
 
 Dependent = Conditional | Steps
@@ -95,7 +106,9 @@ def given(model: AbstractModel, targets: Mapping[str, Target], values: Mapping[s
         if key in values and not target.initial and target.schedule is None
     }
     others = {key: value for key, value in values.items() if key not in constant}
-    return overridden(place(model, targets, constant).constants(), others)
+    p = overridden(place(model, targets, constant).constants(), others)
+    p._along = {name: axes for name, axes in p._along.items() if name not in others}
+    return p
 
 
 def in_order(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,9 +14,13 @@ from jaxepi import _random
 from jaxepi._calibration.conditioning import Conditioning, Past
 from jaxepi._calibration.predictive import forecast_keys
 from jaxepi._declaration import AbstractModel, Impulse, StepModel
+from jaxepi._declaration.inputs import DerivedInitial
+from jaxepi._declaration.layout import StateLayout
+from jaxepi._declaration.names import Names
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.system import State
 from jaxepi._declaration.targets import Target, place
+from jaxepi._declaration.triggers import Trigger, conditions, refuse_triggers
 from jaxepi._engines.core.failure import Failure
 from jaxepi._engines.core.method import Method, Solution, Stochastic, zero_counts
 from jaxepi._engines.core.time_grid import steps_by
@@ -204,14 +208,24 @@ def _carry_on(
         return Solution(values, failure)
     state = jax.tree.map(jnp.nan_to_num, state)
     pending = tuple(
-        Impulse(jnp.where(times <= end, -jnp.inf, times), impulse.change)
+        impulse
+        if isinstance(impulse, Trigger)
+        else Impulse(jnp.where(times <= end, -jnp.inf, times), impulse.change)
         for impulse, times in zip(model.impulses, model.impulse_times(), strict=True)
     )
     model, first = model._with(impulses=pending), end
     if isinstance(method, Stepper):
+        if any(each.flag not in state for each in conditions(model)):
+            refuse_triggers(
+                model, "A fit with process noise had no such condition, so its scenario"
+            )
         method = _Resumed(method, start, state)
     else:
-        model = model.bind(None, {name: state[name] for name in model.compartments})
+        what = f"After a fit with process noise, {type(method).__name__}()"
+        refuse_triggers(model, what, "use a stochastic method")
+        model = model._with(
+            initial_layers=(_WholeState({n: state[n] for n in model.compartments}),)
+        )
         if isinstance(model, StepModel):
             model = model._with(history={name: state[name] for name in model.history})
             first = jnp.minimum(start + model.dt * steps_by(start, end, model.dt), end)
@@ -223,6 +237,21 @@ def _carry_on(
             later = later.at[0].add(totals[name][-1] - totals[name][-2])
         values[name] = jnp.concatenate([values[name], later])
     return Solution(values, failure.then(found.failure))
+
+
+class _WholeState(DerivedInitial):
+    """An initial state that is given with its stages."""
+
+    state: State
+
+    def declared(self, layout: StateLayout) -> Self:
+        return self
+
+    def __call__(self, model: AbstractModel, before: State, p: Names, draw: object) -> State:
+        return self.state
+
+    def stratified(self, layer: object, change: object) -> Self:
+        raise NotImplementedError  # It lasts for one run.
 
 
 class _Resumed(Stochastic):

@@ -17,9 +17,10 @@ from jaxepi._calibration.labelled_distributions import (
 )
 from jaxepi._calibration.random_walk import Fixed, Named, RandomWalk, Walk
 from jaxepi._declaration import AbstractModel, Piecewise
+from jaxepi._declaration.alignment import shape_of
 from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.schedules import Schedule, Undrawn
-from jaxepi._declaration.targets import Target, aligned_for, read_key
+from jaxepi._declaration.targets import Target, aligned_for, axes_for, read_key, shape_in_functions
 from jaxepi._declaration.values import Function, as_floats
 
 
@@ -65,6 +66,8 @@ def _walk(
     shape = getattr(current, "shape", ())
     if isinstance(current, Schedule):
         shape = getattr(current.values, "shape", ())[1:]
+    if (own := model.axes_of_parameter(name)) is not None:
+        shape = shape_of(own)
     found: dict[str, Any] = {}
 
     def setting(label: str, value: Any, over: Shape) -> Named | Fixed:
@@ -83,7 +86,9 @@ def _walk(
     times = walk.times(*span)
     targets = {key: Target(name, False, Piecewise(times, np.zeros(len(times))), walk)}
     targets |= {label: Target(label, False) for label in found if label != first_of(key)}
-    return found | {key: Steps(walk, first, (len(times), *shape))}, targets
+    return found | {
+        key: Steps(walk, first, (len(times), *shape), shape_in_functions(model, targets[key]))
+    }, targets
 
 
 def _is_distribution(value: object) -> bool:
@@ -103,9 +108,14 @@ def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]
             )
         prior = prior.values.prior if isinstance(prior.values, Undrawn) else prior.values
         schedule = eqx.tree_at(lambda s: s.values, schedule, np.zeros(()))
-    shape = model.shape if initial else getattr(current, "shape", ())
+    own = axes_for(model, Target(name, initial))
+    shape = getattr(current, "shape", ()) if own is None else shape_of(own)
     if schedule is not None:
-        shape = getattr(schedule.values, "shape", ()) or getattr(schedule.times, "shape", ())
+        # Any other prior says for itself whether the strata share their values.
+        by_stratum = own is not None and (not _is_distribution(prior) or not prior.shape())
+        times = getattr(schedule.times, "shape", ())
+        strata = shape if by_stratum and times and not isinstance(prior, list | tuple) else ()
+        shape = getattr(schedule.values, "shape", ()) or (*times, *strata)
     target = Target(name, initial, schedule)
     return _prior(model, key, target, prior, shape), target
 

@@ -17,7 +17,7 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel, Piecewise
 from jaxepi._declaration.names import Names
-from jaxepi._declaration.targets import Target, place
+from jaxepi._declaration.targets import Target, place, shape_in_functions
 from jaxepi._declaration.values import as_floats
 from jaxepi._numerics.types import Params
 
@@ -106,10 +106,12 @@ class Named(eqx.Module):
         return p[self.name]
 
 
-def broadcast(setting: Array, shape: tuple[int, ...]) -> Array:
-    """A setting for each stratum of a walk."""
+def broadcast(setting: Array, shape: tuple[int, ...], wide: tuple[int, ...] | None) -> Array:
+    """A setting for each stratum of a walk, whose shape inside functions is `wide`."""
     try:
-        return jnp.broadcast_to(setting, shape)
+        return jnp.broadcast_to(
+            setting, wide if wide and setting.ndim == len(wide) else shape
+        ).reshape(shape)
     except ValueError:
         raise InputError(
             f"first, scale or damping has shape {setting.shape}, and the parameter {shape}."
@@ -155,15 +157,18 @@ class Walk(eqx.Module):
         times = start + self.every * np.arange(max(count, 1))
         return np.minimum(times, max(start, end))  # Rounding must not put the last one after it.
 
-    def values(self, first: Array, innovations: Array, p: Names) -> Array:
+    def values(
+        self, first: Array, innovations: Array, p: Names, wide: tuple[int, ...] | None
+    ) -> Array:
         """The parameter in each period, from the new part of each step."""
         link, inverse, _ = _LINKS[self.link]
         steps, none = innovations, jnp.zeros((1, *innovations.shape[1:]))
         if self.damping is not None:
-            damping = broadcast(self.damping(p), none.shape[1:])
+            damping = broadcast(self.damping(p), none.shape[1:], wide)
             steps = jax.lax.scan(lambda last, new: (damping * last + new,) * 2, none[0], steps)[1]
         return inverse(
-            link(broadcast(first, none.shape[1:])) + jnp.cumsum(jnp.concatenate([none, steps]), 0)
+            link(broadcast(first, none.shape[1:], wide))
+            + jnp.cumsum(jnp.concatenate([none, steps]), 0)
         )
 
 
@@ -199,12 +204,7 @@ def walked_on(
         if seed is not None:
             noise = np.random.default_rng([*seed, index]).standard_normal(noise.shape)
 
-        def settings(drawn: Params, walk: Walk = walk, shape: Any = kept.shape[2:]) -> Any:
-            p = place(model, targets, drawn).constants()
-            damping = walk.damping(p) if walk.damping else jnp.zeros(())
-            return broadcast(walk.scale(p), shape), broadcast(damping, shape)
-
-        scale, damping = map(np.asarray, jax.vmap(settings)(dict(draws)))
+        scale, damping = map(np.asarray, _settings(model, targets, name, dict(draws)))
         link, inverse = _ON_HOST[walk.link]
         with np.errstate(all="ignore"):  # A draw that has reached a bound stays there.
             before, last = link(kept[[-min(2, len(kept)), -1]])
@@ -218,3 +218,18 @@ def walked_on(
             replace(target, schedule=schedule),
         )
     return new_targets, found
+
+
+@eqx.filter_jit
+def _settings(
+    model: AbstractModel, targets: Mapping[str, Target], name: str, draws: Params
+) -> tuple[Array, Array]:
+    """The scale and the damping of a walk, for each draw and stratum."""
+    walk, wide = targets[name].walk, shape_in_functions(model, targets[name])
+
+    def at(drawn: Params) -> tuple[Array, Array]:
+        p, shape = place(model, targets, drawn).constants(), drawn[name].shape[1:]
+        damping = walk.damping(p) if walk.damping else jnp.zeros(())
+        return broadcast(walk.scale(p), shape, wide), broadcast(damping, shape, wide)
+
+    return jax.vmap(at)(draws)

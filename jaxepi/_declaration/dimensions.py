@@ -4,13 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._declaration.alignment import shape_of
-from jaxepi._declaration.system import AbstractModel
+from jaxepi._declaration.alignment import Axes, shape_of
+
+DESCRIPTION = "long_name"  # The attribute that the CF conventions name, and xarray plots.
 
 
-def dimensions(model: AbstractModel, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
-    """Labels by dimension. Dimensions that are not the model's axes are numbered after `name`."""
-    axes = model.axes_of(name)
+def described(words: str) -> dict[str, str]:
+    """The attributes of an array that has this description, which may be empty."""
+    return {DESCRIPTION: words} if words else {}
+
+
+def dimensions(axes: Axes, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Labels by dimension. If the shape is not that of the axes, they are numbered after `name`."""
     if shape != shape_of(axes):
         axes = {f"{name}_dim_{i}": tuple(range(n)) for i, n in enumerate(shape)}
     return {axis: _coordinate(labels) for axis, labels in axes.items()}

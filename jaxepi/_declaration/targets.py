@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxepi._base.errors import unknown
-from jaxepi._declaration.alignment import aligned
+from jaxepi._declaration.alignment import Axes, aligned
 from jaxepi._declaration.by_axes import aligned_along
 from jaxepi._declaration.inputs import as_initial, as_parameters
 from jaxepi._declaration.labels import labels_of
@@ -72,3 +72,18 @@ def aligned_for(model: AbstractModel, target: Target, value: Any, what: str, lea
     if target.name in model.parameter_axes:
         return aligned_along(value, model.parameter_axes[target.name], model.axes, what, lead)
     return aligned(value, model.axes, what, form_of(model, target.name, value, lead), lead)
+
+
+def axes_for(model: AbstractModel, target: Target) -> Axes | None:
+    """The axes that a target's values are declared to lie along, if any."""
+    return (
+        model.layout.axes(target.name) if target.initial else model.axes_of_parameter(target.name)
+    )
+
+
+def shape_in_functions(model: AbstractModel, target: Target) -> tuple[int, ...] | None:
+    """If a target lacks some axes, its shape with a dimension of length 1 for each of those."""
+    own = axes_for(model, target)
+    if own is None or not own.keys() < model.axes.keys():
+        return None
+    return tuple(len(labels) if axis in own else 1 for axis, labels in model.axes.items())

@@ -151,7 +151,7 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
                 other, own, _ = prepare(scenarios[name], asked, method, params, initial)
                 if not np.array_equal(own, times):
                     raise InputError("Its model must have the baseline's calendar.")
-                as_grid(grid, other._with(axes={}))  # for its checks
+                as_grid(grid, other)  # for its checks
                 if other.axes != model.axes and _reordered(model, other):
                     raise InputError("Its axes and their labels must be in the baseline's order.")
                 variants.append(Variant(other, targets | drawn, Scenario()))
@@ -160,8 +160,12 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
                     Variant(model, targets | drawn, Scenario.of(scenarios[name], model))
                 )
             (changed := variants[-1].at(first)).check()
-            if recorded_shapes(changed, as_record(record, changed)) != shapes:
-                raise InputError("What it records must have the same shapes as the baseline's.")
+            if recorded_shapes(changed, as_record(record, changed)) != shapes or _other_axes(
+                example, changed, record
+            ):
+                raise InputError(
+                    "What it records must have the same shapes and axes as the baseline's."
+                )
 
     for variant, values in itertools.product(variants, _extremes(grid, draws)):
         check_indices(variant.at(values), times)
@@ -204,6 +208,12 @@ def _extremes(grid: Params, draws: Params) -> list[dict[str, np.ndarray]]:
 def _reordered(model: AbstractModel, other: AbstractModel) -> bool:
     own, theirs = ({axis: set(labels) for axis, labels in m.axes.items()} for m in (model, other))
     return own == theirs
+
+
+def _other_axes(model: AbstractModel, other: AbstractModel, record: tuple[str, ...]) -> bool:
+    """Whether one name lies along different ones of the axes that two models share."""
+    shared = model.layout != other.layout and model.axes == other.axes
+    return shared and any(list(model.axes_of(n)) != list(other.axes_of(n)) for n in record)
 
 
 def _count(runs: Any, method: Method, grid: Params, draws: Params) -> int:

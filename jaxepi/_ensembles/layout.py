@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import Calendar
-from jaxepi._declaration.dimensions import dimensions
+from jaxepi._declaration.dimensions import described, dimensions
 from jaxepi._engines.request import recorded_shapes
 
 
@@ -24,6 +24,7 @@ class Layout:
         flows: The names that are counts since the previous time.
         calendar: How the times are to be read.
         extinction: Whether the last cells say, for each time, that nobody is infected.
+        descriptions: The model's words for the recorded names that have any.
     """
 
     times: np.ndarray
@@ -32,6 +33,7 @@ class Layout:
     flows: tuple[str, ...]
     calendar: Calendar
     extinction: bool
+    descriptions: Mapping[str, str]
 
     @staticmethod
     def of(model: AbstractModel, times: Any, record: tuple[str, ...], extinction: bool) -> "Layout":
@@ -39,11 +41,16 @@ class Layout:
         dims: dict[str, tuple[str, ...]] = {}
         labels: dict[str, np.ndarray] = {}
         for name, shape in recorded_shapes(model, record).items():
-            own = dimensions(model, name, shape)
+            own = dimensions(model.axes_of(name), name, shape)
             dims[name] = tuple(own)
             labels |= own
         flows = tuple(name for name in record if name in model.flows)
-        return Layout(np.asarray(times), dims, labels, flows, model.calendar, extinction)
+        words = {name: text for name, text in model.descriptions.items() if name in record}
+        return Layout(np.asarray(times), dims, labels, flows, model.calendar, extinction, words)
+
+    def attributes(self, name: str) -> dict[str, str]:
+        """Those of a name's array in a dataset or a file."""
+        return described(self.descriptions.get(name, ""))
 
     def shape(self, name: str) -> tuple[int, ...]:
         """(time, *axes) of a name."""

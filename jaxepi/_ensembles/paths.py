@@ -104,6 +104,7 @@ class PathFile:
                 extra += [self._ok, *[self._draw] * bool(design.draws)]
                 for name, dims in layout.dims.items():
                     variable = _reserve(file, name, [*leading, "time", *dims], self._dtype)
+                    variable.attrs.update(layout.attributes(name))
                     variable.attrs["coordinates"] = " ".join(n for n in extra if " " not in n)
                 _reserve(file, self._ok, leading, np.int8).attrs["dtype"] = "bool"
                 if design.draws:

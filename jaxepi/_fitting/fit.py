@@ -38,7 +38,7 @@ from jaxepi._fitting.scores import error_note
 from jaxepi._fitting.summary import summarise
 from jaxepi._numerics.types import Params, PyTree, Seed, Time, Times
 from jaxepi._results.fit_storage import save_fit
-from jaxepi._results.labelled import dataset, labelled
+from jaxepi._results.labelled import dataset, description_of, labelled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,9 +107,16 @@ class Fit:
     def _summary(self) -> pd.DataFrame:
         return summarise(self.posterior, chains=self.settings["chains"])
 
-    def summary(self) -> pd.DataFrame:
-        """A row for each fitted number: mean, sd, credible interval, and R-hat and ESS."""
-        return self._summary.copy()
+    def summary(self, *, descriptions: bool = False) -> pd.DataFrame:
+        """A row for each fitted number: mean, sd, credible interval, and R-hat and ESS.
+
+        With `descriptions`, a last column has the model's words for each. Otherwise all are numbers.
+        """
+        table, arrays = self._summary.copy(), self.posterior.data_vars.values()
+        if descriptions:
+            words = [description_of(each) for each in arrays]
+            table["description"] = np.repeat(words, [each[0, 0].size for each in arrays])
+        return table
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -146,7 +153,7 @@ class Fit:
         traced = Function(function, "model", "The function")
         values = np.asarray(_apply(traced, self.model, self._targets, pooled(posterior)))
         name = getattr(function, "__name__", "value").strip("<>")
-        return labelled(self.model, name, _by_chain(posterior, values), _leading(posterior))
+        return labelled(name, _by_chain(posterior, values), _leading(posterior), self.model.axes)
 
     def predict(
         self,

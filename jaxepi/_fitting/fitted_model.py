@@ -143,4 +143,5 @@ def pooled(draws: xr.Dataset) -> dict[str, Any]:
 def _outline(model: AbstractModel) -> tuple[object, ...]:
     """What two models must share if one is to meet the process noise of the other."""
     steps = getattr(model, "dt", None), tuple(getattr(model, "history", ()))
-    return model.compartments, model.shape, tuple(model.flows), steps
+    shapes = tuple(map(model.layout.shape, model.compartments))
+    return model.compartments, shapes, tuple(model.flows), steps

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxepi._declaration.labels import stratum_labels
+from jaxepi._results.labelled import description_of
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class FittedSeries:
     observed: np.ndarray
     fitted: np.ndarray
     replicated: np.ndarray
+    description: str = ""
 
     @property
     def title(self) -> str:
@@ -70,7 +72,13 @@ def split(
         values = observed.values[:, *index]
         rows = np.flatnonzero(~np.isnan(values))
         whole = FittedSeries(
-            str(observed.name), where, times, values, centres[:, :, *index], copies[:, :, *index]
+            str(observed.name),
+            where,
+            times,
+            values,
+            centres[:, :, *index],
+            copies[:, :, *index],
+            description_of(observed),
         )
         if rows.size:
             yield whole.part(rows[np.argsort(times[rows], kind="stable")])

@@ -41,6 +41,7 @@ class Projection:
     window: float | None
     last_seen: float
     observed: FittedSeries | None
+    description: str
 
 
 def project(
@@ -77,7 +78,9 @@ def project(
         for k, part in enumerate(parts[BASELINE]):
             draws = {name: strata[k].fitted for name, strata in parts.items()}
             observed = seen.get(part.title) if _is_direct(fit, series.label) else None
-            found.append(Projection(part.title, part.times, draws, window, last, observed))
+            found.append(
+                Projection(part.title, part.times, draws, window, last, observed, part.description)
+            )
     return found
 
 

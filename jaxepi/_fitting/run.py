@@ -27,7 +27,7 @@ from jaxepi._fitting import filtered_states
 from jaxepi._fitting.fit import Fit
 from jaxepi._numerics.types import Seed, Time
 from jaxepi._results.fit_storage import describe_model
-from jaxepi._results.labelled import labelled, labelled_series
+from jaxepi._results.labelled import labelled_draws, labelled_series
 
 Coords = dict[str, np.ndarray]
 _PACKAGES = ("jaxepi", "jax", "diffrax", "numpyro", "optax", "arviz")
@@ -166,12 +166,9 @@ def _leading(positions: np.ndarray) -> Coords:
 
 
 def _values(posterior: Posterior, values: Mapping[str, Any], leading: Coords) -> xr.Dataset:
-    arrays = {}
-    for name in posterior.priors.names:
-        times = getattr(posterior.priors.targets[name].schedule, "times", None)
-        dated = {f"{name}_time": np.asarray(times)} if hasattr(times, "shape") else {}
-        arrays[name] = labelled(posterior.model, name, values[name], {**leading, **dated})
-    return xr.Dataset(arrays)
+    model, targets = posterior.model, posterior.priors.targets
+    names = posterior.priors.names
+    return xr.Dataset({n: labelled_draws(model, n, targets[n], values[n], leading) for n in names})
 
 
 def _rows(series: Series) -> np.ndarray:

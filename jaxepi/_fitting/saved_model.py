@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel, Model, StepModel
 from jaxepi._declaration.expectation import Expectation
+from jaxepi._declaration.triggers import conditions, levels
 
 _TIMES = 7
 
@@ -63,6 +64,9 @@ def _results(model: AbstractModel, start: ArrayLike, times: ArrayLike) -> dict[s
         p = model.at(t)
         found: dict[str, Any] = {"initial state": model.pack(initial)}
         found |= {f"impulse {i}": model.jump(i, t, state, p) for i in range(len(model.impulses))}
+        found |= zip(
+            (each.label for each in conditions(model)), levels(model, t, state, p), strict=True
+        )
         if isinstance(model, StepModel):
             found["step"] = model.pack(model.advance(t, state, p, Expectation())[0])
         if isinstance(model, Model):

@@ -13,7 +13,7 @@ from jaxepi._analysis.bifurcation_diagram import Bifurcation
 from jaxepi._analysis.equilibria import Equilibrium
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._plots.axes import short
-from jaxepi._plots.style import colour, label, panels
+from jaxepi._plots.style import colour, label, panels, quantity
 
 _GREY = "#555555"
 
@@ -34,6 +34,7 @@ def plot_bifurcation(diagram: Bifurcation, names: str | Sequence[str] | None = N
         len(groups), columns=3, size=(6.0, 3.8) if len(groups) == 1 else (4.4, 3.3)
     )
     across = f"Multiple of {diagram.parameter}" if diagram.relative else diagram.parameter
+    across += f": {words}" if (words := model.descriptions.get(diagram.parameter)) else ""
     for ax, (title, parts) in zip(axes, groups.items(), strict=True):
         for branch, index in (
             (diagram.disease_free, 0),
@@ -44,6 +45,7 @@ def plot_bifurcation(diagram: Bifurcation, names: str | Sequence[str] | None = N
         for threshold in diagram.thresholds:
             ax.axvline(threshold, color=_GREY, linestyle=":", linewidth=1)
         ax.set(xlabel=label(across), title=label(f"{title} at equilibrium"))
+        quantity(ax, model.descriptions.get(title, ""))
         ax.yaxis.set_major_formatter(FuncFormatter(short))
     key: dict[str, Any] = {
         "Disease-free": (colour(0), "-"),

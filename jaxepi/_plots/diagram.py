@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import textwrap
 from collections import defaultdict
 from typing import Any
 
@@ -12,7 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
 from jaxepi._base.errors import InputError
-from jaxepi._declaration import AbstractModel, StepModel
+from jaxepi._declaration import AbstractModel, Model, StepModel
+from jaxepi._declaration.movement import Ageing
+from jaxepi._declaration.triggers import switches
 from jaxepi._plots.diagram_arrows import Arrow, arrows
 from jaxepi._plots.diagram_layout import layout
 from jaxepi._plots.style import COLOURS, label
@@ -83,17 +86,44 @@ def _stub(
     ax.text(*_xy(far + 0.03 * direction), ha=ha, va=va, **text)
 
 
-def _caption(model: AbstractModel) -> str:
+def _caption(model: AbstractModel, width: int) -> list[str]:
+    """The lines under the diagram: what it cannot draw, and what its names mean."""
     strata = " by ".join(f"{axis} ({len(labels)})" for axis, labels in model.axes.items())
-    notes = [
-        "Shaded: infected." if model.infected else "",
-        f"Every compartment is split by {strata}." if strata else "",
-        "Impulses are not shown." if model.impulses else "",
-        "\nArrows are the moves of one mean step at these parameters."
-        if isinstance(model, StepModel)
-        else "",
-    ]
-    return label(" ".join(filter(None, notes)).strip())
+    alike = all(len(model.layout.axes(name)) == len(model.axes) for name in model.compartments)
+    kinds = {type(each).__name__ for each in model.impulses}
+    notes = ["Shaded: infected."] * bool(model.infected)
+    notes += [
+        f"{'Every compartment is' if alike else 'Compartments are'} split by {strata}."
+    ] * bool(strata)
+    notes += [f"{' and '.join(f'{kind}s' for kind in sorted(kinds))} are not shown."] * bool(kinds)
+    lines = [" ".join(notes)]
+    if isinstance(model, StepModel):
+        lines.append("Arrows are the moves of one mean step at these parameters.")
+    for name, flow in _ageing(model).items():
+        who = ", ".join(
+            flow.only or (c for c in model.compartments if flow.axis in model.layout.axes(c))
+        )
+        lines.append(f"{name}: {who} move up through {flow.axis}.")
+    lines += [f"{name}: switched on and off by the state." for name in switches(model)]
+    drawn = (*model.compartments, *model.flows, *switches(model))
+    lines += [f"{name}: {model.descriptions[name]}" for name in drawn if name in model.descriptions]
+    return [part for line in lines for part in textwrap.wrap(label(line), width)]
+
+
+def _ageing(model: AbstractModel) -> dict[str, Ageing]:
+    """The flows that are told in words, as they would put a loop on every box."""
+    flows = model.flows if isinstance(model, Model) else {}
+    return {name: flow for name, flow in flows.items() if isinstance(flow, Ageing)}
+
+
+def _detail(model: AbstractModel, name: str) -> str:
+    """The words under a compartment's name: its stages, and its axes unless all have the same."""
+    layout = model.layout
+    alike = all(len(layout.axes(each)) == len(model.axes) for each in model.compartments)
+    stages = " × ".join(map(str, layout.stages.get(name, {}).values()))
+    return "\n".join(
+        filter(None, ["" if alike else ", ".join(layout.axes(name)), stages and f"{stages} stages"])
+    )
 
 
 def plot_model(model: AbstractModel) -> Figure:
@@ -106,12 +136,19 @@ def plot_model(model: AbstractModel) -> Figure:
         )
     groups: dict[tuple[Any, Any], list[Arrow]] = defaultdict(list)
     for arrow in arrows(model):
-        groups[arrow.source, arrow.target].append(arrow)
+        if arrow.name not in _ageing(model):
+            groups[arrow.source, arrow.target].append(arrow)
     links = [(a, b) for a, b in groups if a and b and a != b]
     indices = [(names.index(a), names.index(b)) for a, b in links]
     places = layout(len(names), {(min(pair), max(pair)) for pair in indices})
 
-    half = complex(max(0.32, 0.055 * max(map(len, names)) + 0.12), 0.22)
+    details = {name: _detail(model, name) for name in names}
+    small = [line for each in details.values() for line in each.splitlines()]
+    rows = max(len(each.splitlines()) for each in details.values())
+    wide = max(
+        0.32, 0.055 * max(map(len, names)) + 0.12, *(0.03 * len(each) + 0.08 for each in small)
+    )
+    half = complex(wide, 0.22 + 0.05 * rows)
     longest = max((len(each.name) for group in groups.values() for each in group), default=0)
     lines = max(map(len, groups.values()), default=1)
     room = complex(_STUB + _LETTER * longest + 0.2, _STUB + _LINE * lines + 0.2)
@@ -123,18 +160,25 @@ def plot_model(model: AbstractModel) -> Figure:
     high = complex(points.real.max(), points.imag.max() + 0.3) + half + room
     spare = max(5 - (high - low).real, 0) / 2
     low, high = low - spare, high + spare
+    notes = _caption(model, int((high - low).real / _LETTER))
+    low -= 1j * _LINE * max(len(notes) - 2, 0)
     figure = plt.figure(figsize=_xy(high - low))
     ax = figure.add_axes((0, 0, 1, 1), xlim=(low.real, high.real), ylim=(low.imag, high.imag))
     ax.set_axis_off()
     ax.text(0.5, 0.985, label(model.name), transform=ax.transAxes, ha="center", va="top")
     caption = {"ha": "center", "va": "bottom", "fontsize": 8, "color": _INK}
-    ax.text(0.5, 0.015, _caption(model), transform=ax.transAxes, **caption)  # type: ignore[arg-type]
+    ax.text(0.5, 0.015, "\n".join(notes), transform=ax.transAxes, **caption)  # type: ignore[arg-type]
 
     for name, centre in at.items():
         fill = "#FBE3D0" if name in model.infected else "#F2F2F2"
         shape = "round,pad=0,rounding_size=0.08"
         ax.add_patch(FancyBboxPatch(_xy(centre - half), *_xy(2 * half), shape, fc=fill, ec=_INK))
-        ax.text(*_xy(centre), label(name), ha="center", va="center", fontsize=11)
+        lift = 0.06j * len(details[name].splitlines())
+        ax.text(*_xy(centre + lift), label(name), ha="center", va="center", fontsize=11)
+        if details[name]:
+            ax.text(
+                *_xy(centre + lift - 0.1j), label(details[name]), ha="center", va="top", fontsize=7
+            )
     taken: dict[str, list[complex]] = defaultdict(list)
     for a, b in links:
         along = at[b] - at[a]

@@ -1,17 +1,30 @@
-"""Draws of each parameter: their density beside the prior's, and their traces."""
+"""Draws of each parameter: their density beside the prior's, their traces, and their changes."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy.ndimage import gaussian_filter1d
 
-from jaxepi._plots.axes import short
-from jaxepi._plots.style import COLOURS, colour, label, panels
+from jaxepi._declaration.calendar import Calendar
+from jaxepi._plots.axes import across, short, time_axes
+from jaxepi._plots.style import (
+    COLOURS,
+    add_legends,
+    bands,
+    colour,
+    heading,
+    label,
+    panels,
+    quantity,
+    stratum_legend,
+)
+from jaxepi._results.labelled import description_of
 
 _BINS = 300
 _PRIOR = "#999999"
@@ -58,6 +71,28 @@ def plot_densities(posterior: Mapping[str, np.ndarray], prior: Mapping[str, np.n
     key = [(_PRIOR, "Prior")] * bool(prior) + [(COLOURS[0], "Posterior")]
     handles = [Patch(color=tint, alpha=0.5, label=words) for tint, words in key]
     figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def plot_through_time(arrays: Sequence[xr.DataArray], calendar: Calendar) -> Figure:
+    """A panel for each parameter that varies in time, shaped (chain, draw, time, ...)."""
+    figure, axes = panels(len(arrays), size=(6.4, 3.6) if len(arrays) == 1 else (4.2, 3.0))
+    legends = []
+    for ax, array in zip(axes, arrays, strict=True):
+        time, *dims = map(str, array.dims[2:])
+        names = stratum_legend({dim: array[dim].values for dim in dims})[: len(COLOURS)]
+        draws = array.values.reshape(
+            array.sizes["chain"] * array.sizes["draw"], array.sizes[time], -1
+        )
+        x, levels = across(calendar, array[time].values), (0.95,) if dims else (0.95, 0.5)
+        for index, name in enumerate(names):
+            bands(ax, x, draws[..., index], color=colour(index), name=name, levels=levels)
+        among = f" ({len(names)} of {draws.shape[2]:,} strata)" * (len(names) < draws.shape[2])
+        heading(ax, f"{array.name}{among}")
+        quantity(ax, description_of(array))
+        time_axes(ax, calendar)
+        legends.append(names * bool(dims))
+    add_legends(figure, axes, legends)
     return figure
 
 

@@ -13,7 +13,16 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._ensembles.result import Ensemble
 from jaxepi._plots.axes import across, time_axes
-from jaxepi._plots.style import COLOURS, add_legends, colour, heading, label, panels, stratum_legend
+from jaxepi._plots.style import (
+    COLOURS,
+    add_legends,
+    colour,
+    heading,
+    label,
+    panels,
+    quantity,
+    stratum_legend,
+)
 
 _MOST_PANELS = 36
 _MOST_LINES = 200
@@ -125,7 +134,6 @@ def _panel(ax: Axes, cases: list[_Case], name: str, strata: dict[int, str], part
         labels += [words] if words else []
     note = f" ({len(shown)} of {count:,} lines)" if len(shown) < count else ""
     heading(ax, (f"{name} [{part}]" if part else name) + note)
-    if name in layout.flows:
-        ax.set_ylabel("Count since the previous time")
+    quantity(ax, layout.descriptions.get(name, ""), name in layout.flows)
     time_axes(ax, layout.calendar)
     return labels

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._fitting.predictive_checks import FittedSeries, interval, quantiles, some
 from jaxepi._plots.axes import across, mark, time_axes
-from jaxepi._plots.style import COLOURS, heading, panels
+from jaxepi._plots.style import COLOURS, heading, panels, quantity
 
 MOST_PANELS = 24
 FIT, HELD, INK, GREY = COLOURS[0], COLOURS[1], "#222222", "#777777"
@@ -99,6 +99,7 @@ def _figure(
     for ax, series in zip(axes, shown, strict=True):
         _draw(ax, series, calendar, after)
         headed(ax, series.title, count, pad=18)
+        quantity(ax, series.description)
         ax.annotate(note(series), (0, 1), (0, 5), "axes fraction", "offset points", color=GREY)
     if count < len(listed):
         figure.suptitle(f"{count} of {len(listed):,} series and strata")

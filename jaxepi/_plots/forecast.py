@@ -10,7 +10,7 @@ from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._fitting.projections import Projection
 from jaxepi._plots.axes import across, mark, time_axes
 from jaxepi._plots.fit import MOST_PANELS, draw_data, headed, series_panels
-from jaxepi._plots.style import bands, colour
+from jaxepi._plots.style import bands, colour, quantity
 
 
 def plot_projections(
@@ -32,6 +32,7 @@ def plot_projections(
         if each.times[first] <= each.last_seen < each.times[-1]:
             mark(ax, calendar, each.last_seen)
         headed(ax, each.title, len(shown))
+        quantity(ax, each.description)
         time_axes(ax, calendar)
     if len(names) > 1:
         handles = axes[0].get_legend_handles_labels()

@@ -74,7 +74,7 @@ def _panel(ax: Axes, trajectory: Trajectory, name: str) -> list[str]:
     values = values.reshape(*values.shape[:2], count)[:, rows]
     x = across(model.calendar, np.asarray(trajectory.times)[rows])
     few = count <= len(COLOURS) + 2
-    labels = stratum_legend(dimensions(model, name, shape)) if shape and few else []
+    labels = stratum_legend(dimensions(model.axes_of(name), name, shape)) if shape and few else []
     shown = np.unique(np.linspace(0, count - 1, _MOST_LINES).astype(int))
 
     for i in shown:
@@ -98,7 +98,6 @@ def _panel(ax: Axes, trajectory: Trajectory, name: str) -> list[str]:
     medians = ", medians" if ok.sum() > _FEW_RUNS else ""
     note = "" if few else f" ({among}{count:,} strata{medians})"
     heading(ax, name + note)
-    if name in model.flows:
-        ax.set_ylabel("Count since the previous time")
+    quantity(ax, model.descriptions.get(name, ""), name in model.flows)
     time_axes(ax, model.calendar)
     return labels

@@ -1,6 +1,7 @@
 """What all figures share: colours, panels, bands and labels."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import matplotlib.pyplot as plt
@@ -60,6 +61,13 @@ def stratum_legend(dims: Mapping[str, np.ndarray]) -> list[str]:
         return str(value) if "_dim_" in dim else f"{dim} {value}"
 
     return stratum_labels("", {dim: [word(dim, each) for each in dims[dim]] for dim in dims})
+
+
+def quantity(ax: Axes, description: str, counted: bool = False) -> None:
+    """Say what is plotted, in the model's words, and whether it is a flow's count."""
+    lines = textwrap.wrap(description, 36, max_lines=3, placeholder="…")
+    lines += ["Count since the previous time"] * counted
+    ax.set_ylabel(label("\n".join(lines)), fontsize="small" if description else None)
 
 
 def heading(ax: Axes, text: str, pad: float = 6) -> None:

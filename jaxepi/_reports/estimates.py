@@ -4,11 +4,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.triggers import Switch
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.summary import scalars
-from jaxepi._plots.draws import plot_densities, plot_traces
+from jaxepi._plots.draws import plot_densities, plot_through_time, plot_traces
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
     MOST_ROWS,
@@ -25,16 +27,25 @@ from jaxepi._reports.parts import (
 _MOST_PANELS = 24
 
 
+def _walks(fit: Fit) -> list[str]:
+    return [name for name, place in fit.settings["model"]["targets"].items() if "walk" in place]
+
+
+def _walks_last(fit: Fit) -> xr.Dataset:
+    """The posterior, in an order in which a walk's many steps crowd nothing else out."""
+    return fit.posterior[sorted(fit.posterior, key=_walks(fit).__contains__)]
+
+
 def _drawn(fit: Fit) -> tuple[dict[str, np.ndarray], str]:
     """The numbers that are plotted, and a remark if some are left out."""
-    every = {name: values for name, values in scalars(fit.posterior) if np.ptp(values) > 0}
+    every = {name: values for name, values in scalars(_walks_last(fit)) if np.ptp(values) > 0}
     shown = dict(list(every.items())[:_MOST_PANELS])
     return shown, f" The first {len(shown)} of {len(every):,}." if len(shown) < len(every) else ""
 
 
 def estimates_section(fit: Fit, brief: Brief) -> Section:
     """Each fitted number, beside its prior."""
-    posterior = dict(scalars(fit.posterior))
+    posterior = dict(scalars(_walks_last(fit)))
     prior = dict(scalars(fit.groups["prior"])) if "prior" in fit.groups else {}
     single = fit.posterior.sizes["draw"] == 1
     header = ["Parameter", "Most probable value" if single else "Posterior median (95% interval)"]
@@ -43,13 +54,19 @@ def estimates_section(fit: Fit, brief: Brief) -> Section:
         [name, estimate(values), *([estimate(prior[name])] if prior else [])]
         for name, values in list(posterior.items())[:MOST_ROWS]
     ]
-    blocks: list[Block] = [Table(header, rows, (1, 2))]
+    numeric, words = range(1, len(header)), fit.summary(descriptions=True)["description"]
+    if any(words):
+        header, rows = [*header, "Meaning"], [[*row, words[row[0]]] for row in rows]
+    blocks: list[Block] = [Table(header, rows, numeric)]
     if len(rows) < len(posterior):
         blocks.append(Text(f"The first {len(rows)} of {len(posterior):,}; the summary has all."))
     shown, remark = _drawn(fit)
     if shown:
         caption = "Priors and posteriors. Where the two are alike, the data say little."
         blocks.append(Drawing(partial(plot_densities, shown, prior), caption + remark))
+    if walks := [fit.posterior[name] for name in _walks(fit)][:_MOST_PANELS]:
+        caption = "Each random walk at the start of its periods: the median and credible intervals."
+        blocks.insert(0, Drawing(partial(plot_through_time, walks, fit._calendar), caption))
     return Section("Estimates", blocks)
 
 
@@ -73,6 +90,8 @@ def diagnostics_section(fit: Fit, brief: Brief) -> Section:
 def _described(value: Any) -> str:
     if isinstance(value, Schedule):
         return "varies in time"
+    if isinstance(getattr(value, "function", None), Switch):
+        return "switched by the state"
     if not hasattr(value, "shape"):
         return "derived"
     flat = np.ravel(value)
@@ -91,8 +110,17 @@ def assumptions_section(fit: Fit, brief: Brief) -> Section:
         fixed = {name: v for name, v in model.parameters.items() if name not in fitted}
         given = [n for n in model.compartments if f"initial.{n}" in brief.reasons]
         fixed |= {f"initial.{name}": fit.bind().initial[name] for name in given}
-        rows = [[name, _described(v), brief.reasons.get(name, "")] for name, v in fixed.items()]
-        blocks += [Table(["Fixed", "Value", "Why"], rows[:MOST_ROWS], (1,))] if rows else []
+        header, rows = ["Fixed", "Value", "Why"], []
+        for name, value in list(fixed.items())[:MOST_ROWS]:
+            axes = " and ".join(dict.fromkeys(model.parameter_axes.get(name, ())))
+            rows.append(
+                [name + f", by {axes}" * bool(axes), _described(value), brief.reasons.get(name, "")]
+            )
+            rows[-1] += [model.descriptions.get(name.removeprefix("initial."), "")] * bool(
+                model.descriptions
+            )
+        header += ["Meaning"] * bool(model.descriptions)
+        blocks += [Table(header, rows, (1,))] if rows else []
         blocks.insert(0, Drawing(model.plot, "The model's compartments and flows."))
     return Section("Assumptions", blocks)
 

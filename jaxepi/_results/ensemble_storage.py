@@ -13,6 +13,7 @@ from jaxepi._declaration.calendar import Calendar
 from jaxepi._ensembles.layout import Layout
 from jaxepi._ensembles.naming import Naming
 from jaxepi._ensembles.result import Ensemble, assemble
+from jaxepi._results.labelled import description_of
 
 FILE = "ensemble.nc"
 FORMAT = 1
@@ -31,7 +32,10 @@ def ensemble_dataset(result: Ensemble) -> xr.Dataset:
     rows += [statistics["quantiles"], statistics["quantile_error"]]
     table = np.moveaxis(np.concatenate(rows, -2), -2, 0)
     leading = [statistic, *naming.grid_dims, "time"]
-    arrays = {n: ([*leading, *layout.dims[n]], v) for n, v in layout.split(table).items()}
+    arrays: dict[str, Any] = {
+        n: ([*leading, *layout.dims[n]], v, layout.attributes(n))
+        for n, v in layout.split(table).items()
+    }
     if layout.extinction:
         arrays[extinction] = (leading[1:], np.asarray(result.extinction))
     arrays[failed] = (naming.grid_dims, result.failed)
@@ -86,7 +90,10 @@ def load_ensemble(path: Path) -> Ensemble:
         for dim in each
     }
     flows, calendar = tuple(described["flows"]), Calendar(*described["calendar"])
-    layout = Layout(root["time"].values, dims, labels, flows, calendar, described["extinction"])
+    words = {name: text for name in dims if (text := description_of(root[safe_name(name)]))}
+    layout = Layout(
+        root["time"].values, dims, labels, flows, calendar, described["extinction"], words
+    )
     grid = {key: np.array(values) for key, values in described["grid"].items()}
     runs, levels = int(root.attrs["runs"]), tuple(described["levels"])
     statistics = [_statistics(group, layout, grid, runs, len(levels)) for group in groups]

@@ -21,6 +21,7 @@ from jaxepi._declaration.targets import Target
 FILE = "fit.nc"
 # 2 adds the filtered states, and 3 random walks. A fit takes the first format that holds it.
 FORMAT = 3
+_STRUCTURE = "stages or axes"
 _SCHEDULES = {"Piecewise": Piecewise, "Interpolated": Interpolated}
 
 
@@ -101,8 +102,14 @@ def _parts(model: AbstractModel, fitted: set[str]) -> dict[str, str]:
     parts = {name: checksum(v) for name, v in model.parameters.items() if name not in fitted}
     parts["compartments"] = ", ".join(model.compartments)
     parts["flows"] = ", ".join(sorted(model.flows))
-    parts["initial state"] = checksum([layer.given for layer in model.initial_layers])
+    parts["initial state"] = checksum([getattr(a, "given", a) for a in model.initial_layers])
     parts["impulses"] = checksum([impulse.times for impulse in model.impulses])
+    layout = model.layout
+    parts[_STRUCTURE] = (
+        ""
+        if layout.uniform
+        else repr([(*layout.axes(c), *layout.shape(c)) for c in model.compartments])
+    )
     return parts
 
 
@@ -113,7 +120,11 @@ def reattach(
     model = model._with(calendar=Calendar(described["time_unit"], described["origin"])).dated()
     targets = stored_targets(model, described)
     now = _parts(model, {t.name for t in targets.values() if not t.initial})
-    if changed := [name for name, was in described["parts"].items() if now.get(name) != was]:
+    if changed := [
+        name
+        for name, was in ({_STRUCTURE: ""} | described["parts"]).items()
+        if now.get(name) != was
+    ]:
         raise InputError(
             f"This is not the model that was fitted ({described['name']}): it differs in "
             f"{listing(changed)}. Load with that model, and make changes with predict(params=...)."

@@ -1,7 +1,7 @@
 """Arrays with the names of their dimensions and the labels of their strata."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -9,44 +9,75 @@ import xarray as xr
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.dimensions import dimensions
-from jaxepi._declaration.layout import StateLayout
+from jaxepi._declaration.alignment import Axes
+from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.dimensions import DESCRIPTION, described, dimensions
+from jaxepi._declaration.targets import Target, axes_for
 from jaxepi._engines.trajectory import Trajectory
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 def labelled(
-    model: AbstractModel, name: str, values: Any, leading: Mapping[str, Any]
+    name: str, values: Any, leading: Mapping[str, Any], axes: Axes, description: str = ""
 ) -> xr.DataArray:
-    """An array whose first dimensions are `leading` (name: labels), and the rest the model's axes.
+    """An array whose first dimensions are `leading` (name: labels), and the rest these axes.
 
-    Dimensions that are not the model's axes are numbered after the array's name.
+    Dimensions that are not those axes are numbered after the array's name.
     """
     values = np.asarray(values)
-    coords = {**leading, **dimensions(model, name, values.shape[len(leading) :])}
-    return xr.DataArray(values, coords, list(coords), name)
+    coords = {**leading, **dimensions(axes, name, values.shape[len(leading) :])}
+    return xr.DataArray(values, coords, list(coords), name, described(description))
+
+
+def description_of(array: xr.DataArray) -> str:
+    """The words that the model has for a labelled array, or ""."""
+    return array.attrs.get(DESCRIPTION, "")
 
 
 def labelled_series(
     model: AbstractModel, series: Series, values: Any, leading: Mapping[str, Any]
 ) -> xr.DataArray:
     """`labelled`, for the values of a series, which may be totals over some of the axes."""
-    picks = dict(zip(model.axes, series.picks, strict=False))
-    kept = {a: own for a, own in model.axes.items() if len(picks.get(a) or ()) < len(own)}
-    return labelled(
-        model._with(layout=StateLayout(model.compartments, kept)), series.label, values, leading
-    )
+    own = model.axes_of(series.names[0])
+    picks = dict(zip(own, series.picks, strict=False))
+    kept = {a: labels for a, labels in own.items() if picks.get(a) is None}
+    words = model.descriptions.get(series.names[0], "") if len(series.names) == 1 else ""
+    return labelled(series.label, values, leading, kept, words)
+
+
+def labelled_draws(
+    model: AbstractModel, name: str, target: Target, values: Any, leading: Mapping[str, Any]
+) -> xr.DataArray:
+    """`labelled`, for a fitted quantity. One that varies in time has a dimension for its times."""
+    times = getattr(target.schedule, "times", None)
+    dated = {f"{name}_time": np.asarray(times)} if hasattr(times, "shape") else {}
+    words = model.descriptions.get(target.name, "")
+    words = words and words + ", at the start" * target.initial
+    own = axes_for(model, target)
+    found = labelled(name, values, {**leading, **dated}, model.axes if own is None else own, words)
+    if target.walk is not None and model.calendar.has_dates:
+        found.coords[f"{name}_date"] = (f"{name}_time", model.calendar.dates(times))
+    return found
 
 
 def dataset(
     model: AbstractModel, values: Mapping[str, Any], leading: Mapping[str, Any]
 ) -> xr.Dataset:
-    """Recorded values by name; with a calendar, a `date` coordinate goes beside `time`."""
-    found = xr.Dataset({name: labelled(model, name, v, leading) for name, v in values.items()})
-    calendar = model.calendar
+    """Recorded values by name, with their times and dates."""
+    arrays = {
+        name: labelled(name, each, leading, model.axes_of(name), model.descriptions.get(name, ""))
+        for name, each in values.items()
+    }
+    return with_dates(xr.Dataset(arrays), model.calendar)
+
+
+def with_dates(found: Labelled, calendar: Calendar) -> Labelled:
+    """A result with the unit of its `time`, and a `date` beside it if the calendar has dates."""
     if calendar.unit is not None:
         found["time"].attrs["time_unit"] = calendar.unit
     if calendar.has_dates:
-        found = found.assign_coords(date=("time", calendar.dates(leading["time"])))
+        found = found.assign_coords(date=("time", calendar.dates(found["time"].values)))
     return found
 
 
