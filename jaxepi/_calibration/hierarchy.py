@@ -80,7 +80,7 @@ class Steps(eqx.Module):
                 first = self.first(p)
             shape = self.shape[1:] or np.broadcast_shapes(*map(np.shape, (first, *given)))
             scale, *_ = (broadcast(each, shape, self.wide) for each in (*given, first))
-        return dist.Normal(0.0, scale).expand((self.shape[0] - 1, *shape))
+        return dist.Normal(0.0, scale, validate_args=False).expand((self.shape[0] - 1, *shape))
 
     def value(self, drawn: Array, p: Names) -> Array:
         """The parameter in each period."""

@@ -110,7 +110,7 @@ class Fit:
     def summary(self, *, descriptions: bool = False) -> pd.DataFrame:
         """A row for each fitted number: mean, sd, credible interval, and R-hat and ESS.
 
-        With `descriptions`, a last column has the model's words for each. Otherwise all are numbers.
+        With `descriptions`, a last column has the model's words for each.
         """
         table, arrays = self._summary.copy(), self.posterior.data_vars.values()
         if descriptions:

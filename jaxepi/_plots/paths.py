@@ -21,6 +21,7 @@ from jaxepi._plots.style import (
     heading,
     label,
     panels,
+    quantity,
     stratum_legend,
 )
 

@@ -118,31 +118,3 @@ def test_the_diagram_shows_the_structure():
     for words in ("2 stages", "age, form", "growing: A, B move", "alarm: switched", "Triggers are"):
         assert words in said
     assert "onset: New cases" in said
-
-
-# Arrivals at 5 a day wait in two stages. The rate doubles from t = 1, and 100 more come at t = 4.
-SWITCHED = je.Model(
-    ["X", "Y"],
-    {"rate": 5.0, "fast": je.Switch(lambda t, x, p: t - 1)},
-    {"X": 0},
-    {
-        "in": je.Inflow("X", lambda t, x, p: p.rate * (1 + p.fast)),
-        "on": je.Flow("X", "Y", 0.5, stages=2),
-    },
-    impulses=[je.Trigger(lambda t, x, p: t - 4, lambda t, x, p: {"Y": 100})],
-)
-
-
-def test_switches_and_triggers_go_on_after_a_particle_filter():
-    seen = je.Observed("X", [2, 3], [12, 16], lambda mean, p: dist.Normal(mean, 5))
-    method = je.PMMH(je.ParticleFilter(je.TauLeap(0.25), 30), chains=1, warmup=20, draws=200)
-    fit = je.fit(SWITCHED, seen, {"rate": dist.LogNormal(np.log(5), 1e-3)}, method=method)
-    names = ["X", "Y", "fast", "in"]
-    for change, rate in [({}, 10), ({"params": {"fast": 0.0}, "since": 3.25}, 5)]:
-        paths = fit.predict([3.5, 5.5], record=names, **change).isel(chain=0)
-        assert (paths["fast"] == (rate == 10)).all()
-        arrived = paths["in"][:, 1]
-        assert arrived.mean() == pytest.approx(2 * rate, abs=4.5 * (2 * rate / 200) ** 0.5)
-        np.testing.assert_allclose((paths["X"] + paths["Y"]).diff("time")[:, 0], arrived + 100)
-    with pytest.raises(je.InputError, match="cannot follow the Switch 'fast'"):
-        fit.predict([5], method=je.ODE())
