@@ -38,12 +38,14 @@ class AbstractFlow(abc.ABC):
         jumps: The change that one event makes in the total of each compartment.
         rate_function: It gives a hazard if there is a source, and a total rate if not.
         stages: The number of stages in the wait for this flow.
+        continuous: Why the flow is not made of whole events, if it is not.
     """
 
     source: str | None = None
     jumps: Mapping[str, int] = Frozen({})
     rate_function: Function
     stages: int = 1
+    continuous: str | None = None
 
     @abc.abstractmethod
     def events(self, name: str, layout: StateLayout) -> dict[str, Events]:

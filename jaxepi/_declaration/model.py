@@ -166,6 +166,15 @@ class Model(AbstractModel):
                             given = {name: np.asarray(row)}
                             check(Names("parameter", given, self.axes, self.parameter_axes))
 
+    def require_events(self, user: str) -> None:
+        """Refuse a flow that has a meaning in the differential equations alone."""
+        for name, flow in self.flows.items():
+            if flow.continuous:
+                raise InputError(
+                    f"{user} needs flows made of whole events, and {name!r} is not: "
+                    f"{flow.continuous}. Use ODE()."
+                )
+
     def intensities(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """Each flow's declared hazard (if it has a source) or total rate, one for each event."""
         return {name: _intensity(name, self, t, state, p) for name in self.events}

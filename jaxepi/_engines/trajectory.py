@@ -76,10 +76,6 @@ class Trajectory(eqx.Module):
     @property
     def message(self) -> str:
         """Why the first failed run failed, or "" if none failed."""
-        # Each engine defines its own messages, and a process that unpickled this may have run none.
-        from jaxepi._engines.deterministic import linear_noise  # noqa: F401
-        from jaxepi._engines.stochastic import chain_binomial, diffusion, gillespie  # noqa: F401
-
         return describe(self.model, self._failure)
 
     @property

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -73,6 +74,60 @@ def runs_last(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), call(list(traced.consts)))
 
 
+def repeat_runs_last(step: Callable[[T], T], going: Callable[[T], Array], carry: T, most: int) -> T:
+    """Apply `step` while any run is `going`, so many times at most. It has no gradient.
+
+    Under `vmap` the runs stay on the last axis from one step to the next. `going` must read single
+    numbers only, and `step` must leave a run that has stopped as it is.
+    """
+    leaves, structure = jax.tree.flatten(carry)
+    traced = jax.make_jaxpr(functools.partial(step))(carry)
+
+    def repeat(body: Callable[[list[Array]], list[Array]], leaves: list[Array]) -> list[Array]:
+        return lax.while_loop(
+            lambda c: (c[0] < most) & eqxi.unvmap_any(going(structure.unflatten(c[1])).any()),
+            lambda c: (c[0] + 1, body(c[1])),
+            (0, leaves),
+        )[1]
+
+    @jax.custom_batching.custom_vmap
+    def call(consts: list[Array], leaves: list[Array]) -> list[Array]:
+        return repeat(lambda leaves: jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), leaves)
+
+    @call.def_vmap
+    def batched(size: int, mapped: Any, *arrays: list[Array]) -> tuple[list[Array], list[bool]]:
+        consts, first = (
+            [_Value(a, 0 if m else None) for a, m in zip(*pair, strict=True)]
+            for pair in zip(arrays, mapped, strict=True)
+        )
+        axes = [-1 if _is_short(var.aval.shape, size) else 0 for var in traced.jaxpr.invars]
+
+        def arranged(values: list[_Value]) -> list[Array]:
+            return [_with_runs(*pair, size) for pair in zip(values, axes, strict=True)]
+
+        def body(leaves: list[Array]) -> list[Array]:
+            return arranged(_evaluate(traced.jaxpr, [*consts, *map(_Value, leaves, axes)], size))
+
+        last = repeat(body, arranged(first))
+        return list(map(jnp.moveaxis, last, axes, [0] * len(last))), [True] * len(last)
+
+    return structure.unflatten(call(list(traced.consts), leaves))
+
+
+def _is_short(shape: tuple[int, ...], runs: int) -> bool:
+    return not shape or shape[-1] <= runs
+
+
+def _with_runs(value: _Value, axis: int, size: int) -> Array:
+    """The array with the runs first (0) or last (-1), even if they share it."""
+    if value.axis is not None:
+        return jnp.moveaxis(value.array, value.axis, axis)
+    shape = jnp.shape(value.array)
+    if axis == 0:
+        return lax.broadcast(value.array, (size,))
+    return lax.broadcast_in_dim(value.array, (*shape, size), range(len(shape)))
+
+
 def _evaluate(jaxpr: ClosedJaxpr | Jaxpr, given: Sequence[_Value], size: int) -> list[_Value]:
     return interpret(jaxpr, given, functools.partial(_apply, size), lambda a, _: _Value(a, None))
 
@@ -86,8 +141,7 @@ def _apply(size: int, equation: Any, operands: list[_Value]) -> list[_Value]:
         return [_Value(each, None) for each in bind(*arrays)]
     if primitive.name == "expm1":  # The usual way from a hazard to a chance, and a scalar call.
         return [_Value(expm1(arrays[0]), axes[0])]
-    shapes = [var.aval.shape for var in (*equation.invars, *equation.outvars)]
-    short = all(length <= size for shape in shapes for length in shape[-1:])
+    short = all(_is_short(var.aval.shape, size) for var in (*equation.invars, *equation.outvars))
     if short and (results := _with_runs_last(equation, operands, size)) is not None:
         return [_Value(each, -1) for each in results]
     return [_Value(each, 0) for each in jax.vmap(bind, axes)(*arrays)]
@@ -101,11 +155,7 @@ def _with_runs_last(equation: Any, operands: list[_Value], size: int) -> list[Ar
     shape = (*equation.outvars[0].aval.shape, size)
 
     def last(value: _Value) -> Array:
-        if value.axis is None:
-            return lax.broadcast_in_dim(
-                value.array, (*jnp.shape(value.array), size), range(jnp.ndim(value.array))
-            )
-        return jnp.moveaxis(value.array, value.axis, -1)
+        return _with_runs(value, -1, size)
 
     if name in _ELEMENTWISE:
         return bind_all(equation, *(jnp.broadcast_to(last(each), shape) for each in operands))
@@ -113,6 +163,15 @@ def _with_runs_last(equation: Any, operands: list[_Value], size: int) -> list[Ar
         return bind_all(equation, *map(last, operands))
     if name == "reshape" and params["dimensions"] is None:
         return [last(operands[0]).reshape(shape)]
+    if name == "transpose":
+        return [last(operands[0]).transpose(*params["permutation"], len(shape) - 1)]
+    if name == "slice":
+        bounds = (*params["start_indices"], 0), (*params["limit_indices"], size)
+        strides = params["strides"] and (*params["strides"], 1)
+        return [lax.slice(last(operands[0]), *bounds, strides)]
+    if name == "pad" and operands[1].axis is None:
+        widths = (*params["padding_config"], (0, 0, 0))
+        return [lax.pad(last(operands[0]), operands[1].array, widths)]
     if name == "broadcast_in_dim":
         dimensions = (*params["broadcast_dimensions"], len(shape) - 1)
         return [lax.broadcast_in_dim(last(operands[0]), shape, dimensions)]

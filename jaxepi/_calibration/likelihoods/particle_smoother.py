@@ -5,7 +5,6 @@ are all that need be kept, and running them again gives the same path at any tim
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,13 +15,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 from jaxepi import _random
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
-from jaxepi._engines.core import events
 from jaxepi._engines.core.time_grid import steps_by
 from jaxepi._engines.core.timeline import Interval, walk
-from jaxepi._engines.stochastic import ssa
 from jaxepi._engines.stochastic.gillespie import Gillespie
 from jaxepi._engines.stochastic.stepper import Path, Stepper
-from jaxepi._numerics.intervals import depends_on_time
 from jaxepi._numerics.types import PyTree
 from jaxepi._random import Stream
 
@@ -144,39 +140,9 @@ class Replay:
             shown, both = jax.lax.scan(lambda path, span: (move(path, span),) * 2, path, spans)
             return edge, jax.tree.map(lambda leaf: leaf[0], both), shown
         if isinstance(engine, Gillespie) and isinstance(model, Model):
-
-            def at(t: Array, state: State) -> State:
-                return model.intensities(t, state, interval.parameters(model, t))
-
-            if depends_on_time(lambda t: at(t, path.state)):
-                shown = jax.lax.cond(
-                    interval.end == horizon,
-                    lambda: move(path, whole),
-                    lambda: _thinned_until(engine, model, at, path, (*whole, horizon), stream),
-                )
-                return interval.start, path, shown
+            return engine.part_way(model, path, interval, horizon, stream)
         shown = move(path, whole)
         return interval.end, shown, shown
-
-
-def _thinned_until(
-    engine: Gillespie, model: Model, at: Callable, path: Path, times: tuple, stream: Stream
-) -> Path:
-    """A run part of the way to the next stop. Thinning's proposals depend on where that stop is."""
-    start, end, horizon = times
-    none = jnp.zeros((), np.int32)
-    status = jnp.where(path.failure.ok & (end > start), none + ssa.IDLE, ssa.FINISHED)
-    event, span = events.Event(status, none, none), horizon - start
-    step = jax.lax.while_loop(
-        lambda step: (
-            step.going
-            & (step.elapsed <= end - start)
-            & (step.ahead.number <= np.uint32(engine.max_events))
-        ),
-        lambda step: ssa.thinned(model, at, start, span, stream, step),
-        ssa.SSAState(path.state, path.counts, event, path.memory, jnp.zeros(()), span),
-    )
-    return Path(step.state, step.counts, path.failure, step.ahead._replace(exposure=jnp.zeros(())))
 
 
 def _breaks(model: AbstractModel) -> Array:

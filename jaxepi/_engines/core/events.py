@@ -5,16 +5,17 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration import AbstractModel, Model, triggers
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import BAD_STATE, DRAINED, Failure, check_rates, check_state
 
-_ROW = 16  # Running sums cost the square of their length, so longer arrays are searched by rows.
+_ROW = 16  # A search of so many entries is written out. Longer arrays are searched by rows.
 
 
 def count(model: AbstractModel) -> int:
@@ -41,7 +42,7 @@ def is_invalid(model: Model, state: State, intensities: State) -> Array:
 
 def is_absorbed(model: Model, state: State, intensities: State, time_dependent: bool) -> Array:
     """Whether nothing can happen before the next stop. A time-dependent rate may rise from 0."""
-    flags = []
+    flags = [jnp.asarray(not triggers.conditions(model))]
     for name, flow in model.events.items():
         if not time_dependent:
             flags.append((flow.rate(intensities[name], state) == 0).all())
@@ -71,11 +72,20 @@ def drained(model: Model, t: ArrayLike, name: str, compartment: str, short: Arra
     )
 
 
+def leaving(model: Model, intensities: State, state: State) -> State:
+    """Each flow's rate at each origin. Hazards are summed first, once if flows share them."""
+    found = {name: flow.by_origin(intensities[name]) for name, flow in model.events.items()}
+    for name, flow in model.events.items():
+        if flow.source is not None:
+            found[name] *= state[flow.source]
+    return found
+
+
 def _by_block(model: Model, rates: Mapping[str, Array]) -> list[dict[int, Array]]:
-    """The rate at each origin, by the flow's position, in groups of one shape."""
+    """The rates at the origins, by the flow's position, in groups of one shape."""
     blocks: dict[tuple[int, ...], dict[int, Array]] = {}
-    for index, (name, flow) in enumerate(model.events.items()):
-        leaving = flow.by_origin(rates[name])
+    for index, name in enumerate(model.events):
+        leaving = rates[name]
         blocks.setdefault(leaving.shape, {})[index] = leaving
     return list(blocks.values())
 
@@ -94,31 +104,30 @@ class Event(NamedTuple):
     goal: Array
 
 
-def choose(model: Model, rates: Mapping[str, Array], target: Array) -> Event:
-    """The event at `target`, when all rates are laid end to end. One of rate 0 is never chosen."""
+def choose(model: Model, rates: State, intensities: State, target: Array) -> Event:
+    """The event at `target`, when all rates are laid end to end. One of rate 0 is never chosen.
+
+    The order is by origin, then by flow, then by destination. `rates` are those of `leaving`.
+    """
     blocks = [{i: each.ravel() for i, each in own.items()} for own in _by_block(model, rates)]
-    place = flow = goal = jnp.zeros((), np.int32)
     sums = [functools.reduce(jnp.add, block.values()) for block in blocks]
-    if model.axes or len(blocks) > 1:
-        place, target = _pick(jnp.concatenate(sums), target)
-    before, beyond, first, overall = jnp.zeros(()), target, 0, place
+    overall, target, _ = _pick(jnp.concatenate(sums), target)
+    place, first, there = overall, 0, {}
     for block, size in zip(blocks, map(len, sums), strict=True):
         own, inside = overall - first, (first <= overall) & (overall < first + size)
         for index, each in block.items():
             rate = _entry(each, own) if size > 1 else each[0]
-            rate = jnp.where(inside, rate, 0) if len(blocks) > 1 else rate
-            reached = (before <= target) & (rate > 0)
-            flow = jnp.where(reached, index, flow)
-            beyond = jnp.where(reached, target - before, beyond)
-            before += rate
+            there[index] = jnp.where(inside, rate, 0) if len(blocks) > 1 else rate
         place, first = jnp.where(inside, own, place) if first else place, first + size
+    flow, beyond, rate = _search(there, target)
+    goal = jnp.zeros((), np.int32)
     for size in dict.fromkeys(a.destinations for a in model.events.values() if a.destination):
         row, moving = jnp.zeros(size), jnp.asarray(False)
         for index, (name, kind) in enumerate(model.events.items()):
             if kind.destination and kind.destinations == size:
-                row = jnp.where(flow == index, _entry(rates[name].reshape(-1, size), place), row)
-                moving |= flow == index
-        goal = jnp.where(moving, _pick(row, beyond)[0], goal)
+                own = _entry(intensities[name].reshape(-1, size), place)
+                row, moving = jnp.where(flow == index, own, row), moving | (flow == index)
+        goal = jnp.where(moving, _pick(row, beyond / rate * row.sum())[0], goal)
     return Event(flow, place, goal)
 
 
@@ -135,24 +144,30 @@ def fire(model: Model, event: Event, state: State, counts: State) -> tuple[State
 
 
 def _entry(array: Array, index: Array) -> Array:
-    if array.ndim == 1 and len(array) <= _ROW:  # Unlike a look-up, this vectorises over runs.
-        return jnp.where(lax.iota(np.int32, len(array)) == index, array, 0).sum()
+    if len(array) <= _ROW:  # Unlike a look-up, this vectorises over runs.
+        return jnp.where(lax.broadcasted_iota(np.int32, array.shape, 0) == index, array, 0).sum(0)
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _pick(weights: Float[Array, " entry"], target: Array) -> tuple[Array, Array]:
-    """The entry in which `target` falls, and how far into it."""
+def _pick(weights: Float[Array, " entry"], target: Array) -> tuple[Array, Array, Array]:
+    """The entry in which `target` falls, how far into it, and its weight."""
     if len(weights) <= _ROW:
-        return _pick_directly(weights, target)
-    width = math.isqrt(len(weights) - 1) + 1
+        return _search(dict(enumerate(weights)), target)
+    width = min(math.isqrt(len(weights) - 1) + 1, _ROW)
     rows = jnp.pad(weights, (0, -len(weights) % width)).reshape(-1, width)
-    row, target = _pick_directly(rows.sum(-1), target)
-    column, target = _pick_directly(_entry(rows, row), target)
-    return row * width + column, target
+    row, target, _ = _pick(rows.sum(-1), target)
+    column, target, weight = _pick(_entry(rows, row), target)
+    return row * width + column, target, weight
 
 
-def _pick_directly(weights: Float[Array, " entry"], target: Array) -> tuple[Array, Array]:
-    entries = lax.iota(np.int32, len(weights))
-    before = weights @ (entries[:, None] < entries).astype(weights.dtype)
-    index = jnp.where((before <= target) & (weights > 0), entries, 0).max()
-    return index, jnp.maximum(target - _entry(before, index), 0)
+def _search(weights: Mapping[int, Array], target: Array) -> tuple[Array, Array, Array]:
+    """The same for single weights under their indices, by a running sum that is written out."""
+    (first, weight), *others = weights.items()
+    found, before = (jnp.asarray(first, np.int32), target, weight), weight
+    for index, weight in others:
+        reached = (before <= target) & (weight > 0)
+        found = jax.tree.map(
+            functools.partial(jnp.where, reached), (index, target - before, weight), found
+        )
+        before += weight
+    return found

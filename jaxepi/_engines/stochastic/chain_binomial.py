@@ -16,7 +16,7 @@ from jaxepi._engines.core import events, time_grid
 from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.stochastic import fixed_steps, step_sampling
-from jaxepi._engines.stochastic.stepper import Path, Stepper
+from jaxepi._engines.stochastic.stepper import Path, Stepper, check_flows
 from jaxepi._random import Stream, multinomial
 
 
@@ -50,6 +50,7 @@ class ChainBinomial(Stepper):
         elif self.dt is None:
             raise InputError("A Model declared by flows needs a step, as in ChainBinomial(dt=0.1).")
         else:
+            check_flows(self, model)
             time_grid.check_span(times, self.dt)
 
     def block(self, model: AbstractModel) -> int:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration import AbstractModel, Model, triggers
 from jaxepi._declaration.system import State
 from jaxepi._engines.core import events
 from jaxepi._engines.core.failure import Failure, check_rates, check_state, count_limit
@@ -19,12 +19,18 @@ from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.stochastic import outflow_limits
 from jaxepi._engines.stochastic.fixed_steps import OVERFLOW, FixedStepper, Grid, in_one_draw
 from jaxepi._engines.stochastic.stepper import Path
+from jaxepi._numerics.autodiff import no_gradient
 from jaxepi._numerics.batching import runs_last
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.tracing import is_traced
 from jaxepi._numerics.while_loop import loop
 from jaxepi._random import Stream, normal
+
+_NO_GRADIENT = (
+    "A Diffusion path with a Switch or a Trigger has no gradient: these act at the ends of steps, "
+    "so it would miss the change in their times. Differentiate ODE() instead."
+)
 
 
 class Diffusion(FixedStepper):
@@ -33,7 +39,7 @@ class Diffusion(FixedStepper):
     A flow of rate a moves `a dt + sqrt(a) dW` people. Steps that would overdraw a compartment are
     cut back, so none goes negative and totals are conserved; but counts near 0 are not to be
     trusted, and a recorded flow may be negative over a short time. For a given seed, paths can be
-    differentiated in forward and reverse mode.
+    differentiated in forward and reverse mode, unless the model has a `Switch` or a `Trigger`.
 
     Args:
         dt: The length of a step. Saved times, impulses and break points cut the step short.
@@ -51,6 +57,9 @@ class Diffusion(FixedStepper):
             return path
         grid = Grid.over(start, self.dt, interval)
         inputs = jax.tree.map(jnp.asarray, (require_flows(self, model), grid, path, stream))
+        if triggers.conditions(model):
+            after = _cross(no_gradient(inputs, _NO_GRADIENT), differentiated=False)
+            return no_gradient(after.past_break(model, interval, stream, whole=False), _NO_GRADIENT)
         quickly = Traced.of(functools.partial(_cross, differentiated=False), inputs)
         if any(map(is_traced, quickly.consts)):
             return _cross(inputs)  # A derivative in these would go unnoticed by the rule below.
@@ -111,7 +120,8 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
         def take() -> tuple[State, State, Array, Array]:
             found = with_finite_slopes(lambda: _intensities(model, grid, step, before)[1])
             drawn = in_one_draw(euler_maruyama, model.rates_from(found, before))
-            state, drawn = outflow_limits.fractional(model, before, drawn)
+            people = {name: before[name] for name in model.compartments}
+            state, drawn = outflow_limits.fractional(model, people, drawn)
             added = model.recorded(drawn, path.counts)
             counts = {name: total + added[name] for name, total in path.counts.items()}
             _, found, empty = examine()
@@ -129,7 +139,8 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
             return failure.then(check_state(model, t, jax.lax.stop_gradient(state), OVERFLOW))
 
         state, counts, failed, absorbed = take() if differentiated else runs_last(take)
-        path = Path(state, counts, path.failure).failing(failed, diagnose)
+        path = Path(before | state, counts, path.failure).failing(failed, diagnose)
+        path = grid.triggered(model, step, path, stream, whole=False)
         going = path.failure.ok & (differentiated | ~absorbed)
         return jnp.where(eqxi.unvmap_any(going), step + 1, last), path
 

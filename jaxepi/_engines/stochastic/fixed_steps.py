@@ -14,11 +14,10 @@ from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.system import State
 from jaxepi._engines.core import events
 from jaxepi._engines.core.failure import Failure, cause, check_state
-from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.core.time_grid import check_span, steps_by
 from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.stochastic import outflow_limits
-from jaxepi._engines.stochastic.stepper import Path, Stepper
+from jaxepi._engines.stochastic.stepper import Path, Stepper, check_flows
 from jaxepi._numerics.batching import runs_last
 from jaxepi._numerics.intervals import depends_on_time
 from jaxepi._random import Stream, poisson
@@ -46,7 +45,7 @@ class FixedStepper(Stepper):
         self.dt = positive(dt, "dt")
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        require_flows(self, model)
+        check_flows(self, model)
         check_span(times, self.dt)
 
     def block(self, model: AbstractModel) -> int:
@@ -95,6 +94,12 @@ class Grid(eqx.Module):
             jnp.where(step >= self.last - 1, self.interval.end, ends),
         )
 
+    def triggered(self, model: Model, step: Array, path: Path, stream: Stream, whole: bool) -> Path:
+        """The path after the switches and triggers that are due at the end of a step."""
+        t = self.span(step)[1]
+        p = self.interval.parameters(model, t)
+        return path.triggered(model, t, p, self.stream(stream, step), whole)
+
     def stream(self, stream: Stream, step: Array) -> Stream:
         """A step's own stream. Stops that fall on the grid leave the draws as they were."""
         resumed = (step == self.first) & ~self.aligned
@@ -132,14 +137,16 @@ def leap(
         def apply(drawn: State) -> tuple[State, State]:
             state = {name: before[name] + each for name, each in model.change(drawn).items()}
             added = model.recorded(drawn, path.counts)
-            return state, {name: total + added[name] for name, total in path.counts.items()}
+            return before | state, {
+                name: total + added[name] for name, total in path.counts.items()
+            }
 
         def take() -> tuple[State, tuple[State, State], Array, Array, Array]:
             (begins, ends), (_, found) = grid.span(step), grid.intensities(model, step, before)
             drawn = draw(model, before, found, ends - begins, own)
             after, failed = apply(drawn), events.is_invalid(model, before, found)
-            for each in after[0].values():
-                failed |= ~(each < largest).all()
+            for name in model.compartments:
+                failed |= ~(after[0][name] < largest).all()
             absorbed = events.is_absorbed(model, before, found, time_dependent)
             return drawn, after, failed, outflow_limits.short(model, before, drawn), absorbed
 
@@ -156,7 +163,9 @@ def leap(
         drawn, after, failed, short, absorbed = runs_last(take)
         kept = jax.lax.cond(eqxi.unvmap_any(short), limited, lambda: after) if overdraws else after
         path = Path(kept[0], kept[1], path.failure).failing(failed, diagnose)
+        path = grid.triggered(model, step, path, stream, whole=True)
         return jnp.where(eqxi.unvmap_any(path.failure.ok & ~absorbed), step + 1, last), path
 
     last = jnp.where(grid.interval.end > grid.interval.start, grid.last, grid.first)
-    return jax.lax.while_loop(lambda carry: carry[0] < last, one_step, (grid.first, path))[1]
+    path = jax.lax.while_loop(lambda carry: carry[0] < last, one_step, (grid.first, path))[1]
+    return path.past_break(model, grid.interval, stream)

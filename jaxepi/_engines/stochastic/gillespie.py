@@ -1,10 +1,9 @@
 """The stochastic simulation algorithm (SSA): exact paths, one event at a time."""
 
-import functools
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +11,15 @@ from jaxtyping import Array
 
 from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError
-from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.system import State
+from jaxepi._declaration import AbstractModel, Model
 from jaxepi._engines.core import events
 from jaxepi._engines.core.failure import Failure, cause
 from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.stochastic import ssa
-from jaxepi._engines.stochastic.ssa import Ahead, SSAState
-from jaxepi._engines.stochastic.stepper import Path, Stepper
-from jaxepi._numerics.batching import runs_last
-from jaxepi._numerics.intervals import depends_on_time
+from jaxepi._engines.stochastic.ssa import Ahead, SSAState, Step
+from jaxepi._engines.stochastic.stepper import Path, Stepper, check_flows
+from jaxepi._numerics.batching import repeat_runs_last
 from jaxepi._random import Stream
 
 EVENT_LIMIT = cause(
@@ -39,9 +36,7 @@ UNBOUNDED = cause(
     "TauLeap(dt)."
 )
 
-_CHUNK = (
-    2**16
-)  # SSA steps between checks on progress. Each chunk counts time from 0, for precision.
+_CHUNK = 2**16  # SSA steps between checks on progress. Each counts time from 0, for precision.
 _STALLED = 1e-7  # A chunk that adds this share to the time passed is getting nowhere.
 _MOST_EVENTS = 4 * 10**9  # The random streams' counter has 32 bits.
 
@@ -50,7 +45,8 @@ class Gillespie(Stepper):
     """Sample the model's Markov chain exactly, event by event.
 
     Rates may change between events, through `t` or an `Interpolated` parameter: the paths are still
-    exact, at a few times the cost. Time grows with the number of events, and memory does not.
+    exact, at a few times the cost, and with a `Switch` or a `Trigger`. Time grows with the
+    number of events, and memory does not.
 
     Args:
         max_events: A run fails beyond so many events, rejected proposals included.
@@ -68,7 +64,7 @@ class Gillespie(Stepper):
             raise InputError(f"max_events is at most {_MOST_EVENTS:,}. Use TauLeap(dt) for more.")
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        require_flows(self, model)
+        check_flows(self, model)
 
     def memory(self) -> Ahead:
         return Ahead(jnp.zeros((), np.uint32), jnp.zeros(()), jnp.zeros(()))
@@ -80,61 +76,71 @@ class Gillespie(Stepper):
     def advance(
         self, model: AbstractModel, start: Array, path: Path, interval: Interval, stream: Stream
     ) -> Path:
-        model, length = require_flows(self, model), interval.end - interval.start
+        model = require_flows(self, model)
+        return self._cross(Step(model, interval, stream, path.state), path, interval.end)
+
+    def part_way(
+        self, model: Model, path: Path, interval: Interval, stop: Array, stream: Stream
+    ) -> tuple[Array, Path, Path]:
+        """Cross the first part of an interval that ends at `stop`, with the draws of the whole.
+
+        Returns:
+            The time and the run to go on from, and the run at `interval.end`.
+        """
+        step = Step(model, interval, stream, path.state)
+        if not step.time_dependent:
+            path = self._cross(step, path, interval.end)
+            return interval.end, path, path
+        # Thinning's proposals depend on where the stop is, so only a copy can pause before it.
+        shown = self._cross(step, path, stop, pauses=True)
+        exposure = jnp.where(interval.end < stop, 0, shown.memory.exposure)
+        memory = shown.memory._replace(exposure=exposure)
+        return interval.start, path, dataclasses.replace(shown, memory=memory)
+
+    def _cross(self, step: Step, path: Path, stop: Array, pauses: bool = False) -> Path:
+        """The run at the end of the step's interval, which is `stop` unless it `pauses` sooner."""
+        model, interval = step.model, step.interval
         if not model.flows:
             return path
-
-        def at(t: Array, state: State) -> State:
-            return model.intensities(t, state, interval.parameters(model, t))
-
-        time_dependent = depends_on_time(lambda t: at(t, path.state))
-        ssa_step = functools.partial(ssa.thinned if time_dependent else ssa.direct, model, at)
-        steps = min(_CHUNK, self.max_events)
+        length, steps = stop - interval.start, min(_CHUNK, self.max_events)
 
         def chunk(carry: tuple[SSAState, Array]) -> tuple[SSAState, Array]:
             run, passed = carry
             passed += run.elapsed
             span = jnp.where(run.going, length - passed, 0)
 
-            def one_step(carry: tuple[int, SSAState]) -> tuple[int, SSAState]:
-                count, run = carry
-                origin = interval.start + passed
-                return count + 1, runs_last(lambda: ssa_step(origin, span, stream, run))
+            def one_step(run: SSAState) -> SSAState:
+                run = step(interval.start + passed, span, run)
+                if not pauses:
+                    return run
+                paused = run.going & (run.elapsed > interval.end - interval.start - passed)
+                return run.with_status(paused, ssa.FINISHED)
 
-            _, after = jax.lax.while_loop(
-                lambda carry: (carry[0] < steps) & eqxi.unvmap_any(carry[1].going),
-                one_step,
-                (0, run._replace(elapsed=jnp.zeros(()))),
-            )
-            event_rate = steps / after.elapsed
-            stalled = (after.elapsed < _STALLED * passed) & (
-                event_rate * span > float(self.max_events)
-            )
-            status = jnp.where(after.going & stalled, ssa.STALLED, after.event.flow)
-            status = jnp.where(
-                after.ahead.number > np.uint32(self.max_events + 1), ssa.OVER_LIMIT, status
-            )
-            after = after._replace(event=after.event._replace(flow=status))
-            return after, passed
+            run = run._replace(elapsed=jnp.zeros(()))
+            run = repeat_runs_last(one_step, lambda run: run.going, run, steps)
+            hopeless = steps / run.elapsed * span > float(self.max_events)
+            stalled = run.going & hopeless & (run.elapsed < _STALLED * passed)
+            over = run.ahead.number > np.uint32(self.max_events + 1)
+            return run.with_status(stalled, ssa.STALLED).with_status(over, ssa.OVER_LIMIT), passed
 
-        none = jnp.zeros((), np.int32)
-        status = jnp.where(path.failure.ok & (length > 0), none + ssa.IDLE, ssa.FINISHED)
-        event = events.Event(status, none, none)
-        run = SSAState(path.state, path.counts, event, path.memory, jnp.zeros(()), length)
+        none, zero = jnp.zeros((), np.int32), jnp.zeros(())
+        event = events.Event(none + ssa.FINISHED, none, none)
+        failure = path.failure if step.conditions else None
+        run = SSAState(path.state, path.counts, event, path.memory, zero, length, failure)
+        run = run.with_status(path.failure.ok & (interval.end > interval.start), ssa.IDLE)
         # Under `vmap` a run that has stopped keeps its carry from the end of that chunk.
-        run, passed = jax.lax.while_loop(lambda c: c[0].going, chunk, (run, jnp.zeros(())))
+        run, passed = jax.lax.while_loop(lambda carry: carry[0].going, chunk, (run, zero))
 
         def diagnose() -> Failure:
             t, status = interval.start + passed + run.elapsed, run.event.flow
-            found = events.diagnose(model, t, run.state, at(t, run.state))
-            event_rate = jnp.round(steps / run.elapsed)
-            found = found.then(
-                Failure.when(status == ssa.STALLED, EXPLOSION, time=t, value=event_rate)
+            pace, limit = jnp.round(steps / run.elapsed), float(self.max_events)
+            return (
+                events.diagnose(model, t, run.state, step.intensities(t, run.state))
+                .then(Failure.when(status == ssa.STALLED, EXPLOSION, time=t, value=pace))
+                .then(Failure.when(status == ssa.OVER_LIMIT, EVENT_LIMIT, time=t, value=limit))
+                .then(Failure.when(True, UNBOUNDED, time=t))
             )
-            spent = Failure.when(
-                status == ssa.OVER_LIMIT, EVENT_LIMIT, time=t, value=float(self.max_events)
-            )
-            return found.then(spent).then(Failure.when(True, UNBOUNDED, time=t))
 
-        path = Path(run.state, run.counts, path.failure, run.ahead)
-        return path.failing(run.event.flow < ssa.FINISHED, diagnose)
+        path = Path(run.state, run.counts, run.failure or path.failure, run.ahead)
+        path = path.failing(run.event.flow < ssa.FINISHED, diagnose)
+        return path.past_break(model, interval, step.stream)

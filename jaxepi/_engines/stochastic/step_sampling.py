@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi import _random
-from jaxepi._declaration import StepModel
+from jaxepi._declaration import StepModel, triggers
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import BAD_STATE, Failure, check_state, count_limit
 from jaxepi._engines.core.time_grid import parameters_of_step, steps_by
@@ -42,7 +42,11 @@ def advance(
             return impossible.then(check_state(model, t + model.dt, state, BAD_STATE))
 
         state, counts, impossible, valid = runs_last(take)
-        return Path(state, counts, path.failure).failing(~valid, diagnose)
+        path = Path(state, counts, path.failure).failing(~valid, diagnose)
+        if not triggers.conditions(model):
+            return path
+        end, following = parameters_of_step(model, start, step + 1)
+        return path.triggered(model, end, following, stream.site("step").at(step))
 
     return jax.lax.fori_loop(first, last, one_step, path)
 

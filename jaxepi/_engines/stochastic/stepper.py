@@ -13,24 +13,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxepi._declaration import AbstractModel
-from jaxepi._declaration.reshaping import rearranged
+from jaxepi._declaration import AbstractModel, StepModel, triggers
+from jaxepi._declaration.names import Names
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import (
-    BAD_IMPULSE,
     BAD_INITIAL,
     Failure,
     cause,
     check_state,
     flow_names,
 )
-from jaxepi._engines.core.method import Solution, Stochastic, observe, zero_counts
+from jaxepi._engines.core.method import Solution, Stochastic, observe, require_flows, zero_counts
 from jaxepi._engines.core.timeline import Interval, walk
+from jaxepi._engines.stochastic import jumps
 from jaxepi._engines.stochastic.step_draws import Draws
 from jaxepi._numerics.batching import whole_vectors
-from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree
-from jaxepi._random import Stream, round_together
+from jaxepi._random import Stream
 from jaxepi._random import stream as stream_of
 
 TOO_MANY = cause(
@@ -43,7 +42,7 @@ class Path(eqx.Module):
     """The current state of one run.
 
     Attributes:
-        state: The compartments, and a step model's history.
+        state: The compartments, a step model's history, and what switches and triggers remember.
         counts: The events of each counted flow since the counts were last reset.
         failure: Why the run stopped, if it has. Its state means nothing from then on.
         memory: What the engine has drawn ahead, if anything.
@@ -73,6 +72,22 @@ class Path(eqx.Module):
                 failure = failure.then(Failure.when(lost, TOO_MANY, time=t, index=flow))
         return replace(self, failure=failure)
 
+    def triggered(
+        self, model: AbstractModel, t: Array, p: Names, stream: Stream, whole: bool = True
+    ) -> "Path":
+        """The path after the switches and triggers that are due, in `whole` people or not."""
+        state, failure = jumps.fire_due(model, t, self.state, self.failure, p, stream, whole)
+        return replace(self, state=state, failure=failure)
+
+    def past_break(
+        self, model: AbstractModel, interval: Interval, stream: Stream, whole: bool = True
+    ) -> "Path":
+        """The same at an interval's end, where a new parameter value may lift a condition."""
+        if not triggers.conditions(model):
+            return self
+        stream = stream.site("break").at(interval.number)
+        return self.triggered(model, interval.end, model.at(interval.end), stream, whole)
+
     def read(self, model: AbstractModel, record: tuple[str, ...], interval: Interval) -> State:
         """The recorded values at the end of the interval."""
         p = interval.parameters(model, interval.end)
@@ -100,41 +115,31 @@ class Stepper(Stochastic):
         self, model: AbstractModel, start: Array, record: tuple[str, ...], stream: Stream
     ) -> Path:
         """One run at its start, with a counter for each flow in `record`."""
-        draws = Draws(stream.site("initial"))
-        state = model.initial_state(model.at(start), draws)
+        draws, p = Draws(stream.site("initial")), model.at(start)
+        state = model.initial_state(p, draws)
         failure = draws.failure(start).then(check_state(model, start, state, BAD_INITIAL))
-        people = self.rounded(
-            model, stream.site("rounding"), {n: state[n] for n in model.compartments}
-        )
-        return Path({**state, **people}, zero_counts(model, record), failure, self.memory())
+        people = {name: state[name] for name in model.compartments}
+        state |= self.rounded(model, stream.site("rounding"), people)
+        state = triggers.begin(model, start, state, p)
+        path = Path(state, zero_counts(model, record), failure, self.memory())
+        if isinstance(model, StepModel):  # A flow model's first interval is empty, and does this.
+            path = path.triggered(model, start, p, stream.site("initial"))
+        return path
 
     def jump(
         self, model: AbstractModel, path: Path, index: int, interval: Interval, stream: Stream
     ) -> Path:
         """Apply the impulse with this index at the end of the interval."""
-        t, before = interval.end, path.state
-        amounts = model.jump(index, t, before, interval.parameters(model, t))
-        # Checked before rounding, so that an overdraft is an error whichever way it would round.
-        after = {**before, **{name: before[name] + each for name, each in amounts.items()}}
-        slack = 16 * jnp.finfo(float).eps * model.pack(before)
-        failure = check_state(model, t, after, BAD_IMPULSE, index=index, slack=slack)
-        amounts = {
-            name: jnp.where(after[name] < 0, -before[name], v) for name, v in amounts.items()
-        }
-        amounts = self.rounded(model, stream.site("impulse").at(interval.number), amounts)
-        after |= {name: floor(before[name] + each) for name, each in amounts.items()}
-        return replace(path, state=after, failure=path.failure.then(failure))
+        t, whole = interval.end, not self.differentiable
+        p, stream = interval.parameters(model, t), stream.site("impulse").at(interval.number)
+        amounts = model.jump(index, t, path.state, p)
+        state, failure = jumps.added(model, t, path.state, amounts, index, stream, whole)
+        path = replace(path, state=state, failure=path.failure.then(failure))
+        return path.triggered(model, t, p, stream, whole)
 
-    def rounded(self, model: AbstractModel, stream: Stream, amounts: State) -> State:
-        """The amounts in whole people, unless the engine counts fractions."""
-        if self.differentiable:
-            return amounts
-        own = {name: list(model.layout.dimensions(name)) for name in amounts}
-        shared = [axis for axis in model.axes if all(axis in each for each in own.values())]
-        order = {name: [*shared, *(a for a in own[name] if a not in shared)] for name in own}
-        turned = {name: rearranged(each, own[name], order[name]) for name, each in amounts.items()}
-        whole = round_together(stream, turned, len(shared))
-        return {name: rearranged(each, order[name], own[name]) for name, each in whole.items()}
+    def rounded(self, model: AbstractModel, stream: Stream, state: State) -> State:
+        """The state in whole people, unless the engine counts fractions."""
+        return state if self.differentiable else jumps.rounded(model, stream, state)
 
     def resume(
         self,
@@ -176,6 +181,14 @@ class Stepper(Stochastic):
             return self.resume(model, times[0], path, times, record, stream)
 
         return in_blocks(one_run, jnp.asarray(runs), self.block(model))
+
+
+def check_flows(engine: Stepper, model: AbstractModel) -> None:
+    """Refuse a model that has no flows of whole events to sample."""
+    name = type(engine).__name__
+    require_flows(engine, model).require_events(name)
+    if not model.flows:
+        triggers.refuse_triggers(model, f"{name}, in a model with no flows,", "use ODE()")
 
 
 def block_size(runs: int, block: int) -> int:
