@@ -12,7 +12,9 @@ from jaxepi._calibration.likelihoods.linear_observations import Linearised
 from jaxepi._calibration.likelihoods.particle_smoother import Lineage
 from jaxepi._calibration.observation.data import Data, align
 from jaxepi._calibration.observation.observed import Observed
+from jaxepi._calibration.observation.storage import restore_series
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.calendar import numbers
 from jaxepi._engines.core.method import Method
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.stochastic.chain_binomial import ChainBinomial
@@ -66,20 +68,12 @@ def stored_engine(settings: Mapping[str, Any]) -> Method:
 
 
 def stored_series(settings: Mapping[str, Any], seen: xr.Dataset) -> list[Observed]:
-    """What was observed and when, without the values or their distributions."""
-    found = []
-    pairs = zip(settings["series"].items(), settings["filter"]["series"], strict=True)
-    for (label, names), given in pairs:
-        times = seen[f"{label}_time"].values
-        blank = np.zeros(len(times))
-        found.append(
-            Observed(names, times, blank, _unknown, label=label, cumulative=False, **given)
-        )
-    return found
-
-
-def _unknown(mean: Any, p: Any) -> None:
-    """Stands for a distribution, which a saved fit does not hold."""
+    """The series of a saved fit. Format 2 describes those of a filter only, without functions."""
+    described = settings.get("observed") or settings["filter"]["series"]
+    return [
+        restore_series(given, names, label, seen[f"{label}_time"].values, seen[label].values)
+        for (label, names), given in zip(settings["series"].items(), described, strict=True)
+    ]
 
 
 def as_group(
@@ -118,8 +112,18 @@ def from_group(
         drawn = Lineage(flat["key"], flat["particle"]), flat["state"]
         return Ancestry(engine, group["time"].values), drawn
     linearised = tuple(
-        Linearised(*(flat[f"{name}_{index}"] for name in Linearised._fields))
-        for index in range(len(observed))
+        _by_row(Linearised(*(flat[f"{name}_{index}"] for name in Linearised._fields)), each)
+        for index, each in enumerate(observed)
     )
     data = align(model, observed, start)[1]
     return Smoothing(engine, data.grid, data, np.array(float(not mean_path))), linearised
+
+
+def _by_row(stored: Linearised, each: Observed) -> Linearised:
+    """Linearised observations for every row of a series, from those of its rows with a value."""
+    seen = ~np.isnan(each.values).reshape(len(each.values), -1).all(1)
+    order = np.argsort(numbers(each.times), kind="stable")
+    places = np.zeros(len(seen), int)
+    places[order] = np.maximum(np.cumsum(seen[order]) - 1, 0)
+    found = Linearised(*(array[:, places] for array in stored))
+    return found._replace(value=np.where(seen[:, None], found.value, np.nan))  # type: ignore[arg-type]

@@ -12,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jaxepi import _random
 from jaxepi._calibration.likelihoods.likelihood import Evaluation
-from jaxepi._calibration.likelihoods.resampling import ancestors, log_weights
+from jaxepi._calibration.likelihoods.resampling import ancestors, correlated_weights, log_weights
+from jaxepi._calibration.observation.correlation import Ahead
 from jaxepi._calibration.observation.data import Data
 from jaxepi._calibration.observation.mixed_times import check_own_times
 from jaxepi._calibration.observation.operator import Counters
+from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import Failure
@@ -30,21 +32,32 @@ class _Scores(NamedTuple):
 
     terms: Array
     expected: Array
-    ahead: Array
+    ahead: PyTree
+
+
+class _Memory(NamedTuple):
+    """What each particle holds of one series.
+
+    Attributes:
+        counters: Its sums over the windows that are open.
+        errors: If they are correlated, its standardised error at each stratum's last observation.
+    """
+
+    counters: Array
+    errors: Array | None
 
 
 class _FilterState(NamedTuple):
     """The particles, and the scores of the data so far.
 
     Attributes:
-        counters: For each series, each particle's sums over the windows that are open.
         alive: False once the model has failed, or no particle could give an observation.
         ended: Whether only padding is left.
     """
 
     state: State
     counts: State
-    counters: tuple[Array, ...]
+    memories: tuple[_Memory, ...]
     scores: tuple[_Scores, ...]
     failure: Failure
     alive: Array
@@ -66,7 +79,7 @@ class FilterPass(NamedTuple):
     sizes: Array
     kept: State
     ancestors: Array
-    ahead: tuple[Array, ...]
+    ahead: tuple[Array | Ahead, ...]
 
 
 def filter_pass(
@@ -87,7 +100,7 @@ def filter_pass(
     grid, record = jnp.where(timing.ok, data.grid, 0.0), tuple(dict.fromkeys(data.record + keep))
     picks = jnp.zeros((len(grid), 0), int) if picks is None else jnp.asarray(picks)
     streams, block = _random.stream(key, jnp.arange(particles)), engine.block(model)
-    operators, rows = [Counters(series) for series in data.series], data.real.sum()
+    operators, rows = [Counters(series, model) for series in data.series], data.real.sum()
 
     def each(
         move: Callable[[Path, _random.Stream], Path], now: _FilterState, interval: Interval
@@ -117,25 +130,28 @@ def filter_pass(
         values = jax.vmap(
             lambda state, counts: Path(state, counts, Failure.none()).read(model, record, interval)
         )(now.state, now.counts)
-        weights, alive, counters, scores = jnp.zeros(particles), now.alive, [], []
-        for operator, sums, known in zip(operators, now.counters, now.scores, strict=True):
-            sums += jax.vmap(operator.series.reduce)(values)[:, None]
-            weights, alive, known = _weight(
-                model, operator, row, lenient, picks[row], sums, (weights, alive, known)
+        weights, alive, memories, scores = jnp.zeros(particles), now.alive, [], []
+        for operator, (sums, errors), known in zip(
+            operators, now.memories, now.scores, strict=True
+        ):
+            own = jax.vmap(operator.series.reduce)(values)
+            sums += jax.vmap(operator.weighted, (None, 0))(row, own)
+            weights, alive, errors, known = _weight(
+                model, operator, row, lenient, picks[row], sums, (weights, alive, errors, known)
             )
             going = operator.kept(row).reshape(-1, *[1] * (sums.ndim - 2))
-            counters.append(jnp.where(going, sums, 0))
+            memories.append(_Memory(jnp.where(going, sums, 0), errors))
             scores.append(known)
         weights = jnp.where(alive, jnp.exp(weights), 1.0)
         chosen = ancestors(weights, _random.uniform(_random.stream(key).site("resampling").at(row)))
-        state, sums, kept = jax.tree.map(
+        state, held, kept = jax.tree.map(
             lambda leaf: leaf.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False),
-            (now.state, tuple(counters), {name: values[name] for name in keep}),
+            (now.state, tuple(memories), {name: values[name] for name in keep}),
         )
         counts = jax.tree.map(jnp.zeros_like, now.counts)
         size = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
         kept = jax.tree.map(lambda leaf: jnp.where(alive, leaf, jnp.nan), kept)
-        now = _FilterState(state, counts, sums, tuple(scores), now.failure, alive, row + 1 >= rows)
+        now = _FilterState(state, counts, held, tuple(scores), now.failure, alive, row + 1 >= rows)
         return now, (size, kept, chosen)
 
     def save(now: _FilterState, row: Array, interval: Interval) -> tuple[_FilterState, PyTree]:
@@ -145,25 +161,25 @@ def filter_pass(
         return jax.lax.cond(now.ended, lambda: (now, idle), lambda: update(now, row, interval))
 
     paths = jax.vmap(lambda stream: engine.begin(model, grid[0], record, stream))(streams)
-    failure, counters, scores = timing.then(_first(paths.failure)), [], []
-    for series in data.series:
-        count, shape = len(series.times), series.value_shape(model)
-        counters.append(jnp.zeros((particles, series.counters, *shape)))
-        ahead = jnp.full((count, picks.shape[1], *shape), jnp.nan)
-        scores.append(_Scores(jnp.zeros(count), jnp.full((count, *shape), jnp.nan), ahead))
-    start = (
-        paths.state,
-        paths.counts,
-        tuple(counters),
-        tuple(scores),
-        failure,
-        failure.ok,
-        rows < 1,
-    )
+    failure = timing.then(_first(paths.failure))
+    blanks = (_blank(model, series, particles, picks.shape[1]) for series in data.series)
+    start = (paths.state, paths.counts, *zip(*blanks, strict=True), failure, failure.ok, rows < 1)
     end, (sizes, kept, chosen) = walk(model, grid, _FilterState(*start), advance, jump, save)
     terms, expected, ahead = zip(*end.scores, strict=True)
     failure = end.failure.then(check_own_times(model, data.series, expected))
     return FilterPass(Evaluation(terms, ~failure.ok, failure, expected), sizes, kept, chosen, ahead)
+
+
+def _blank(
+    model: AbstractModel, series: Series, particles: int, picks: int
+) -> tuple[_Memory, _Scores]:
+    (count, *strata), shape = series.values.shape, series.value_shape(model)
+    errors, ahead = None, jnp.full((count, picks, *shape), jnp.nan)
+    if series.correlation is not None:
+        errors = jnp.zeros((particles, *strata))
+        ahead = Ahead(ahead, *jnp.zeros((2, count, picks, *strata)))  # type: ignore[assignment]
+    memory = _Memory(jnp.zeros((particles, series.counters, *shape)), errors)
+    return memory, _Scores(jnp.zeros(count), jnp.full((count, *shape), jnp.nan), ahead)
 
 
 def _first(failures: Failure) -> Failure:
@@ -178,9 +194,9 @@ def _weight(
     lenient: ArrayLike,
     picks: Array,
     counters: Array,
-    before: tuple[Array, Array, _Scores],
-) -> tuple[Array, Array, _Scores]:
-    """Update the log-weights, `alive` and the scores by the series' observations at this row.
+    before: tuple[Array, Array, Array | None, _Scores],
+) -> tuple[Array, Array, Array | None, _Scores]:
+    """Update the log-weights, `alive`, the errors and the scores by this row's observations.
 
     The weights keep a mean of 1. Where no particle can give an observation, its term is -inf and
     `expected` is what they predicted.
@@ -192,19 +208,24 @@ def _weight(
         return jnp.where((operator.last == row) & series.real & (rows > index), rows, count).min()
 
     def one(carry: PyTree) -> PyTree:
-        index, weights, _, scores = carry
+        index, weights, _, errors, scores = carry
         means = counters[:, operator.counter[index]]
         if series.names[0] in model.flows:  # A diffusion's flows can run backwards.
             means = jnp.maximum(means, 0)
-        after = weights + log_weights(model, series, index, means)
+        after, ahead = weights + log_weights(model, series, index, means), means[picks]
+        if errors is not None:
+            phi = series.last_errors(model)[1][index]
+            expected = phi * errors[picks]
+            ahead = Ahead(ahead, expected, jnp.sqrt(1 - phi**2) + 0 * expected)
+            after, errors = correlated_weights(model, series, index, means, after, errors, phi)
         possible = jnp.isfinite(after.max())
         after = jnp.where(possible, after, weights)
         shares = jnp.exp(after - after.max())
         term = after.max() + jnp.log(shares.mean())
         mean = (shares.reshape(-1, *[1] * (means.ndim - 1)) * means).sum(0) / shares.sum()
-        found = _Scores(jnp.where(possible, term, -jnp.inf), mean, means[picks])
+        found = _Scores(jnp.where(possible, term, -jnp.inf), mean, ahead)
         scores = jax.tree.map(lambda rows, own: rows.at[index].set(own), scores, found)
-        return following(index), after - term, possible | lenient, scores
+        return following(index), after - term, possible | lenient, errors, scores
 
     start = (following(-1), *before)
     return jax.lax.while_loop(lambda carry: (carry[0] < count) & carry[2], one, start)[1:]

@@ -7,6 +7,7 @@ analysis". It inverts no covariance, which conserved totals make singular.
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,19 +18,18 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxepi._calibration.likelihoods.linear_observations import (
     Linearised,
     LinearSeries,
-    Stops,
     Update,
-    linear_series,
 )
+from jaxepi._calibration.likelihoods.state_space import StateSpace
+from jaxepi._calibration.observation.correlation import Ahead
 from jaxepi._calibration.observation.data import Data
 from jaxepi._declaration import Model
 from jaxepi._engines.core.failure import Failure
 from jaxepi._engines.core.method import observe, zero_counts
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
-from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
+from jaxepi._engines.deterministic.ode_driver import ODEDriver
 from jaxepi._engines.deterministic.transition import Transition, not_negative, square_root
-from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree, Times
 
 
@@ -57,49 +57,50 @@ class Smoothed(NamedTuple):
 class Smoother:
     """The simulation smoother.
 
-    Its state is the model's, the counters of the series, and a running total of some flows.
+    Its state is the model's, the entries of the series, and a running total of some flows.
     """
 
     def __init__(
         self, engine: LinearNoise, model: Model, data: Data, times: Times = (), record: tuple = ()
     ) -> None:
         self.engine, self.model, self.record = engine, model, record
-        self.listed, self.stops = linear_series(model, data), Stops.of(data, times)
         totals, self.unravel = ravel_pytree(zero_counts(model, self.record))
-        self.size = self.listed[-1].end + totals.size
+        self.space = space = StateSpace(model, data, times, totals.size)
+        self.listed, self.stops, self.size = space.series, space.stops, space.size
         engine.require_room(self.size, 3 * len(self.stops.times))
 
-    def _count(self, rates: Mapping[str, Array]) -> Array:
+    def _count(self, stop: Array, rates: Mapping[str, Array]) -> Array:
         totals = ravel_pytree({name: rates[name] for name in self.record if name in rates})[0]
-        return jnp.concatenate([*(each.count(rates) for each in self.listed), totals])
-
-    def _kept(self, stop: Array) -> Array:
-        """0 for the counters of the windows that open at a stop, and 1 for the others."""
-        row, n = self.stops.number[stop], self.model.size
-        kept = jnp.concatenate([each.kept(row) for each in self.listed])
-        kept = jnp.where(self.stops.kind[stop] == len(self.listed), kept, 1.0)
-        return jnp.ones(self.size).at[n : n + kept.size].set(kept)
+        return jnp.concatenate([self.space.count(stop, rates), totals])
 
     def _walk(self, model: Model, carry: PyTree, visit: Callable) -> tuple[PyTree, Failure]:
         """`visit(carry, stop, mean, noise, matrix)` gives a carry, a state to go on from, a row."""
         times, moved = self.stops.times, self.stops.moved
         driver = ODEDriver(model, self.engine.ode.integrator(model, times))
-        moves = Transition(driver, self._count, slopes=True)
+
+        def moves(stop: Array) -> Transition:
+            return Transition(driver, partial(self._count, stop), slopes=True)
 
         def advance(carried: PyTree, interval: Interval) -> PyTree:
-            solver, stop, carry = carried
+            solver, stop, *others = carried
             live = interval.live & moved[jnp.minimum(stop, len(times) - 1)]
-            return moves.advance(solver, dataclasses.replace(interval, live=live)), stop, carry
+            interval = dataclasses.replace(interval, live=live)
+            return moves(stop).advance(solver, interval), stop, *others
 
         def jump(carried: PyTree, index: int, interval: Interval) -> PyTree:
-            return moves.jump(carried[0], index, interval), *carried[1:]
+            return moves(carried[1]).jump(carried[0], index, interval), *carried[1:]
 
-        def save(carried: tuple[ODEState, Array, PyTree], stop: Array, _: Interval) -> PyTree:
-            solver = carried[0]
-            carry, about, found = visit(carried[2], stop, *solver.blank(moves.read(solver)))
-            return (moves.restart(solver, about), stop + 1, carry), found
+        def save(carried: PyTree, stop: Array, interval: Interval) -> PyTree:
+            solver, _, signed, carry = carried
+            mean, noise, matrix = moves(stop).read(solver)
+            reached = self.space.arrive(stop, self.space.joined(mean, signed), noise, matrix)
+            carry, about, found = visit(carry, stop, *solver.blank(reached))
+            about, signed = self.space.split(about)
+            return (moves(stop).restart(solver, about), stop + 1, signed, carry), found
 
-        start = (moves.start(times, self.size - model.size), jnp.zeros((), int), carry)
+        first = jnp.zeros((), int)
+        solver = moves(first).start(times, self.size - model.size)
+        start = (solver, first, jnp.zeros(self.space.signed.sum()), carry)
         (solver, *_), found = walk(model, times, start, advance, jump, save)
         return found, driver.failure(solver)
 
@@ -107,7 +108,7 @@ class Smoother:
         self, key: PRNGKeyArray, scale: ArrayLike, given: Sequence[Linearised] | None = None
     ) -> Smoothed:
         """A path; or with a `scale` of 0, their mean. `given` stands in for the series' data."""
-        stops, size = self.stops, self.size
+        stops, size, floor = self.stops, self.size, self.space.floor
         widths = [g.series.values[0].size for g in self.listed]
         widths = widths if given is None else [each.value.shape[1] for each in given]
         width, process_key, error_key = max(widths), *jax.random.split(key)
@@ -136,7 +137,7 @@ class Smoother:
                 mean, covariance, update = each.update(number, t, seen, mean, covariance)
                 if given is None:
                     placed[each.index] = seen, each.log_density(number, value, update)
-                sd = jnp.sqrt(jnp.where(update.used, seen.variance, 0.0))
+                sd = jnp.sqrt(jnp.where(update.used, each.error_variance(seen), 0.0))
                 padded = jax.tree.map(lambda a, b: a.at[: len(b)].set(b), idle, (update, sd))
                 return mean, covariance, padded, tuple(placed)
 
@@ -164,7 +165,7 @@ class Smoother:
                 return offsets - residual[:, None] * update.gain, update.innovation - residual[0]
 
             offsets, innovations = jax.lax.scan(correct, offsets, (update, (sd * errors[stop]).T))
-            kept = self._kept(stop)
+            kept = self.space.kept(stop)
             about, offsets = kept * floor(mean), kept * (offsets + mean - floor(mean))
             back = (
                 drawn[0],
@@ -203,16 +204,17 @@ class Smoother:
 
     def counterfactual(self, found: Smoothed, scenario: Model, since: Array) -> Smoothed:
         """The path until `since`, and then the scenario's under the same standardised noise."""
+        floor = self.space.floor
 
         def visit(carry: PyTree, stop: Array, mean: Array, noise: Array, matrix: Array) -> PyTree:
             offset, added = carry
-            actual, kept = found.path[stop], self._kept(stop)
+            actual, kept = found.path[stop], self.space.kept(stop)
             z = mean + matrix @ offset + square_root(noise) @ found.shocks[stop]
             z = jnp.where(self.stops.times[stop] < since, actual, z)
             # Linearised as far from this path as the filter was from the actual one, or less where
             # there are fewer people. So a scenario that changes nothing gives the actual path.
             own, theirs = floor(kept * z), floor(kept * actual)
-            share = jnp.where(own < theirs, own / theirs, 1.0)
+            share = jnp.where((own < theirs) & ~self.space.signed, own / theirs, 1.0)
             about = floor(own + share * (found.about[stop] - theirs))
             added = jnp.where(self.stops.moved[stop], noise, added)
             return (kept * z - about, added), about, (z, added)
@@ -228,9 +230,18 @@ class Smoother:
         """For each series, the model's value at each observation."""
         found = []
         for each, at in zip(self.listed, self.stops.places, strict=False):
-            states = floor(self._states(path, noise, at))
+            states = self.space.floor(self._states(path, noise, at))
             found.append(jax.vmap(each.value)(jnp.arange(len(at)), self.stops.times[at], states))
         return tuple(found)
+
+    def ahead(self, found: Smoothed) -> tuple[Array | Ahead, ...]:
+        """For each series, what a replicate needs that is drawn given the earlier data alone."""
+        values: list[Array | Ahead] = list(self.expected(found.ahead, found.noise))
+        for each, at in zip(self.listed, self.stops.places, strict=False):
+            if each.correlated:
+                errors = found.ahead[at, each.errors : each.end].reshape(each.series.values.shape)
+                values[each.index] = Ahead(values[each.index], errors, jnp.zeros(()))  # type: ignore[arg-type]
+        return tuple(values)
 
     def recorded(self, found: Smoothed, model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
         """The values at the extra times, with flows as running totals; and the last state."""

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpyro.distributions import Distribution, Independent, LogNormal, Normal
 
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.observation.data import Data
+from jaxepi._calibration.observation.correlation import NormalErrors, decay
 from jaxepi._calibration.observation.densities import accurate
 from jaxepi._calibration.observation.operator import Counters
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.method import observe
-from jaxepi._numerics.types import Times
 
 
 class Linearised(NamedTuple):
@@ -48,75 +49,86 @@ class Update(NamedTuple):
     variance: Array
 
 
-class Stops(NamedTuple):
-    """A stop for each observation; after those of one time, one at which windows open; then extras.
-
-    Attributes:
-        kind: The index of the series, or one more for an opening, or two more for an extra time.
-            Padding comes last, as openings at the end, where no window opens.
-        number: The place of each stop among those of its kind.
-        moved: Whether it is the first at its time.
-        places: For each kind, where its stops are.
-    """
-
-    times: Array
-    kind: Array
-    number: Array
-    moved: Array
-    places: list[Array]
-
-    @staticmethod
-    def of(data: Data, extra: Times = ()) -> "Stops":
-        """The stops for these data, and for any extra times."""
-        grid = jnp.asarray(data.grid)
-        groups = [*(grid[series.last] for series in data.series), grid, jnp.asarray(extra, float)]
-        times, lengths = jnp.concatenate(groups), [len(each) for each in groups]
-        real = [*(series.real for series in data.series), data.real, jnp.ones(lengths[-1], bool)]
-        kept = jnp.concatenate(real)
-        order = jnp.argsort(jnp.where(kept, jax.lax.stop_gradient(times), jnp.inf), stable=True)
-        kind = jnp.where(kept, np.repeat(np.arange(len(lengths)), lengths), len(data.series))[order]
-        number = jnp.where(kept, np.concatenate([np.arange(n) for n in lengths]), len(grid))[order]
-        times = jnp.where(kept, times, times.max())[order]
-        moved = jnp.diff(times, prepend=-jnp.inf) > 0
-        places = jnp.split(jnp.argsort(order), np.cumsum(lengths[:-1]))
-        return Stops(times, kind, number, moved, places)
-
-
 class LinearSeries:
     """One series in the Kalman filter.
 
-    The counters of an observed flow lie in the filter's state from `first` to `end`.
+    In the filter's state, the counters of a flow or an average lie from `first` to `errors`, and
+    the standardised errors, if they are correlated, from there to `end`.
     """
 
     def __init__(self, model: AbstractModel, series: Series, index: int, first: int) -> None:
         self.model, self.series, self.index = model, series, index
-        self.operator, self.shape = Counters(series), series.value_shape(model)
-        self.counters = series.counters if series.names[0] in model.flows else 0
-        self.first, self.end = first, first + self.counters * math.prod(self.shape)
+        self.operator, self.shape = Counters(series, model), series.value_shape(model)
+        self.counted = series.names[0] in model.flows
+        self.averaged = bool(series.band) and not self.counted
+        self.correlated = series.correlation is not None
+        self.counters = series.counters if self.counted or self.averaged else 0
+        self.first, self.errors = first, first + self.counters * math.prod(self.shape)
+        self.end = self.errors + self.correlated * math.prod(series.values.shape[1:])
 
-    def count(self, rates: Mapping[str, Array]) -> Array:
-        """How fast the counters fill."""
-        if not self.counters:
-            return jnp.zeros(0)
-        return jnp.tile(self.series.reduce(rates).ravel(), self.counters)
+    def count(self, row: Array, rates: Mapping[str, Array]) -> Array:
+        """How fast its entries grow on the way to this row of the grid."""
+        if not self.counted:
+            return jnp.zeros(self.end - self.first)
+        filling = self.operator.weighted(row, self.series.reduce(rates))
+        return jnp.pad(filling.ravel(), (0, self.end - self.errors))
 
     def kept(self, row: Array) -> Array:
-        """For each entry of the counters, whether it goes on past this row of the grid."""
-        return jnp.repeat(self.operator.kept(row)[: self.counters], math.prod(self.shape))
+        """For each of its entries, whether it goes on past this row of the grid."""
+        counters = jnp.repeat(self.operator.kept(row)[: self.counters], math.prod(self.shape))
+        return jnp.append(counters, jnp.ones(self.end - self.errors, bool))
+
+    def arrive(self, row: Array, t: Array, z: Array) -> tuple[Array, Array]:
+        """Its entries as a row of the grid is reached, and the variance that each gains.
+
+        An average takes in the model's value, and correlated errors move on if they are observed.
+        """
+        counters, errors = z[self.first : self.errors], z[self.errors : self.end]
+        series, phi = self.series, jnp.ones(len(errors))
+        if self.averaged:
+            counters += self.operator.weighted(row, self._read(t, z)).ravel()
+        if self.correlated:
+            last, times = self.operator.last, jnp.asarray(series.times)
+            gap = t - jnp.where(last < row, times, -jnp.inf).max()
+            due = (last == row).any()
+            own = decay(series.correlations(self.model), jnp.where(due, gap, jnp.inf))
+            phi = jnp.broadcast_to(jnp.where(due, own, 1.0), series.values.shape[1:]).ravel()
+        return jnp.append(counters, phi * errors), jnp.append(0 * counters, 1 - phi**2)
+
+    def _read(self, t: Array, z: Array) -> Array:
+        model, series = self.model, self.series
+        state = model.unpack(z[: model.size])
+        return series.reduce(observe(model, series.names, t, state, {}, model.at(t)))
 
     def value(self, number: Array, t: Array, z: Array) -> Array:
         """The model's value for an observation at time `t`, from the filter's state."""
-        model, series = self.model, self.series
-        if self.counters:
-            return z[self.first : self.end].reshape(-1, *self.shape)[self.operator.counter[number]]
-        state = model.unpack(z[: model.size])
-        return series.reduce(observe(model, series.names, t, state, {}, model.at(t)))
+        if not self.counters:
+            return self._read(t, z)
+        return z[self.first : self.errors].reshape(-1, *self.shape)[self.operator.counter[number]]
+
+    def _seen(self, number: Array) -> Array:
+        """An observation's entries, on the scale where its errors are taken to be normal."""
+        seen = jnp.asarray(self.series.values)[number].ravel()
+        logged = self.correlated and isinstance(self._outline, LogNormal)
+        return jnp.log(jnp.where(seen > 0, seen, jnp.nan)) if logged else seen
+
+    @cached_property
+    def _outline(self) -> Distribution:
+        series, model = self.series, self.model
+        shape = (len(series.times), *self.shape)
+        found = jax.eval_shape(lambda: series.distribution(model, jnp.ones(shape)))
+        while isinstance(found, Independent):
+            found = found.base_dist
+        return found
 
     def moments(self, number: Array, value: Array) -> tuple[Array, Array]:
         """The mean and variance of each entry of an observation; 0 where it is missing."""
         series = self.series
         value += (value == 0) * float(jnp.finfo(float).tiny) ** 0.125
-        distribution = accurate(series.distribution_at(self.model, number, value))
+        distribution = series.distribution_at(self.model, number, value)
+        if self.correlated:  # The errors of a log-normal series are AR(1) on the log scale.
+            distribution = Normal(*NormalErrors.of(distribution)[:2], validate_args=False)
+        distribution = accurate(distribution)
         try:
             found = None if distribution.event_shape else (distribution.mean, distribution.variance)
         except NotImplementedError:
@@ -135,10 +147,13 @@ class LinearSeries:
         """An observation, about this value of the model."""
         centre, variance = self.moments(number, value)
         slope = jax.jacfwd(lambda v: self.moments(number, v.reshape(self.shape))[0])(value.ravel())
-        seen = jnp.asarray(self.series.values)[number].ravel()
         # A mean that is not finite is passed on as a variance that is not.
         variance = jnp.where(jnp.isfinite(centre), variance, jnp.nan)
-        return Linearised(seen - centre + slope @ value.ravel(), slope, variance)
+        return Linearised(self._seen(number) - centre + slope @ value.ravel(), slope, variance)
+
+    def error_variance(self, seen: Linearised) -> Array:
+        """The variance of the errors that are independent of the filter's state."""
+        return jnp.zeros_like(seen.variance) if self.correlated else seen.variance
 
     def update(
         self, number: Array, t: Array, seen: Linearised, prior: Array, covariance: Array
@@ -147,6 +162,10 @@ class LinearSeries:
         slope = jnp.diag(seen.slope) if seen.slope.ndim == 1 else seen.slope
         innovations = seen.value - slope @ self.value(number, t, prior).ravel()
         slopes = slope @ jax.jacrev(lambda z: self.value(number, t, z).ravel())(prior)
+        if self.correlated:  # The error is in the state, so none is left outside it.
+            sd = jnp.sqrt(jnp.where(jnp.isnan(seen.value), 1.0, seen.variance))
+            innovations -= sd * prior[self.errors : self.end]
+            slopes = slopes.at[:, self.errors : self.end].add(jnp.diag(sd))
         slopes = jnp.where(jnp.isnan(seen.value)[:, None], 0.0, slopes)
 
         def one(carry: tuple[Array, Array], entry: Any) -> Any:
@@ -160,25 +179,20 @@ class LinearSeries:
             after = (mean + gain * innovation, covariance - jnp.outer(gain, shared))
             return after, Update(used, slope, gain, innovation, variance)
 
-        after, update = jax.lax.scan(one, (prior, covariance), (innovations, seen.variance, slopes))
+        after, update = jax.lax.scan(
+            one, (prior, covariance), (innovations, self.error_variance(seen), slopes)
+        )
         return *after, update
 
     def log_density(self, number: Array, value: Array, update: Update) -> Array:
         """Of each entry of an observation, given all before it. `value` is the predicted one."""
-        series, mean = self.series, jnp.ones((len(self.series.times), *self.shape))
-        distribution = jax.eval_shape(lambda: series.distribution(self.model, mean))
+        series, distribution = self.series, self._outline
         # A density of counts stands for a probability, which cannot pass 1.
         counts = distribution.is_discrete and type(distribution).__name__ != "Delta"
         wide = jnp.maximum(update.variance, counts / (2 * np.pi))
         normal = -(update.innovation**2 / wide + jnp.log(2 * np.pi * wide)) / 2
+        if self.correlated and isinstance(distribution, LogNormal):
+            normal -= jnp.nan_to_num(self._seen(number))
         # With nothing to learn of the state, the observation's own distribution is exact.
         plain = series.log_density_at(self.model, number, value)
         return jnp.where(update.used.reshape(plain.shape), normal.reshape(plain.shape), plain)
-
-
-def linear_series(model: AbstractModel, data: Data) -> list[LinearSeries]:
-    """Each series as the filter sees it, with the counters laid after the model's state."""
-    found: list[LinearSeries] = []
-    for index, series in enumerate(data.series):
-        found.append(LinearSeries(model, series, index, found[-1].end if found else model.size))
-    return found

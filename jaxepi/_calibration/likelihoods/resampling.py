@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxepi._calibration.observation.correlation import NormalErrors, conditioned
+from jaxepi._calibration.observation.log_density import tiny
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 
@@ -23,6 +25,30 @@ def log_weights(
         others = jax.vmap(lambda mean: series.log_prob_at(model, index, mean).sum())
         found = jnp.where(means == 0, density(jnp.zeros(())), others(means + (means == 0)))
     return jnp.where(jnp.isnan(found), -jnp.inf, found)
+
+
+def correlated_weights(
+    model: AbstractModel,
+    series: Series,
+    index: Array,
+    means: Float[Array, "particle ..."],
+    weights: Float[Array, " particle"],
+    earlier: Float[Array, "particle ..."],
+    phi: Array,
+) -> tuple[Array, Array]:
+    """Log-weights for independent errors, as those given each particle's last; and its new ones."""
+    values = jnp.asarray(series.values)[index]
+
+    def one(mean: Array, weight: Array, earlier: Array) -> tuple[Array, Array]:
+        every = jnp.broadcast_to(
+            jnp.where(mean == 0, tiny(), mean), (len(series.times), *mean.shape)
+        )
+        errors = NormalErrors.of(series.distribution(model, every)).at(index).standardised(values)
+        missing = jnp.isnan(values)
+        change = conditioned(jnp.zeros(()), errors, earlier, jnp.where(missing, 0.0, phi))
+        return weight + change.sum(), jnp.where(missing, earlier, errors)
+
+    return jax.vmap(one)(means, weights, earlier)
 
 
 def ancestors(weights: Float[Array, " particle"], offset: Array) -> Int[Array, " particle"]:

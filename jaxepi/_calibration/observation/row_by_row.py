@@ -5,9 +5,11 @@ which fails if it reads that number or holds an array with a value for each row.
 """
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.export import is_symbolic_dim, symbolic_shape
 from jax.extend.core import Jaxpr, JaxprEqn
@@ -34,33 +36,46 @@ CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 def is_row_by_row(model: AbstractModel, series: Series) -> bool:
     """Whether the distribution of each row depends on that row alone."""
-    leaves, structure = jax.tree.flatten((model, series.take(np.zeros(1, int))))
-    return _proved(structure, tuple((np.shape(a), jax.numpy.result_type(a)) for a in leaves))
+    return _proved(*outline_of(model, series))
+
+
+def outline_of(model: AbstractModel, series: Series) -> tuple[Any, tuple]:
+    """The structure and shapes of a model and of one row of a series, which can be hashed."""
+    # What the observation model never sees is left out, so that one outline serves for any data.
+    bare = replace(series, width=0, counters=0, band={}, delay=None, size=None)
+    leaves, structure = jax.tree.flatten((model, bare.take(np.zeros(1, int))))
+    return structure, tuple((np.shape(each), jnp.result_type(each)) for each in leaves)
 
 
 @functools.cache
-def _any_length() -> Any:
+def any_length() -> Any:
+    """The symbolic number of rows."""
     return symbolic_shape("rows")[0]
+
+
+def any_rows(structure: Any, kinds: tuple) -> tuple[AbstractModel, Series, Any]:
+    """From an outline: the shapes of the model, the series, and its inputs at `any_length`."""
+
+    def inputs(model: AbstractModel, series: Series) -> Any:
+        return series.inputs(model, jnp.ones((1, *series.value_shape(model))))
+
+    def lengthened(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct((any_length(), *leaf.shape[1:]), leaf.dtype)
+
+    model, series = structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
+    return model, series, jax.tree.map(lengthened, jax.eval_shape(inputs, model, series))
 
 
 @functools.lru_cache(maxsize=256)
 def _proved(structure: Any, kinds: tuple) -> bool:
-    rows = _any_length()
-
-    def inputs(model: AbstractModel, series: Series) -> Any:
-        return series.inputs(model, jax.numpy.ones((1, *series.value_shape(model))))
-
     def build(model: AbstractModel, series: Series, given: Any) -> Any:
         built = series.observe(model, *given)
-        if built.shape() != (rows, *series.values.shape[1:]) or not built.batch_shape:
+        if built.shape() != (any_length(), *series.values.shape[1:]) or not built.batch_shape:
             raise InputError("The rows do not have a distribution each.")
         return jax.tree.leaves(built)
 
-    shapes = structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
     try:
-        one = jax.eval_shape(inputs, *shapes)
-        many = jax.tree.map(lambda a: jax.ShapeDtypeStruct((rows, *a.shape[1:]), a.dtype), one)
-        return _keeps_rows(jax.make_jaxpr(build)(*shapes, many).jaxpr)
+        return _keeps_rows(jax.make_jaxpr(build)(*any_rows(structure, kinds)).jaxpr)
     except Exception:  # Whatever the cause, the series is left as it is, and runs or fails so.
         return False
 
@@ -77,7 +92,7 @@ def _stays_in_row(equation: JaxprEqn) -> bool:
     by_row = [shape for shape in given + found if any(map(is_symbolic_dim, shape))]
     if not by_row:
         return "dim_as_value" not in str(equation)
-    leading = all(s[0] == _any_length() and not any(map(is_symbolic_dim, s[1:])) for s in by_row)
+    leading = all(s[0] == any_length() and not any(map(is_symbolic_dim, s[1:])) for s in by_row)
     if not leading or not all(shape in by_row for shape in found):
         return False
     if name == "gather":

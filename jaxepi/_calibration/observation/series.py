@@ -9,17 +9,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
-from numpyro.distributions import Distribution, Independent, MultivariateNormal, constraints
+from numpyro.distributions import Distribution, Independent
 
 from jaxepi._base.errors import InputError
+from jaxepi._calibration.observation import correlation as ar1
 from jaxepi._calibration.observation import missing as gaps
-from jaxepi._calibration.observation.densities import accurate, log_prob
+from jaxepi._calibration.observation.correlation import Ahead, NormalErrors
+from jaxepi._calibration.observation.delay import FittedDelay
+from jaxepi._calibration.observation.densities import accurate
+from jaxepi._calibration.observation.log_density import (
+    log_prob_of_seen,
+    safe_at_zero,
+    tiny,
+    valid_where_seen,
+)
 from jaxepi._calibration.observation.operator import ObservationOperator
+from jaxepi._calibration.observation.options import by_stratum, value_of
+from jaxepi._calibration.observation.reporting import OwnWeekdays, reported_so_far, weekday_effect
+from jaxepi._calibration.observation.strata import Strata
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import error_context
 from jaxepi._declaration.values import Function
 from jaxepi._engines.request import recorded_shapes
 from jaxepi._numerics.tracing import is_traced
+
+_BY_ROW = ("times", "values", "first", "last", "band", "ages")
 
 
 class Series(eqx.Module):
@@ -32,9 +46,10 @@ class Series(eqx.Module):
         first: The first row that counts: after the window opens for a flow, or else `last`.
         width: No observation spans more rows. It is 0 where a masked sum over all is quicker.
         counters: No more windows are open at once.
-        picks: For each of the model's axes, the strata to sum, or None to keep the axis.
-        total: Whether the axes left are summed too.
-        observation_model: The observation model.
+        strata: Which are summed, and which kept.
+        band: With a delay or an average, arrays by observation and by row back from `last`: the
+            "weights"; or the "lags" and perhaps "spans" from which a fitted `delay` gives them.
+        ages: With `completeness`, each row's place among the latest.
         size: How many rows are real, if the others are padding.
     """
 
@@ -46,9 +61,16 @@ class Series(eqx.Module):
     last: Int[Array, " time"]
     width: int = eqx.field(static=True)
     counters: int = eqx.field(static=True)
+    strata: Strata = eqx.field(static=True)
     picks: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
-    total: bool = eqx.field(static=True)
     observation_model: Function
+    takes_times: bool = eqx.field(static=True, default=False)
+    band: dict[str, Array] = eqx.field(default_factory=dict)
+    delay: FittedDelay | None = None
+    weekday: Any = None
+    completeness: Any = None
+    ages: Int[Array, " time"] | None = None
+    correlation: Any = None
     size: Int[ArrayLike, ""] | None = None
 
     @property
@@ -58,50 +80,71 @@ class Series(eqx.Module):
 
     def take(self, rows: np.ndarray) -> "Series":
         """The series with these rows, which may repeat."""
-        names = ("times", "values", "first", "last")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        by_row = {name: getattr(self, name) for name in _BY_ROW}
+        return replace(self, **jax.tree.map(lambda leaf: leaf[rows], by_row))
 
     def reduce(self, recorded: Mapping[str, Array]) -> Array:
         """This series' quantity from what is recorded at one time. It is linear."""
-        value = jnp.asarray(sum(recorded[name] for name in self.names))
-        for axis, chosen in reversed(list(enumerate(self.picks))):
-            if chosen is not None:
-                value = jnp.take(value, np.array(chosen), axis).sum(axis)
-        return value.sum() if self.total else value
+        return self.strata.reduce(recorded)
+
+    def option(self, model: AbstractModel, name: str) -> Any:
+        """The value of the fitted "delay", "weekday", "completeness" or "correlation"."""
+        option = getattr(self, name).option if name == "delay" else getattr(self, name)
+        if isinstance(option, OwnWeekdays) and option.name not in model.parameters:
+            return jnp.ones(7)
+        return value_of(option, model, self.strata.parameters(model, {}), name)
 
     def value_shape(self, model: AbstractModel) -> tuple[int, ...]:
         """The shape of the model's value for one observation."""
         shapes = recorded_shapes(model, self.names)
         return jax.eval_shape(lambda: self.reduce({n: jnp.zeros(shapes[n]) for n in shapes})).shape
 
-    def expected(self, path: Mapping[str, Array], model: AbstractModel | None = None) -> Array:
+    def expected(self, path: Mapping[str, Array], model: Any = None) -> Array:
         """The model's value for each observation, from a path recorded on the grid."""
         reduced = jax.vmap(self.reduce)({name: path[name] for name in self.names})
-        return ObservationOperator(self).apply(reduced)
+        return ObservationOperator(self, model).apply(jnp.asarray(reduced))
 
-    def inputs(self, model: AbstractModel, mean: Array) -> tuple[Array, dict[str, Array]]:
-        """The arguments of `observe`, by row: the mean, and the time-varying parameters."""
+    def inputs(self, model: AbstractModel, mean: Array) -> tuple[Array, dict[str, Array], Array]:
+        """The arguments of `observe`, by row: the expected report, varying parameters and time."""
+        shape = mean.shape[1:]
+        if self.weekday is not None:
+            factors = self.option(model, "weekday")
+            mean = mean * weekday_effect(factors, model.calendar, self.times, shape)
+        if self.completeness is not None:
+            mean = mean * reported_so_far(self.option(model, "completeness"), self.ages, shape)
         varying = {}
         for name, schedule in model.schedules().items():
             value = jax.vmap(schedule.at)(self.times)
             padding = [1] * max(mean.ndim - value.ndim, 0)
             varying[name] = value.reshape(len(value), *padding, *value.shape[1:])
-        return mean, varying
+        return mean, varying, jnp.reshape(self.times, (-1, *[1] * (mean.ndim - 1)))
 
-    def observe(self, model: AbstractModel, mean: Array, varying: Mapping[str, Array]) -> Any:
+    def observe(self, model: AbstractModel, mean: Array, varying: Mapping, t: Array) -> Any:
         """Call the user's observation model."""
-        return self.observation_model(mean, model.given(varying))
+        p = self.strata.parameters(model, varying, t)
+        return self.observation_model(mean, p, *[t] * self.takes_times)
+
+    def _built(self, model: AbstractModel, given: tuple) -> Any:
+        try:
+            return self.observe(model, *given)
+        except (TypeError, ValueError) as error:
+            if "incompatible shapes" in str(error).lower():
+                raise InputError(
+                    f"{str(error).splitlines()[0].rstrip('.')}. The model's values have shape "
+                    f"{given[0].shape}. An array with an entry for each row cannot follow a series "
+                    "into a forecast: write a function of (mean, p, t), and look the entry up by t."
+                ) from error
+            # numpyro refuses a NaN number tested, even in a missing row.
+            built = gaps.unvalidated(lambda: self.observe(model, *given))
+            if not valid_where_seen(built, self.values):
+                raise
+            return built
 
     def distribution(self, model: AbstractModel, mean: Array) -> Distribution:
         """The distribution of all the observations, from the model's value at every time."""
         with error_context(f"series {self.label!r}"):
             given = self.inputs(model, mean)
-            try:
-                built = self.observe(model, *given)
-            except ValueError:  # numpyro refuses a NaN number tested, even in a missing row.
-                built = gaps.unvalidated(lambda: self.observe(model, *given))
-                if not self._valid_where_seen(built):
-                    raise
+            built = self._built(model, given)
             if not isinstance(built, Distribution):
                 raise InputError(
                     f"the function must return a numpyro distribution, not {built!r:.60}."
@@ -112,6 +155,9 @@ class Series(eqx.Module):
                     f"{mean.shape} and the distribution {built.shape()}. To observe one stratum or "
                     "a sum of strata, use stratum= or total=True."
                 )
+            if self.correlation is not None:
+                NormalErrors.of(built)
+                self.correlations(model)
             whole = not built.batch_shape and not gaps.has_marginals(built)
             if whole and not is_traced(self.values) and np.isnan(self.values).any():
                 raise InputError(
@@ -119,25 +165,6 @@ class Series(eqx.Module):
                     "be skipped. Leave its time out."
                 )
         return built
-
-    def _valid_where_seen(self, built: Any) -> bool:
-        """False if some known argument of a distribution is invalid where there is a value."""
-        if not isinstance(built, Distribution) or built.shape() != self.values.shape:
-            return False
-        if is_traced(self.values):  # The density is then -inf, and `log_likelihood` looks again.
-            return True
-        seen = ~np.isnan(self.values).reshape(*built.batch_shape, -1).any(-1)
-        with jax.ensure_compile_time_eval():
-            valid = [
-                built.arg_constraints[name](value)
-                for name, value in built.get_args().items()
-                if not is_traced(value)
-                and not constraints.is_dependent(built.arg_constraints[name])
-            ]
-        inner = [each for each in vars(built).values() if isinstance(each, Distribution)]
-        return all(np.all(np.asarray(each) | ~seen) for each in valid) and all(
-            self._valid_where_seen(each) for each in inner if each.shape() == built.shape()
-        )
 
     def distribution_at(self, model: AbstractModel, index: Array, value: Array) -> Distribution:
         """The distribution of all the observations, for a filter that scores the one at `index`.
@@ -155,24 +182,45 @@ class Series(eqx.Module):
         return gaps.detached(built, missing)
 
     def log_density(self, model: AbstractModel, mean: Array) -> Float[Array, "time ..."]:
-        """The log-density of each observation: 0 where it is missing, -inf where impossible."""
+        """The log-density of each observation: 0 where it is missing, -inf where impossible.
+
+        With correlated errors it is given the earlier observations.
+        """
         missing = jnp.isnan(self.values)
 
         def density(model: AbstractModel, mean: Array, for_grad: bool) -> Array:
             own = self._masked(model, mean, missing) if for_grad else self.distribution(model, mean)
-            return _log_prob(own, self.values)
+            return log_prob_of_seen(own, self.values)
 
-        return _safe_at_zero(density, model, mean, self.values)
+        terms = safe_at_zero(density, model, mean, self.values)
+        if self.correlation is None:
+            return terms
+        built = self._masked(model, jnp.where(mean == 0, tiny(), mean), missing)
+        errors = NormalErrors.of(built).standardised(self.values)
+        rows, phi = self.last_errors(model)
+        earlier = jnp.take_along_axis(errors, rows, 0)
+        return ar1.conditioned(terms, errors, earlier, jnp.where(missing, 0.0, phi))
+
+    def correlations(self, model: AbstractModel) -> Array:
+        """The correlation of each stratum's errors, one unit of time apart."""
+        with error_context(f"series {self.label!r}"):
+            value = self.option(model, "correlation")
+            return by_stratum(value, 0, self.values.shape[1:], "correlation")
+
+    def last_errors(self, model: AbstractModel) -> tuple[Array, Array]:
+        """For each entry, the row of the last one seen before it, and their errors' correlation."""
+        rows, gap = ar1.last_seen(self.times, ~jnp.isnan(self.values))
+        return rows, ar1.decay(self.correlations(model), gap)
 
     def log_density_at(
         self, model: AbstractModel, index: Array, value: Array, for_grad: bool = True
     ) -> Array:
-        """As `log_density`, for one observation and the model's value at its time."""
+        """As `log_density`, for one observation on its own and the model's value at its time."""
 
         def density(model: AbstractModel, mean: Array, for_grad: bool) -> Array:
             return self.log_prob_at(model, index, mean[0], for_grad)
 
-        return _safe_at_zero(density, model, value[None], _row(self.values, index), for_grad)[0]
+        return safe_at_zero(density, model, value[None], _row(self.values, index), for_grad)[0]
 
     def log_prob_at(
         self, model: AbstractModel, index: Array, value: Array, for_grad: bool = False
@@ -189,8 +237,8 @@ class Series(eqx.Module):
             return _row(leaf, index) if by_time else leaf
 
         if gaps.is_entrywise(built):  # The other rows' densities need not be worked out.
-            return _log_prob(jax.tree.map(own, built), _row(self.values, index))[:1]
-        found = _log_prob(built, self.values)
+            return log_prob_of_seen(jax.tree.map(own, built), _row(self.values, index))[:1]
+        found = log_prob_of_seen(built, self.values)
         if not found.ndim and count > 1:
             raise InputError(
                 f"Series {self.label!r} has one {type(built).__name__} for all its times, which a "
@@ -199,16 +247,35 @@ class Series(eqx.Module):
             )
         return _row(jnp.atleast_1d(found), index)
 
-    def replicate(self, model: AbstractModel, mean: Array, key: PRNGKeyArray) -> Array:
+    def replicate(self, model: AbstractModel, mean: Array | Ahead, key: PRNGKeyArray) -> Array:
         """New observations like these; NaN where the model's run failed."""
-        return self._summarise(model, mean, lambda built: built.sample(key))
+        if not isinstance(mean, Ahead):
+            return self.forecast(model, mean, key, given_data=False)
+        errors = mean.error + mean.sd * jax.random.normal(key, self.values.shape)
+        return self._summarise(model, mean.value, lambda a: NormalErrors.of(a).observation(errors))
+
+    def forecast(
+        self, model: AbstractModel, mean: Array, key: PRNGKeyArray, given_data: bool = True
+    ) -> Array:
+        """A report for every row. A correlated error goes on from the last one that was seen."""
+
+        def draw(built: Distribution) -> Array:
+            if self.correlation is None:
+                return accurate(built).sample(key)
+            normal, noise = NormalErrors.of(built), jax.random.normal(key, self.values.shape)
+            seen = given_data & ~jnp.isnan(self.values)
+            known = jnp.where(seen, normal.standardised(self.values), jnp.nan)
+            errors = ar1.draw_errors(self.correlations(model), self.times, noise, known)
+            return normal.observation(errors)
+
+        return self._summarise(model, mean, draw)
 
     def fitted(self, model: AbstractModel, mean: Array) -> Array:
         """The mean of each observation, such as the reported share of cases; NaN if none."""
 
         def average(built: Distribution) -> Array:
             try:
-                return jnp.broadcast_to(built.mean, built.shape())
+                return jnp.broadcast_to(accurate(built).mean, built.shape())
             except NotImplementedError:
                 return jnp.full(built.shape(), jnp.nan)
 
@@ -216,57 +283,14 @@ class Series(eqx.Module):
 
     def _summarise(self, model: AbstractModel, mean: Array, function: Callable) -> Array:
         failed = ~jnp.isfinite(mean)
-        built = self.distribution(
-            model, jnp.where(failed, 1.0, jnp.where(mean == 0, _tiny(), mean))
-        )
+        built = self.distribution(model, jnp.where(failed, 1.0, jnp.where(mean == 0, tiny(), mean)))
         failed = failed if failed.shape == built.shape() else failed.any()
         for leaf in jax.tree.leaves(built) if gaps.is_entrywise(built) else ():
             failed |= jnp.isnan(leaf)
         # A sampler's loop might never end on a NaN argument.
         built = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 1, leaf), built)
-        return jnp.where(failed, jnp.nan, jnp.asarray(function(accurate(built)), float))
-
-
-def _log_prob(built: Distribution, values: Array) -> Array:
-    """The log-density of each value, or of each vector of them; 0 where there is none."""
-    missing, built = jnp.isnan(values), gaps.checking_support(built)
-    while isinstance(built, Independent):
-        built = built.base_dist
-    if isinstance(built, MultivariateNormal):
-        return log_prob(gaps.marginal(built, missing), jnp.where(missing, 0, values))
-    # A missing entry borrows a value that is in the distribution's support.
-    sound = jnp.nan_to_num(jnp.ravel(values)[jnp.argmin(missing)], nan=1.0)
-    found = log_prob(built, jnp.where(missing, sound, values))
-    skipped = missing.any(tuple(range(found.ndim, missing.ndim)))
-    return jnp.where(skipped, 0.0 if found.ndim else jnp.nan, found)
-
-
-def _safe_at_zero(
-    density: Callable[[AbstractModel, Array, bool], Array],
-    model: AbstractModel,
-    mean: Array,
-    values: Array,
-    for_grad: bool = True,
-) -> Array:
-    """The density, also at a mean of exactly 0, where many are NaN or have a NaN gradient."""
-    exact = density(*jax.lax.stop_gradient((model, mean)), False)
-    empty, slight = mean == 0, (mean > 0) & (mean < _tiny())
-    if empty.shape != exact.shape:
-        return density(model, jnp.where(empty, _tiny(), mean), for_grad)
-    # In a deep trough 1 / mean² overflows, so the slope in log(mean) is taken higher up.
-    ratio = mean / jax.lax.stop_gradient(jnp.where(slight, mean, 1))
-    soft = density(
-        model, jnp.where(empty, _tiny(), jnp.where(slight, _tiny(), 1) * ratio), for_grad
-    )
-    soft += jnp.where(slight & jnp.isfinite(soft), exact - jax.lax.stop_gradient(soft), 0)
-    limit = jnp.where(jnp.isnan(exact) & (values != 0), -jnp.inf, exact)
-    agree = jnp.isnan(limit) | (jnp.isfinite(limit) & jnp.isfinite(soft))
-    return jnp.where(empty & ~agree, limit, soft)
+        return jnp.where(failed, jnp.nan, jnp.asarray(function(built), float))
 
 
 def _row(array: ArrayLike, index: Array) -> Array:
     return jax.lax.dynamic_slice_in_dim(jnp.asarray(array), index, 1)
-
-
-def _tiny() -> float:
-    return float(jnp.finfo(float).tiny) ** (1 / 3)
