@@ -21,9 +21,10 @@ from jaxepi._analysis.equilibria import (
     assess,
     equilibrium,
 )
+from jaxepi._analysis.invariants import Invariants
 from jaxepi._analysis.reproduction import r0
 from jaxepi._analysis.request import dynamics_of, require_infection
-from jaxepi._analysis.steady import Invariants, precision, size
+from jaxepi._analysis.scales import precision, size
 from jaxepi._base.errors import InputError, SimulationError, unknown
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.values import as_floats
@@ -104,7 +105,7 @@ def bifurcation(
         >>> diagram = je.bifurcation(je.models.hiv_two_sex(), "beta", [0.05, 0.2, 0.35, 0.5])
         >>> figure = diagram.plot()
     """
-    dynamics = require_infection(dynamics_of(model, params, initial, time))
+    dynamics = require_infection(dynamics_of(model, params, initial, time, "bifurcation"))
     model, values = dynamics.model, as_floats(values, "values")
     if not isinstance(parameter, str) or parameter not in model.parameters:
         raise unknown("parameter", parameter, model.parameters)
@@ -136,7 +137,7 @@ def bifurcation(
                 raise SimulationError(f"At {parameter} = {value:g}: {found.message}")
         between = _missing(endemic)
         if basic < 1 and free.exists and endemic.exists:
-            ends = (model.pack(each.state) for each in (free, endemic))
+            ends = free._packed, endemic._packed
             between = _breakpoint(dynamics_of(at(value), None, None, time), *ends)
         rows.append((free, endemic, between))
     sides = np.flatnonzero(numbers[:-1] > 1), np.flatnonzero(numbers[1:] > 1)

@@ -1,4 +1,4 @@
-"""Compiling an analysis quickly when it will take less time to run than to optimise."""
+"""Sparing the compiler's time on the analysis of a small model, and run time on a large one."""
 
 import functools
 from collections.abc import Callable
@@ -7,11 +7,12 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array
 
 from jaxepi._declaration import AbstractModel
 
 F = TypeVar("F", bound=Callable[..., Any])
-_SMALL = 64  # states
+SMALL = 64  # states
 _UNOPTIMISED: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
@@ -45,7 +46,14 @@ def jit_once(function: Callable[..., Any], model: AbstractModel) -> Callable[...
 
 def is_small(model: AbstractModel) -> bool:
     """Whether an analysis of the model runs in about a millisecond, and not a second."""
-    return model.size <= _SMALL and not getattr(model, "history", None)
+    return model.size <= SMALL and not getattr(model, "history", None)
+
+
+def unless_needless(
+    needless: Callable[[], Array], work: Callable[[], Array], result: Array
+) -> Array:
+    """`work()`, which equals `result` if `needless()`. Only a large array is worth the branch."""
+    return work() if len(result) <= SMALL else jax.lax.cond(needless(), lambda: result, work)
 
 
 def _is_brief(model: AbstractModel) -> bool:

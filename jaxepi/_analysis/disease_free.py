@@ -1,13 +1,12 @@
 """The disease-free state: that of a population which has never met the infection."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._analysis.dynamics import Dynamics, Vector, first_failure
-from jaxepi._analysis.steady import find_steady_state, generic_state, precision
+from jaxepi._analysis.scales import generic_state, precision
+from jaxepi._analysis.steady import find_steady_state
 from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._engines.core.failure import BAD_INITIAL, Failure, cause, check_state
 
@@ -51,8 +50,7 @@ def disease_free(dynamics: Dynamics) -> tuple[Vector, Array, Failure]:
 
     # A cumulative compartment may grow, or take in everyone, unless the full model reads it.
     generic = generic_state(known, 0)
-    (pulled,) = jax.vjp(dynamics.drift, generic)[1](generic_state(jnp.zeros_like(x), 1))
-    read = jnp.abs(pulled) > precision(0.9) * invariants.rate
+    read = is_read(dynamics, generic, invariants.rate)
     empty = (known * read).max() <= precision(0.6) * (start * read).max()
     failure = first_failure(
         failure,
@@ -65,6 +63,12 @@ def disease_free(dynamics: Dynamics) -> tuple[Vector, Array, Failure]:
     return x, growing, failure
 
 
+def is_read(dynamics: Dynamics, generic: Vector, rate: Array) -> Array:
+    """The states on which some rate depends, judged at a generic state."""
+    (pulled,) = jax.vjp(dynamics.drift, generic)[1](generic_state(jnp.zeros_like(generic), 1))
+    return jnp.abs(pulled) > precision(0.9) * rate
+
+
 def imported(dynamics: Dynamics, x: Vector) -> Array:
     """By state, the infected who arrive in a unit of time though there are none."""
     return dynamics.drift(x) * dynamics.mask(dynamics.model.infected)
@@ -73,6 +77,7 @@ def imported(dynamics: Dynamics, x: Vector) -> Array:
 def _check_listed(dynamics: Dynamics, recovered: Array, x: Vector, rate: Array) -> Failure:
     """Whether a compartment that is taken for recovered leads to more infected."""
     arrivals, slopes = jax.value_and_grad(lambda x: imported(dynamics, x).sum())(x)
-    slopes = slopes.reshape(-1, math.prod(dynamics.model.shape)).max(1) * recovered
+    slopes = slopes * recovered
     unlisted = (arrivals == 0) & (slopes.max() > precision(0.8) * rate)
-    return Failure.when(unlisted, UNLISTED, compartment=slopes.argmax())
+    compartment, _ = dynamics.model.layout.locate(slopes.argmax())
+    return Failure.when(unlisted, UNLISTED, compartment=compartment)

@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi._analysis.slopes import has_corners, jacobian_from_above
+from jaxepi._analysis.strata import first_stage, vacant
 from jaxepi._declaration import Model
+from jaxepi._declaration.events import Events
 from jaxepi._engines.core.failure import Failure, check_rates
 from jaxepi._engines.core.fluctuations import map_columns
 from jaxepi._numerics.singularities import with_finite_slopes
@@ -34,7 +36,8 @@ def or_nan(failure: Failure, result: T) -> T:
 class Dynamics(eqx.Module):
     """A model with its parameters held at their values at `time`, and without its impulses.
 
-    An *entry* is a state in which a new infection begins: a stratum of a compartment in `targets`.
+    An *entry* is a state in which a new infection begins: a stratum of a compartment in `targets`,
+    in its first stage.
     """
 
     model: eqx.AbstractVar[Any]
@@ -44,6 +47,12 @@ class Dynamics(eqx.Module):
     @abc.abstractmethod
     def targets(self) -> tuple[str, ...]:
         """The compartments that new infections join."""
+
+    @property
+    def entries(self) -> np.ndarray:
+        """Where the entries lie in a packed state."""
+        rows = self.rows(self.targets)
+        return rows[first_stage(self.model.layout)[rows]]
 
     @property
     def dt(self) -> float:
@@ -98,7 +107,7 @@ class Dynamics(eqx.Module):
 
     def without_infection(self, x: Vector) -> tuple[Vector, Array]:
         """`open_loop`, when nobody is infected anew."""
-        return self.open_loop(x, jnp.zeros_like(x), jnp.zeros(len(self.rows(self.targets))))
+        return self.open_loop(x, jnp.zeros_like(x), jnp.zeros(len(self.entries)))
 
     def jacobian(self, function: Callable[[Array], Array], x: Array) -> Array:
         """The Jacobian of a function of the model."""
@@ -106,8 +115,11 @@ class Dynamics(eqx.Module):
 
     def vacant(self, x: Vector) -> Array:
         """The states whose stratum has nobody in any compartment."""
-        count = len(self.model.compartments)
-        return jnp.tile((x.reshape(count, -1) == 0).all(0), count)
+        return vacant(self.model.layout, x)
+
+    def shown(self, x: Vector) -> dict[str, Array]:
+        """A packed state as results show it: by compartment, and summed over stages."""
+        return self.model.layout.totals(self.model.unpack(x))
 
     def jacobian_from_above(self, function: Callable[..., Array], x: Array, vacant: Array) -> Array:
         """The Jacobian where some counts are 0, as they begin to grow; NaN where it is infinite."""
@@ -128,8 +140,13 @@ class FlowDynamics(Dynamics):
 
     @property
     def targets(self) -> tuple[str, ...]:
-        joined = {to for flow in self.model.events.values() if flow.infection for to in flow.gives}
+        joined = {to for flow in self.model.events.values() for to in self._new_cases(flow)}
         return tuple(name for name in self.model.compartments if name in joined)
+
+    def _new_cases(self, flow: Events) -> list[str]:
+        """Where a flow's new infections go. A reaction may also add to a count of them."""
+        own = [to for to in flow.gives if flow.source or to in self.model.infected]
+        return own if flow.infection else []
 
     def intensities(self, x: Vector) -> dict[str, Array]:
         """Each flow's hazard or total rate."""
@@ -159,10 +176,11 @@ class FlowDynamics(Dynamics):
             if not flow.infection:
                 moves[name] = rate
                 continue
-            for target in flow.gives:
-                new[target] += flow.by_destination(rates[name], target)
-                lost[str(flow.source)] += flow.by_origin(rate) if own else 0.0
-        entries = self.rows(self.targets)
+            for target in self._new_cases(flow):
+                new[target] += flow.gives[target] * flow.by_destination(rates[name], target)
+            for source in (each for each in flow.takes if each in model.infected):
+                lost[source] += flow.takes[source] * flow.by_origin(rate)
+        entries = self.entries
         drift = model.pack(model.change(moves)) - model.pack(lost)
         return drift.at[entries].add(arrivals), model.pack(new)[entries]
 

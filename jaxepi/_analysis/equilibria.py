@@ -11,15 +11,10 @@ from jaxtyping import Array, Bool
 from jaxepi._analysis.compiling import compiled
 from jaxepi._analysis.disease_free import disease_free, imported, initial_state
 from jaxepi._analysis.dynamics import Dynamics, Vector, first_failure, or_nan
+from jaxepi._analysis.invariants import Invariants
 from jaxepi._analysis.request import dynamics_of
-from jaxepi._analysis.steady import (
-    Invariants,
-    SteadyState,
-    find_steady_state,
-    generic_state,
-    precision,
-    size,
-)
+from jaxepi._analysis.scales import generic_state, precision, size
+from jaxepi._analysis.steady import SteadyState, find_steady_state
 from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._base.errors import unknown
 from jaxepi._declaration import AbstractModel
@@ -41,9 +36,6 @@ IMPORTED = cause(
     "There is no disease-free equilibrium: {compartment}{stratum} gains {value} in a unit of time "
     "when nobody is infected. Set the importation to 0."
 )
-# Hazards of infection from outside, relative to the fastest rate, that keep the search off the
-# disease-free state until it has found any other.
-_IMPORTATION = (0.125, 0.25, 0.375, 0.5, 0.625)  # As powers of the precision.
 
 
 class Outcome(eqx.Module):
@@ -68,7 +60,8 @@ class Equilibrium(Outcome):
     """A state that the deterministic model does not leave.
 
     Attributes:
-        state: By compartment. One that only accumulates, such as a count of the dead, is infinite.
+        state: By compartment, summed over any stages. One that only accumulates, such as a count
+            of the dead, is infinite.
         outputs: The model's outputs there.
         stable: Whether no small disturbance grows. None for a step model with history.
     """
@@ -77,6 +70,7 @@ class Equilibrium(Outcome):
     outputs: dict[str, Array]
     stable: Bool[Array, ""] | None
     _eigenvalues: Array | None
+    _packed: Vector
 
     @property
     def eigenvalues(self) -> Array | None:
@@ -137,7 +131,7 @@ def equilibrium(
     """
     if kind not in ("endemic", "disease_free"):
         raise unknown("kind of equilibrium", kind, ["endemic", "disease_free"])
-    dynamics = dynamics_of(model, params, initial, time)
+    dynamics = dynamics_of(model, params, initial, time, "An equilibrium" * (kind == "endemic"))
     found = _endemic(dynamics) if kind == "endemic" else _disease_free(dynamics)
     return raise_failure(dynamics.model, found._failure, found) if throw else found
 
@@ -145,15 +139,10 @@ def equilibrium(
 def endemic_steady_state(dynamics: Dynamics) -> tuple[SteadyState, Failure]:
     """The endemic steady state, and why there is none if so."""
     model, (start, failure) = dynamics.model, initial_state(dynamics)
-    origins = SusceptibleOrigins.of(dynamics, start)
-    targets = np.isin(model.compartments, dynamics.targets)
-    steady = find_steady_state(
-        dynamics,
-        dynamics.drift,
-        start,
-        push=lambda x: origins.importation(x, targets),
-        strengths=[precision(power) for power in _IMPORTATION] if targets.any() else (),
-    )
+    entries, importation = np.isin(np.arange(model.size), dynamics.entries), None
+    if entries.any():
+        importation = SusceptibleOrigins.of(dynamics, start).importation(entries, start)
+    steady = find_steady_state(dynamics, dynamics.drift, start, importation)
     x, (read, conserved, _, unit) = jax.lax.stop_gradient(steady.x), steady.invariants
     infected = (x * dynamics.mask(model.infected) * read / unit).sum()
     none = bool(model.infected) & (infected <= precision(0.6) * size(jnp.maximum(x, start) / unit))
@@ -176,7 +165,7 @@ def _endemic(dynamics: Dynamics) -> Equilibrium:
 def _disease_free(dynamics: Dynamics) -> Equilibrium:
     x, growing, failure = disease_free(dynamics)
     invariants, arrivals = Invariants.of(dynamics, dynamics.drift, x), imported(dynamics, x)
-    compartment, place = jnp.divmod(arrivals.argmax(), x.size // len(dynamics.model.compartments))
+    compartment, place = dynamics.model.layout.locate(arrivals.argmax())
     later = Failure.when(
         arrivals.max() > precision(0.9) * invariants.rate * size(x),
         IMPORTED,
@@ -192,15 +181,15 @@ def assess(
 ) -> Equilibrium:
     """A steady state with its outputs and stability."""
     model, t = dynamics.model, dynamics.time
-    state = model.unpack(jnp.where(growing, jnp.inf, x))
+    state = model.unpack(packed := jnp.where(growing, jnp.inf, x))
     outputs = with_finite_slopes(
         lambda: {name: model.output(name, t, state, model.at(t)) for name in model.outputs}
     )
     outputs = {name: or_nan(failure, outputs[name]) for name in model.outputs}
-    state = {name: or_nan(failure, each) for name, each in state.items()}
+    state = {name: or_nan(failure, each) for name, each in dynamics.shown(packed).items()}
     names = jax.tree.map(lambda leaf: None, model)
     if dynamics.memory:
-        return Equilibrium(names, failure, state, outputs, None, None)
+        return Equilibrium(names, failure, state, outputs, None, None, packed)
 
     matrix = dynamics.jacobian_from_above(dynamics.drift, x, dynamics.vacant(x))
     sound = failure.ok & jnp.isfinite(matrix).all()
@@ -214,4 +203,4 @@ def assess(
     growth = jax.lax.stop_gradient(jnp.where(real, growth, -jnp.inf))
     stable = sound & (growth.max() <= precision(0.8) * far)
     ordered = jnp.where(real, values, jnp.nan)[jnp.argsort(-growth)]
-    return Equilibrium(names, failure, state, outputs, stable, ordered)
+    return Equilibrium(names, failure, state, outputs, stable, ordered, packed)

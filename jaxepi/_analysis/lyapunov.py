@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxepi._analysis.steady import precision
+from jaxepi._analysis.scales import precision
 from jaxepi._numerics.types import PyTree
 
 Matrix = Float[Array, "n n"]
@@ -31,8 +31,9 @@ def _smith(drift: Matrix, noise: Matrix) -> Matrix:
     shift = jnp.exp(jnp.linalg.slogdet(drift)[1] / len(drift))  # the eigenvalues' geometric mean
     inverse = jnp.linalg.inv(shift * eye - drift)
 
+    # What is left of the series is of the order of the ratio's square.
     def more(carry: PyTree) -> Array:
-        return (jnp.linalg.norm(carry[0]) > precision(0.6)) & (carry[2] < _DOUBLINGS)
+        return (jnp.linalg.norm(carry[0]) > precision(0.5)) & (carry[2] < _DOUBLINGS)
 
     def double(carry: PyTree) -> PyTree:
         ratio, total, passes = carry
@@ -40,4 +41,4 @@ def _smith(drift: Matrix, noise: Matrix) -> Matrix:
 
     first = (2 * shift * inverse - eye, 2 * shift * inverse @ noise @ inverse.T, 0)
     ratio, total, _ = jax.lax.while_loop(more, double, first)
-    return jnp.where(jnp.linalg.norm(ratio) <= precision(0.6), total, jnp.nan)
+    return jnp.where(jnp.linalg.norm(ratio) <= precision(0.5), total, jnp.nan)

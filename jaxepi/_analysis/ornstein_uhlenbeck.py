@@ -1,17 +1,21 @@
 """The stationary distribution of the fluctuations about an equilibrium (Ornstein–Uhlenbeck)."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxepi._analysis.compiling import compiled
+from jaxepi._analysis.compiling import compiled, unless_needless
 from jaxepi._analysis.dynamics import FlowDynamics, or_nan
 from jaxepi._analysis.equilibria import Outcome, endemic_steady_state, summary
 from jaxepi._analysis.lyapunov import lyapunov
 from jaxepi._analysis.request import dynamics_of
-from jaxepi._analysis.steady import precision
+from jaxepi._analysis.scales import precision
+from jaxepi._analysis.strata import names_without_stages, over_stages
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.values import Frozen
 from jaxepi._engines.core.failure import Failure, cause, raise_failure
 from jaxepi._engines.core.fluctuations import delta_method_sd, diffusion_matrix, safe_sqrt
 from jaxepi._numerics.singularities import with_finite_slopes
@@ -43,8 +47,8 @@ class Stationary(Outcome):
 
     @property
     def names(self) -> list[str]:
-        """The states: compartment by compartment, with the strata within each."""
-        return self._model.state_names()
+        """The states: compartment by compartment, with the strata within each, and no stages."""
+        return names_without_stages(self._model.layout, self._model.compartments)
 
     def __repr__(self) -> str:
         model = self._model
@@ -72,12 +76,13 @@ def stationary(
         >>> found = je.stationary(je.models.hiv_two_sex())
         >>> upper = found.mean["IF"] + 1.96 * found.sd["IF"]
     """
-    dynamics = dynamics_of(model, params, initial, time)
+    dynamics = dynamics_of(model, params, initial, time, "stationary")
     if not isinstance(dynamics, FlowDynamics):
         raise InputError(
             "stationary needs a Model, declared by flows. For a StepModel, sample the long run "
             "with je.ensemble and ChainBinomial()."
         )
+    dynamics.model.require_events("stationary")
     found = _stationary(dynamics)
     return raise_failure(dynamics.model, found._failure, found) if throw else found
 
@@ -91,23 +96,27 @@ def _stationary(dynamics: FlowDynamics) -> Stationary:
     diffusion = diffusion_matrix(
         model, lambda counts: model.pack(model.change(counts)), dynamics.rates(x)
     )
-    follow = invariants.follow(matrix)
+    inner = lyapunov(invariants.pinned(matrix), diffusion * read * read[:, None])
+    follow = invariants.follow(matrix, jnp.eye(x.size))
 
     def wandering(onto: Array) -> Array:
         each = invariants.unit**2
-        largest = (jnp.diag(diffusion) / each).max()
-        return ((onto @ diffusion) * onto).sum(1) > precision(0.7) * each * largest
+        variance = unless_needless(lambda: ~onto.any(), lambda: (onto @ diffusion) * onto, 0 * onto)
+        return variance.sum(1) > precision(0.7) * each * (jnp.diag(diffusion) / each).max()
 
     lost = wandering(invariants.conserved)
-    where = jnp.argmax(lost) // (x.size // len(model.compartments))
-    inner = lyapunov(invariants.pinned(matrix), diffusion * read * read[:, None])
+    where, _ = model.layout.locate(jnp.argmax(lost))
     failure = failure.then(Failure.when(lost.any(), WANDERS, compartment=where))
     failure = failure.then(Failure.when(jnp.isnan(inner).any(), UNSTABLE))
-    covariance = follow @ ((inner + inner.T) / 2) @ follow.T
+    inner = (inner + inner.T) / 2
+    covariance = unless_needless(read.all, lambda: follow @ inner @ follow.T, inner)
     endless = steady.growing | wandering(jnp.eye(x.size) - follow)
 
-    mean = model.unpack(jnp.where(steady.growing, jnp.inf, x))
-    sd = model.unpack(jnp.where(endless, jnp.inf, safe_sqrt(jnp.diag(covariance))))
+    layout, mean = model.layout, dynamics.shown(jnp.where(steady.growing, jnp.inf, x))
+    shown = over_stages(layout, over_stages(layout, covariance).T)
+    unbounded = over_stages(layout, endless * 1.0) > 0
+    sds = jnp.where(unbounded, jnp.inf, safe_sqrt(jnp.diag(shown)))
+    sd = dataclasses.replace(layout, stages=Frozen({})).unpack(sds)
     for name in model.outputs:
 
         def output(x: Array, name: str = name) -> Array:
@@ -116,6 +125,6 @@ def _stationary(dynamics: FlowDynamics) -> Stationary:
         mean[name] = output(jnp.where(steady.growing, jnp.inf, x))
         slope = jax.jvp(output, (x,), (endless * jnp.linspace(1.0, 2.0, x.size) ** 0.5,))[1]
         sd[name] = jnp.where(slope != 0, jnp.inf, delta_method_sd(output, x, covariance))
-    covariance = jnp.where(endless | endless[:, None], jnp.nan, covariance)
+    covariance = jnp.where(unbounded | unbounded[:, None], jnp.nan, shown)
     moments = or_nan(failure, (mean, sd, covariance))
     return Stationary(jax.tree.map(lambda leaf: None, model), failure, *moments)

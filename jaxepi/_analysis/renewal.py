@@ -10,8 +10,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._analysis.dynamics import Dynamics, Vector
+from jaxepi._analysis.scales import precision, size
 from jaxepi._analysis.spectrum import leading
-from jaxepi._analysis.steady import precision, size
 from jaxepi._engines.core.failure import Failure, cause
 from jaxepi._numerics.types import PyTree
 
@@ -41,14 +41,14 @@ class Linearised(eqx.Module):
     ) -> "Linearised":
         """About a state with nobody infected; the other arguments are those of `open_loop`."""
         rows = dynamics.rows(dynamics.model.infected)
-        n, entries = len(rows), len(dynamics.rows(dynamics.targets))
+        n, entries = len(rows), len(dynamics.entries)
 
         def response(v: Array) -> Array:
             delta = jnp.zeros_like(x).at[rows].set(v[:n])
             drift, new = dynamics.open_loop(x, delta, v[n:], growth, ambient)
             return jnp.concatenate([drift[rows], new])
 
-        vacant = dynamics.vacant(x)[np.concatenate([rows, dynamics.rows(dynamics.targets)])]
+        vacant = dynamics.vacant(x)[np.concatenate([rows, dynamics.entries])]
         whole = dynamics.jacobian_from_above(response, jnp.zeros(n + entries), vacant)
         return Linearised(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:])
 
@@ -101,9 +101,7 @@ def discounted(dynamics: Dynamics, x: Vector, rate: Array) -> tuple[Array, Array
     system = Linearised.at(dynamics, x, rate)
     discount = jnp.expm1(rate * dynamics.dt) / dynamics.dt
     sojourn = jnp.linalg.solve(discount * jnp.eye(len(system.moves)) - system.moves, system.joins)
-    entries = np.equal.outer(
-        dynamics.rows(dynamics.model.infected), dynamics.rows(dynamics.targets)
-    )
+    entries = np.equal.outer(dynamics.rows(dynamics.model.infected), dynamics.entries)
     made_in = system.infects.sum(0)[:, None] * sojourn + entries * system.recalled.sum(0)
     return system.infects @ sojourn + system.recalled, made_in
 

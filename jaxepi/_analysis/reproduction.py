@@ -10,12 +10,14 @@ from jaxepi._analysis.disease_free import disease_free, initial_state
 from jaxepi._analysis.dynamics import Dynamics, Vector, or_nan
 from jaxepi._analysis.renewal import Generation, Linearised, growth_rate
 from jaxepi._analysis.request import dynamics_of, require_infection
+from jaxepi._analysis.scales import precision, size
 from jaxepi._analysis.slopes import trace_amount
 from jaxepi._analysis.spectrum import projector
-from jaxepi._analysis.steady import precision, size
+from jaxepi._analysis.strata import names_without_stages
 from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.triggers import changed_parameters, switches
 from jaxepi._engines.core.failure import Failure, raise_failure
 from jaxepi._engines.trajectory import Trajectory
 from jaxepi._numerics.types import Params, Time
@@ -56,8 +58,10 @@ def r0(
     """The basic reproduction number: the spectral radius of the next-generation matrix.
 
     The disease-free state is found from the model. In a closed population it holds everyone of the
-    initial state, with the infected and recovered susceptible again. Impulses, and infections from
-    outside, are left out. It works under `jit`, `vmap`, `grad` and `jacfwd`.
+    initial state, with the infected and recovered susceptible again. Switches are off. Impulses,
+    triggers and infections from outside are left out.
+
+    It works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
         model: A `Model` or a `StepModel` that marks its infections and its infected compartments.
@@ -121,10 +125,17 @@ def effective_r(trajectory: Trajectory, *, throw: bool = True) -> Float[Array, "
             "effective_r takes a simulation's result: je.effective_r(je.simulate(model, times))."
         )
     model = trajectory.model
-    if missing := [name for name in model.compartments if name not in trajectory.names]:
-        raise InputError(f"effective_r needs every compartment: also record {listing(missing)}.")
+    if changed := changed_parameters(model):
+        raise InputError(
+            f"effective_r cannot follow the Trigger that changes {listing(changed)}. Use a Switch."
+        )
+    needed = [*model.compartments, *switches(model)]
+    if missing := [name for name in needed if name not in trajectory.names]:
+        raise InputError(
+            f"effective_r needs every compartment and Switch: also record {listing(missing)}."
+        )
     dynamics = require_infection(dynamics_of(model, None, None, 0.0))
-    states = {name: trajectory[name] for name in model.compartments}
+    states = {name: trajectory[name] for name in needed}
     values, failure = _along(dynamics, trajectory.times, states)
     return raise_failure(model, failure, values) if throw else values
 
@@ -154,15 +165,15 @@ def _next_generation(dynamics: Dynamics, given: bool) -> tuple[NextGeneration, F
     value, later = generation.number()
     failure = failure.then(later)
     caused = generation.made_in @ projector(generation.matrix, value).sum(1)
-    shares = (caused / jnp.where(value > 0, caused.sum(), jnp.nan)).reshape(-1, *model.shape)
-    names = model.state_names()
+    caused = caused / jnp.where(value > 0, caused.sum(), jnp.nan)
+    shares = dynamics.shown(jnp.zeros_like(x).at[dynamics.rows(model.infected)].set(caused))
     found = NextGeneration(
         r0=value,
         growth_rate=growth_rate(dynamics, x),
         matrix=jnp.where(generation.endless, jnp.nan, generation.matrix),
-        names=tuple(names[row] for row in dynamics.rows(dynamics.targets)),
-        shares=dict(zip(model.infected, shares, strict=True)),
-        state=model.unpack(jnp.where(growing, jnp.inf, x)),
+        names=tuple(names_without_stages(model.layout, dynamics.targets)),
+        shares={name: shares[name] for name in model.infected},
+        state=dynamics.shown(jnp.where(growing, jnp.inf, x)),
     )
     return or_nan(failure, found), failure
 
@@ -174,7 +185,11 @@ def _along(dynamics: Dynamics, times: Array, states: dict[str, Array]) -> tuple[
     origins = SusceptibleOrigins.of(dynamics, initial_state(dynamics)[0])
 
     def one(inputs: tuple[Array, dict[str, Array]]) -> tuple[Array, Failure]:
-        now, x = eqx.tree_at(lambda d: d.time, dynamics, inputs[0]), model.pack(inputs[1])
+        t, state = inputs
+        on = {name: v for name, v in state.items() if name not in model.compartments}
+        now = type(dynamics)(model._with(parameters=model.parameters | on), t)
+        # Rates see only the totals over stages, so everyone may as well be in the first.
+        x = model.pack({c: model.layout.entering(c, state[c], c) for c in model.compartments})
         # Contacts are those of a few infected among everyone. Scaling them to the incidence that
         # there is then allows for who is no longer susceptible, and for any saturation.
         uninfected = origins.restore(x, recovered=False)
@@ -190,7 +205,7 @@ def _along(dynamics: Dynamics, times: Array, states: dict[str, Array]) -> tuple[
         return value * jnp.where(failure.ok & ~lost, 1, jnp.nan), failure
 
     first = states[model.compartments[0]]
-    leading = first.shape[: first.ndim - len(model.shape)]
-    flat = {name: each.reshape(-1, *model.shape) for name, each in states.items()}
+    leading = first.shape[: first.ndim - len(model.axes_of(model.compartments[0]))]
+    flat = {name: each.reshape(-1, *each.shape[len(leading) :]) for name, each in states.items()}
     values, failures = jax.lax.map(one, (jnp.broadcast_to(times, leading).ravel(), flat))
     return values.reshape(leading), jax.tree.map(lambda a: a[jnp.argmin(failures.ok)], failures)

@@ -11,15 +11,22 @@ from jaxepi._base.limits import require_memory
 from jaxepi._declaration import Model, StepModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.checks import check_indices
+from jaxepi._declaration.triggers import refuse_triggers, switched_off
 from jaxepi._engines.request import as_model
 from jaxepi._numerics.tracing import is_traced
 
 _MATRICES = 16  # Dense matrices over the states that an analysis holds at once.
 
 
-def dynamics_of(model: Any, params: Any, initial: Any, time: Any) -> Dynamics:
-    """The model with its overrides applied, at one time."""
+def dynamics_of(model: Any, params: Any, initial: Any, time: Any, what: str = "") -> Dynamics:
+    """The model with its overrides applied, at one time, and before any switch or trigger fires.
+
+    `what` names an analysis of the long run, which refuses those.
+    """
     model = as_model(model).bind(params, initial)
+    if what:
+        refuse_triggers(model, what)
+    model = switched_off(model)
     moment: Any = model.calendar.convert(as_times(time, "time"))
     if moment.shape or not (is_traced(moment) or np.isfinite(moment)):
         raise InputError(f"time must be one finite number or date, not {time!r:.80}.")

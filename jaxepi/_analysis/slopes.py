@@ -4,12 +4,15 @@ JAX gives `maximum(I, 0)` half its slope at I = 0, and `where(I > 0, f(I), 0)` n
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_all
 from jaxtyping import Array
 
+from jaxepi._analysis.compiling import is_small
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.fluctuations import map_columns
@@ -54,17 +57,28 @@ def jacobian_from_above(
     `vacant` marks the entries that lie in a stratum with nobody in it.
     """
     steps = jnp.array([0.0, trace_amount(), trace_amount(0.4)])
-
-    def slopes(step: Array) -> Array:
-        return map_columns(
-            model, lambda v: jax.jvp(function, (x + step * v,), (v,))[1], jnp.eye(x.size)
-        )
-
-    at, near, nearer = jax.lax.map(slopes, steps)
     tolerance = jnp.finfo(float).eps ** 0.5
-    converged = jnp.abs(nearer - near) <= tolerance * jnp.fmax(jnp.abs(nearer), jnp.abs(at))
-    # The slope of I**1.05 nears its value at 0 slowly, and that of I**0.95 leaves it.
-    nearing = jnp.abs(nearer - at) < jnp.abs(near - at)
-    # In a vacant stratum I / N jumps to 1, so its slope goes as 1 / step, if only by rounding.
-    jumps = vacant & (jnp.abs(nearer) * (steps[2] / steps[1]) ** 0.5 > jnp.abs(near))
-    return jnp.where(converged, nearer, jnp.where(nearing | jumps, at, jnp.nan))
+
+    def slope(start: Array, v: Array) -> Array:
+        return jax.jvp(function, (start,), (v,))[1]
+
+    def by_column(step: Array) -> Array:
+        return map_columns(model, lambda v: slope(x + step * v, v), jnp.eye(x.size))
+
+    def limits() -> Array:
+        at, near, nearer = jax.lax.map(by_column, steps)
+        converged = jnp.abs(nearer - near) <= tolerance * jnp.fmax(jnp.abs(nearer), jnp.abs(at))
+        # The slope of I**1.05 nears its value at 0 slowly, and that of I**0.95 leaves it.
+        nearing = jnp.abs(nearer - at) < jnp.abs(near - at)
+        # In a vacant stratum I / N jumps to 1, so its slope goes as 1 / step, if only by rounding.
+        jumps = vacant & (jnp.abs(nearer) * (steps[2] / steps[1]) ** 0.5 > jnp.abs(near))
+        return jnp.where(converged, nearer, jnp.where(nearing | jumps, at, jnp.nan))
+
+    if is_small(model):
+        return limits()
+    # Mostly no corner lies at x. Then one Jacobian, from just above, gives the slope at x itself.
+    direction = np.random.default_rng(0).uniform(0.5, 1.0, x.size)
+    above = map_columns(model, partial(slope, x + steps[2] * direction), jnp.eye(x.size))
+    gap = jnp.abs(above @ direction - slope(x, jnp.asarray(direction)))
+    smooth = gap <= tolerance**1.5 * (jnp.abs(above) @ direction) + steps[1]
+    return jax.lax.cond(unvmap_all((smooth & jnp.isfinite(gap)).all()), lambda: above, limits)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxepi._analysis.steady import precision, size
+from jaxepi._analysis.scales import precision, size
 
 Matrix = Float[Array, "n n"]
 

@@ -101,7 +101,7 @@ class StepDynamics(Dynamics):
         for name, target in model.infections.items():
             new[target] += counts[name]
             after[target] += given[name] - counts[name] if name in uncut else 0.0
-        return after, model.pack(new)[self.rows(self.targets)] / self.dt
+        return after, model.pack(new)[self.entries] / self.dt
 
     def _run(self, inputs: Callable[[Array], tuple[Vector, Array | None]]) -> tuple[Vector, Array]:
         """The drift and new infections at every step, given the inputs so many steps before now."""
@@ -131,7 +131,7 @@ class StepDynamics(Dynamics):
         return drift[-1], new[-1]
 
     def routes(self, x: Vector) -> tuple[Array, Array]:
-        names, entries = self.model.compartments, self.rows(self.targets)
+        names, entries = self.model.compartments, self.entries
         count = len(names)
 
         def totals(more: Array) -> Array:
@@ -159,7 +159,7 @@ class StepDynamics(Dynamics):
     def check_totals(self, conserved: Array, read: Array, x: Vector, infecting: bool) -> Failure:
         if not self.memory:
             return Failure.none()
-        arrivals = None if infecting else jnp.zeros(len(self.rows(self.targets)))
+        arrivals = None if infecting else jnp.zeros(len(self.entries))
 
         def after_jump(now: Vector) -> Vector:
             return self._run(lambda ago: (jnp.where(ago > 0, x, now), arrivals))[0][-1]

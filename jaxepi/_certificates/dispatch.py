@@ -12,6 +12,7 @@ from jaxepi._certificates import regions, risk_groups, tuberculosis
 from jaxepi._certificates.certificate import Certificate
 from jaxepi._certificates.reading import refusal
 from jaxepi._declaration import AbstractModel, Model
+from jaxepi._declaration.triggers import refuse_triggers
 from jaxepi._engines.request import prepare
 from jaxepi._numerics.tracing import is_traced
 from jaxepi._numerics.types import Params, Time
@@ -64,6 +65,7 @@ def extinction_certificate(
             "A certificate is computed in NumPy, so it cannot run under jit, vmap or grad. "
             "je.r0 can."
         )
+    refuse_triggers(model, "A certificate")
     model.check()
     certify: Any = (
         regions.certify if isinstance(model, Model) else _STEP_THEOREMS.get(model.structure)

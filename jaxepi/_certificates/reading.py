@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.expectation import Expectation
+from jaxepi._declaration.inputs import DerivedInitial
 from jaxepi._declaration.names import parameters_read
 from jaxepi._engines.core.time_grid import parameters_of_step, steps_by
 from jaxepi._numerics.tracing import is_traced
@@ -42,8 +43,8 @@ def amounts(values: ArrayLike) -> np.ndarray:
 
 def infected_states(model: AbstractModel) -> tuple[str, ...]:
     """The names of the infected states, in the order of `model.infected`."""
-    names = np.reshape(model.state_names(), (len(model.compartments), -1))
-    return tuple(str(each) for c in model.infected for each in names[model.compartments.index(c)])
+    names = model.state_names()
+    return tuple(names[row] for row in model.layout.rows(model.infected))
 
 
 def initial_state(model: AbstractModel, start: float) -> dict[str, np.ndarray]:
@@ -117,6 +118,8 @@ def starts_independently(model: AbstractModel, start: float) -> bool:
     The majorants multiply means, which bounds the mean of a product only if sizes are not
     positively correlated and vary no more than Poisson counts do.
     """
+    if any(isinstance(layer, DerivedInitial) for layer in model.initial_layers):
+        return False
     verdict = []
 
     def look(zero: Array) -> Array:

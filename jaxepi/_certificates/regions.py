@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxepi._certificates import m_matrix, reading
 from jaxepi._certificates.certificate import Certificate
 from jaxepi._certificates.mass_action import MassAction, recognise
 from jaxepi._declaration import Model
+from jaxepi._declaration.layout import StateLayout
 from jaxepi._engines.core.failure import BAD_IMPULSE
 from jaxepi._engines.deterministic.ode import ODE
 from jaxepi._engines.simulate import simulate
@@ -38,7 +39,7 @@ def _adverse(system: MassAction, level: np.ndarray, matrix: np.ndarray) -> np.nd
         left[b], right[b] = m_matrix.perron(block.T), m_matrix.perron(block)
         for sources, targets, hazards in system.contacts:
             made = left[targets] * level[sources] * (hazards @ right)
-            influence[sources] += made / (left @ right)
+            np.add.at(influence, sources, made / (left @ right))
     order = np.argsort(-influence, kind="stable")[: np.count_nonzero(influence)]
     return m_matrix.fewest(
         order, len(level), lambda emptied: -system.L - system.transmission(level * ~emptied)
@@ -55,6 +56,7 @@ def _restarts(
         people = reading.initial_state(model, start)
         return [(start, np.concatenate([people[name] for name in model.infected]))], None
 
+    reading.require(not model.layout.stages, "impulses act on a model whose waits have stages")
     # Jumps may depend on the state, so the solution is needed, and its error is allowed for.
     error = max(1e-10, 30 * float(jnp.finfo(float).eps))
     method = ODE(rtol=error, atol=error, max_steps=1_000_000)
@@ -68,7 +70,7 @@ def _restarts(
     restarts: list[tuple[float, np.ndarray]] = []
     for t, susceptible, infected in zip(times.tolist(), x, y, strict=True):
         if not out.ok and t >= out._failure.time:
-            index = int(out._failure.compartment) * (len(y[0]) // len(model.infected))
+            index = model.layout.slice(model.compartments[int(out._failure.compartment)]).start
             state = model.state_names()[index + int(out._failure.place)]
             return restarts, {"time": t, "states": [state], "cause": "a negative number"}
         if (over := susceptible > level + 100 * error * (level + 1)).any():
@@ -96,21 +98,23 @@ def _hypotheses(system: MassAction) -> dict[str, str]:
 
 def _bounds(
     names: tuple[str, ...],
-    shape: tuple[int, ...],
+    layout: StateLayout,
     level: np.ndarray,
     envelope: tuple[np.ndarray, list[np.ndarray], float],
     until: float,
     times: np.ndarray,
 ) -> dict[str, np.ndarray]:
     since, phi, rate = envelope
-    upper = np.full((len(times), len(names) * math.prod(shape) - len(level)), np.inf)
+    upper = np.full((len(times), len(layout.rows(names)) - len(level)), np.inf)
     covered = times < until
     if phi:
         k = np.searchsorted(since, times[covered], side="right") - 1
         upper[covered] = np.array(phi)[k] * np.exp(-rate * (times[covered] - since[k]))[:, None]
     both = np.c_[np.where(covered[:, None], level, np.inf), upper]
-    parts = np.moveaxis(both.reshape(len(times), -1, *shape), 1, 0)
-    return dict(zip(names, parts, strict=True))
+    shapes = {name: layout.shape(name) for name in names}
+    parts = np.split(both, np.cumsum([math.prod(each) for each in shapes.values()])[:-1], 1)
+    found: Any = {n: part.reshape(-1, *shapes[n]) for n, part in zip(names, parts, strict=True)}
+    return cast(Any, layout.totals(found))
 
 
 def certify(model: Model, start: float) -> Certificate:
@@ -177,5 +181,5 @@ def certify(model: Model, start: float) -> Certificate:
         notes=tuple(notes),
         _model=model,
         _start=start,
-        _bounds=partial(_bounds, bounded, model.shape, level, (since, phi, rate), until),
+        _bounds=partial(_bounds, bounded, model.layout, level, (since, phi, rate), until),
     )

@@ -20,6 +20,7 @@ from jaxepi._optimisation.augmented_lagrangian import FEASIBLE, Problem, minimis
 from jaxepi._optimisation.control import Control
 from jaxepi._optimisation.decision import Decision
 from jaxepi._optimisation.plan import Plan
+from jaxepi._sensitivity.entries import ModelAxes
 from jaxepi._sensitivity.sobol import uniforms
 from jaxepi._sensitivity.uncertainty import Uncertainty, plain_failures, uncertainty
 
@@ -141,7 +142,7 @@ def optimise(
         baseline = _baseline(decision, problem)
     except SimulationError:
         baseline = {name: each * np.nan for name, each in found.items()}
-    axes = used.axes if used else source.axes if source else {}
+    axes = ModelAxes(used) if used else source.axes if source else {}
     by_draw = {"objective": found["objective"], "baseline": baseline["objective"]}
     if constraint is not None:
         by_draw.update(constraint=found["constraint"], baseline_constraint=baseline["constraint"])

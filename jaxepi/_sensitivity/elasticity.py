@@ -15,7 +15,7 @@ from jaxepi._declaration.placement import has_labels, model_used
 from jaxepi._declaration.values import Frozen, as_floats
 from jaxepi._numerics.tracing import is_traced
 from jaxepi._numerics.types import Params, PyTree
-from jaxepi._sensitivity.entries import Axes, Layout, Row, entry_names
+from jaxepi._sensitivity.entries import Axes, Layout, ModelAxes, Row, entry_names
 from jaxepi._sensitivity.varying import (
     refilled,
     relative,
@@ -40,7 +40,7 @@ class Elasticities(dict[str, Any]):
 
     def __init__(self, items: Any, value: PyTree = None, axes: Axes | None = None) -> None:
         super().__init__(items)
-        self.value, self._axes = value, Frozen(axes or {})
+        self.value, self._axes = value, axes or Frozen({})
 
     def tree_flatten(self) -> tuple[PyTree, PyTree]:
         return (list(self.values()), self.value), (tuple(self), self._axes)
@@ -114,12 +114,12 @@ def elasticities(
     rebuild: Callable[[Any], Any]
     if isinstance(params, AbstractModel):
         at = select_from_model(params, wrt, time)
-        rebuild, axes = partial(with_values, params, at), params.axes
+        rebuild, axes = partial(with_values, params, at), ModelAxes(params)
     else:
         given, axes = as_parameters(params), Frozen({})
         if any(map(has_labels, params.values())) and (used := model_used(lambda: function(given))):
             labelled = {name: value for name, value in params.items() if has_labels(value)}
-            given, axes = given | used.arranged(labelled), used.axes
+            given, axes = given | used.arranged(labelled), ModelAxes(used)
         at = select_values(given, wrt)
         rebuild = partial(refilled, given)
 

@@ -7,16 +7,33 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.values import Frozen
+
 Row = dict[str, Any]
 Axes = Mapping[str, Sequence[Any]]
+
+
+class ModelAxes(Frozen[Sequence[Any]]):
+    """A model's axes, and those of each parameter, compartment and flow that has its own."""
+
+    def __init__(self, model: AbstractModel) -> None:
+        super().__init__(model.axes)
+        named = model.recordable if model.layout.own_axes is not None else ()
+        self.own: dict[str, Axes | None] = {name: model.axes_of(name) for name in named}
+        self.own |= {f"initial.{name}": model.axes_of(name) for name in model.compartments}
+        self.own |= {name: model.axes_of_parameter(name) for name in model.parameter_axes}
 
 
 def entry_names(name: str, shape: tuple[int, ...], axes: Axes | None = None) -> list[str]:
     """A name for each entry, such as "beta[north]" if the array lies along the model's axes."""
     if not shape:
         return [name]
-    labels = list((axes or {}).values())
-    if len(labels) == 1:
+    own = axes.own.get(name) if isinstance(axes, ModelAxes) else None
+    labels = list((own or axes or {}).values())
+    if own and len(shape) == len(own) + 1:  # The values of a schedule, or a path.
+        labels.insert(0, range(shape[0]))
+    elif len(labels) == 1:
         labels *= len(shape)
     if len(labels) == len(shape) and 1 in shape and max(shape) > 1:
         labels = [axis for axis, size in zip(labels, shape, strict=True) if size > 1]

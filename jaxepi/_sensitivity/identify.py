@@ -19,7 +19,7 @@ from jaxepi._engines.core.failure import raise_failure
 from jaxepi._engines.request import as_model
 from jaxepi._numerics.types import Params, Time
 from jaxepi._sensitivity.combinations import Confounded, confounded
-from jaxepi._sensitivity.entries import Layout, Row
+from jaxepi._sensitivity.entries import Layout, ModelAxes, Row
 from jaxepi._sensitivity.fisher import Coordinates, information
 from jaxepi._sensitivity.varying import as_targets, select_values
 
@@ -151,7 +151,7 @@ def identifiability(
     noisy = used.noisy or (is_fit and not subject.settings["likelihood"].startswith("PathL"))
     used = choose_likelihood(None, at_centre, data) if used.noisy else used
     found, failure = information(coordinates, data, used)
-    matrix, names = np.asarray(raise_failure(model, failure, found)), layout.names(model.axes)
+    matrix, names = np.asarray(raise_failure(model, failure, found)), layout.names(ModelAxes(model))
     if bad := [names[i] for i in np.flatnonzero(~np.isfinite(matrix.diagonal()))]:
         raise SimulationError(
             f"The information about {listing(bad)} is not finite. Check that each series' "

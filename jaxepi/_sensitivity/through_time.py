@@ -19,7 +19,7 @@ from jaxepi._engines.core.timeline import check_times
 from jaxepi._engines.request import as_record, prepare, recorded_bytes
 from jaxepi._numerics.tracing import is_traced
 from jaxepi._numerics.types import Params, PyTree, Times
-from jaxepi._sensitivity.entries import Layout
+from jaxepi._sensitivity.entries import Layout, ModelAxes
 from jaxepi._sensitivity.varying import relative, require_finite, select_from_model, with_values
 
 
@@ -75,7 +75,7 @@ class Sensitivities(eqx.Module):
             reach = abs(np.nan_to_num(curves[name])).max(0)
             influence = np.maximum(influence, reach / (reach.max() or 1))
         order = np.argsort(-influence, kind="stable")[: whole(most, "most")]
-        labels = layout.names(self._model.axes)
+        labels = layout.names(ModelAxes(self._model))
         lines = {name: {labels[i]: each[:, i] for i in order} for name, each in curves.items()}
         unit = f"{'% change' if relative else 'Change'} for a 1% rise"
         from jaxepi._plots.sensitivity import plot_through_time

@@ -25,7 +25,7 @@ from jaxepi._declaration.targets import Target, aligned_for, place, read_key
 from jaxepi._declaration.values import as_floats, as_names
 from jaxepi._engines.request import as_model
 from jaxepi._numerics.types import Params
-from jaxepi._sensitivity.entries import Axes, Layout
+from jaxepi._sensitivity.entries import Axes, Layout, ModelAxes
 from jaxepi._sensitivity.varying import as_targets
 
 Wrap = Callable[[Params], Any]
@@ -102,17 +102,17 @@ def uncertainty(over: Any, model: Any, function: Callable[[Any], Any]) -> Uncert
         ordered[name] = (
             aligned_distribution(given, align, name) if is_prior else align(given, lead=1)
         )
-    return replace(_source(ordered, None), axes=used.axes)
+    return replace(_source(ordered, None), axes=ModelAxes(used))
 
 
 def _source(over: Any, model: Any) -> Uncertainty:
     if hasattr(over, "groups"):
         if model is not None:
             raise InputError("A fit has its own model: leave out model=.")
-        return _of_draws(over.draws(), over.bind, over.model.axes)
+        return _of_draws(over.draws(), over.bind, ModelAxes(over.model))
     if not isinstance(over, Mapping) or not over:
         raise InputError(f"over must be a fit, or a dict of priors or of draws, not {over!r:.60}.")
-    names, axes = as_names(over, "over"), {} if model is None else as_model(model).axes
+    names, axes = as_names(over, "over"), {} if model is None else ModelAxes(as_model(model))
     for name in () if model is None else names:
         known = [*model.parameters, *model.compartments]
         if name.removeprefix("initial.") not in known:

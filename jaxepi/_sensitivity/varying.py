@@ -1,7 +1,7 @@
 """Choosing the numbers of a model, or of a dict, that a derivative is taken in."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,21 +10,28 @@ from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, SimulationError, listing, unknown
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.inputs import DerivedInitial
+from jaxepi._declaration.layout import State, StateLayout
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.targets import Target, read_key
 from jaxepi._declaration.values import Function
 from jaxepi._numerics.types import Params, Time
 
 
-class _Added(eqx.Module):
-    """An initial state plus amounts, which keeps whatever it owes to the parameters."""
+class _Added(DerivedInitial):
+    """Amounts added to an initial state, which keeps whatever it owes to the parameters."""
 
-    layers: tuple[Any, ...]
-    amounts: dict[str, Any]
+    given: dict[str, Array]
 
-    def __call__(self, p: Any, draw: Any) -> dict[str, Any]:
-        state = {name: value for layer in self.layers for name, value in layer(p, draw).items()}
-        return state | {n: jnp.asarray(state.get(n, 0.0)) + a for n, a in self.amounts.items()}
+    def declared(self, layout: StateLayout) -> Self:
+        return self
+
+    def stratified(self, layer: Any, change: Any) -> Self:
+        raise InputError("Stratify the model before varying its initial state.")
+
+    def __call__(self, model: AbstractModel, before: State, p: Any, draw: Any) -> State:
+        added = {name: model.layout.entering(name, v, name) for name, v in self.given.items()}
+        return before | {name: before[name] + each for name, each in added.items()}
 
 
 def _numbers(value: Any) -> Any:
@@ -60,7 +67,7 @@ def select_from_model(model: AbstractModel, wrt: str | Sequence[str] | None, tim
     """`select_values` among a model's parameters, and its initial state at this time."""
 
     def initial() -> Params:
-        state = model.initial_state(model.at(time))
+        state = model.layout.totals(model.initial_state(model.at(time)))
         return {name: state[name] for name in model.compartments}
 
     return select_values(model.parameters, wrt, initial)
@@ -82,9 +89,7 @@ def with_values(model: AbstractModel, at: Params, values: Params) -> AbstractMod
         for name, value in values.items()
         if name not in model.parameters
     }
-    layers = model.initial_layers
-    if amounts:
-        layers = (_Added(layers, amounts),)
+    layers = (*model.initial_layers, _Added(amounts)) if amounts else model.initial_layers
     return model._with(parameters=refilled(model.parameters, values), initial_layers=layers)
 
 

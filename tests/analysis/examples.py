@@ -79,3 +79,35 @@ FIXED_PERIOD = je.StepModel(
 def slope(function, at, step=1e-5):
     """A central difference."""
     return float(function(at * (1 + step)) - function(at * (1 - step))) / (2 * step * at)
+
+
+# British contacts (POLYMOD) in three age groups, scaled to a leading eigenvalue of 1.
+CONTACTS = np.array(
+    [[0.668125, 0.264433, 0.259659], [0.236799, 0.411438, 0.389832], [0.132687, 0.222452, 0.424212]]
+)
+WIDTHS = np.array([7300.0, 7300.0, 14600.0])
+
+
+def _births(t, x, p):
+    return x.total(by="age")[-1] / WIDTHS[-1]
+
+
+def two_strains(initial):
+    """SEIRS by age, with a strain for the infected only, and a latency of two stages."""
+    return je.Model(
+        {"S": ["age"], "E": ["age", "strain"], "I": ["age", "strain"], "R": ["age"]},
+        {"beta": je.By("strain", [0.4, 0.5]), "gamma": 0.2, "mixing": CONTACTS},
+        initial,
+        {
+            "infection": je.Transmission(
+                "S", "E", "beta", infectious=["I"], contacts={"age": "mixing"}
+            ),
+            "onset": je.Flow("E", "I", 1 / 3, stages=2),
+            "recovery": je.Flow("I", "R", "gamma"),
+            "waning": je.Flow("R", "S", 1 / 365),
+            "ageing": je.Ageing("age", WIDTHS),
+            "birth": je.Inflow("S", _births, into={"age": "0-19"}),
+        },
+        axes={"age": ["0-19", "20-39", "40+"], "strain": ["A", "B"]},
+        infected=["E", "I"],
+    )

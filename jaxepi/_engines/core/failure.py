@@ -198,7 +198,10 @@ def describe(model: AbstractModel, failure: Failure) -> str:
         events = list(model.events.values())[one.index]
         axes, place = events.origin, place // events.destinations
     strata = stratum_labels("", axes, "named")
-    message = _MESSAGES[one.code].format(
+    code = one.code
+    if code == BAD_INITIAL and math.isnan(one.value):  # A derived layer says why it gives NaN.
+        code = next((a.failure for a in model.initial_layers if hasattr(a, "failure")), code)
+    message = _MESSAGES[code].format(
         time=f"{one.time:.8g}",
         value=f"{one.value:.8g}",
         index=one.index,
