@@ -39,9 +39,7 @@ def labelled_series(
     model: AbstractModel, series: Series, values: Any, leading: Mapping[str, Any]
 ) -> xr.DataArray:
     """`labelled`, for the values of a series, which may be totals over some of the axes."""
-    own = model.axes_of(series.names[0])
-    picks = dict(zip(own, series.picks, strict=False))
-    kept = {a: labels for a, labels in own.items() if picks.get(a) is None}
+    kept = series.strata.axes
     words = model.descriptions.get(series.names[0], "") if len(series.names) == 1 else ""
     return labelled(series.label, values, leading, kept, words)
 

@@ -129,10 +129,6 @@ def align(model: AbstractModel, observed: Any, start: Time) -> tuple[AbstractMod
                 times=plan.times,
                 values=arranged(model, each, strata, "values"),
                 strata=strata,
-                picks=tuple(
-                    None if a in strata.axes else tuple(range(len(own)))
-                    for a, own in model.axes.items()
-                ),
                 observation_model=each.distribution,
                 takes_times=each.takes_times,
                 weekday=OwnWeekdays.of(label) if own else arranged(model, each, strata, "weekday"),

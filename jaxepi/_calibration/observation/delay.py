@@ -1,11 +1,7 @@
-"""Reporting delays: the share of each earlier window's count that a report holds.
-
-A continuous delay is put on windows by allowing for the unknown moment of each event within its
-window (Park and others, "Estimating epidemiological delay distributions for infectious diseases").
-"""
+"""Reporting delays: the share of each earlier window's count that a report holds."""
 
 import math
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
 from jaxepi._base.checks import positive
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation.options import as_option, is_fitted
 from jaxepi._calibration.observation.sizes import rounded_up
 from jaxepi._declaration.labels import labels_of
+from jaxepi._numerics.discretisation import NODES, NODES_IF_KNOWN, ended_by, require_waiting_time
 from jaxepi._numerics.tracing import is_traced
 
 _TAIL = 1e-6  # The share of a known delay that may lie beyond the last lag.
-_NODES, _NODES_IF_KNOWN = 32, 256  # A known delay is worked out only once.
 
 
 def as_delay(delay: Any, longest: float | None, what: str) -> tuple[Any, float | None]:
@@ -38,7 +34,7 @@ def as_delay(delay: Any, longest: float | None, what: str) -> tuple[Any, float |
 
 def _checked(delay: Any, what: str) -> Any:
     if isinstance(delay, Distribution):
-        _require_continuous(delay, what)
+        require_waiting_time(delay, what)
         if any(labels_of(leaf) is not None for leaf in jax.tree.leaves(delay)):
             raise InputError(
                 f"{what} has labelled arguments. Make them parameters, which are aligned by label, "
@@ -67,45 +63,8 @@ def _require_lags(shares: Any, what: str) -> None:
         )
 
 
-def _require_continuous(delay: Distribution, what: str) -> None:
-    if delay.support.is_discrete or delay.event_shape:
-        raise InputError(
-            f"{what} must be a continuous distribution of one time. For a discrete one, give its "
-            "probabilities by lag, from 0."
-        )
-    if delay.support is constraints.real:
-        raise InputError(f"{what} can be negative. Use a distribution such as LogNormal or Gamma.")
-
-
-@cache
-def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Quadrature on (0, 1), dense near 0, where a short delay or a singular density lies."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return ((nodes + 1) / 2) ** 2, weights * (nodes + 1) / 2
-
-
-def _cdf(delay: Distribution, x: Array) -> Array:
-    """The distribution function, with the delay's strata after the axes of `x`."""
-    x = x.reshape(*x.shape, *[1] * len(delay.batch_shape))
-    try:
-        found = delay.cdf(jnp.where(x > 0, x, 1.0))
-    except NotImplementedError:
-        raise InputError(
-            f"The delay is a {type(delay).__name__}, which has no cdf. Give its shares by lag."
-        ) from None
-    return jnp.where(x > 0, jnp.clip(found, 0, 1), 0.0)
-
-
-@partial(jax.jit, static_argnames="nodes")
-def _reported(delay: Distribution, after: Array, length: Array, most: Array, nodes: int) -> Array:
-    """The share of a window's events that are reported by some time after it closes."""
-    points, weights = _rule(nodes)
-    waits = jnp.minimum(after[..., None] + length[..., None] * points, most)
-    return jnp.tensordot(weights, _cdf(delay, waits), (0, after.ndim))
-
-
 def _even_shares(reported: Any, window: float, lags: int, longest: float | None) -> Array:
-    """The shares by lag for windows of one length. `reported` is `_reported`, for one delay."""
+    """The shares by lag for windows of one length. `reported` is `ended_by`, for one delay."""
     lags = lags if longest is None else lags_within(longest, window)
     below = reported(window * np.arange(lags), np.full(lags, window), np.inf)
     xp = jnp if is_traced(below) else np
@@ -133,11 +92,11 @@ def spans_of(edges: Float[np.ndarray, "time edge"]) -> Float[np.ndarray, "time l
 
 
 def _on_host(delay: Distribution, after: np.ndarray, length: np.ndarray, most: float) -> Any:
-    """`_reported`, at a few sizes so that other data compile nothing."""
+    """`ended_by`, at a few sizes so that other data compile nothing."""
     flat = (np.broadcast_to(each, after.shape).ravel() for each in (after, length))
     padded = (np.resize(each, rounded_up(max(after.size, 80))) for each in flat)
     with jax.ensure_compile_time_eval():
-        found = _reported(delay, *padded, np.float64(most), _NODES_IF_KNOWN)
+        found = ended_by(delay, *padded, np.float64(most), NODES_IF_KNOWN)
     if not is_traced(found):
         found = np.asarray(found, float)
         if np.isnan(found).any():
@@ -165,15 +124,9 @@ def known_shares(
         return delay[None]
     reported = partial(_on_host, delay)
 
-    if not is_traced(negative := _can_be_negative(delay)) and np.any(negative):
-        raise InputError("The delay can be negative. Use a distribution of positive times.")
     if window is None:
         return _uneven_shares(reported, spans_of(edges), longest)
     return _even_shares(reported, window, edges.shape[1] - 1, longest)[None]
-
-
-def _can_be_negative(delay: Distribution) -> Any:
-    return getattr(delay.support, "lower_bound", 0) < 0
 
 
 class FittedDelay(eqx.Module):
@@ -192,7 +145,7 @@ class FittedDelay(eqx.Module):
     def checked(self, delay: Any) -> Any:
         """The value of the option, as shares by lag or a distribution."""
         if isinstance(delay, Distribution):
-            _require_continuous(delay, "The delay")
+            require_waiting_time(delay, "The delay")
             return delay
         _require_lags(delay, "The delay")
         if self.longest is not None:
@@ -207,9 +160,7 @@ class FittedDelay(eqx.Module):
         if not isinstance(delay, Distribution):
             shares = jnp.where(delay < 0, jnp.nan, delay)
             return jnp.concatenate([shares, 0 * shares[:1]])[jnp.minimum(lags, len(shares))]
-        reported = partial(_reported, delay, nodes=_NODES)
+        reported = partial(ended_by, delay, nodes=NODES)
         if self.window is None:
-            weights = _uneven_shares(reported, spans, self.longest)
-        else:
-            weights = _even_shares(reported, self.window, np.shape(lags)[1], self.longest)[lags]
-        return jnp.where(_can_be_negative(delay), jnp.nan, weights)
+            return _uneven_shares(reported, spans, self.longest)
+        return _even_shares(reported, self.window, np.shape(lags)[1], self.longest)[lags]

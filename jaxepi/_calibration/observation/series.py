@@ -62,7 +62,6 @@ class Series(eqx.Module):
     width: int = eqx.field(static=True)
     counters: int = eqx.field(static=True)
     strata: Strata = eqx.field(static=True)
-    picks: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
     observation_model: Function
     takes_times: bool = eqx.field(static=True, default=False)
     band: dict[str, Array] = eqx.field(default_factory=dict)
