@@ -107,7 +107,7 @@ def _step(t: Array, x: Any, p: Any, draw: Any) -> dict[str, Array]:
     if "S" not in x:
         new = draw.poisson(mean)
         return {"I": new, "earlier": recent[:-1], "infection": new}
-    new = draw.binomial(x.S, -jnp.expm1(-mean / jnp.where(x.S > 0, x.S, 1)))
+    new = draw.binomial(x.S, -jnp.expm1(-mean / jnp.maximum(x.S, 1e-12)))
     return {"S": x.S - new, "I": new, "earlier": recent[:-1], "infection": new}
 
 

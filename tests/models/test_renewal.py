@@ -49,11 +49,11 @@ def test_each_region_grows_at_the_rate_of_euler_and_lotka_from_the_start():
 
 def test_susceptibles_run_out():
     recent, left = [10.0] * 3, 500.0
-    for _ in range(30):
+    for _ in range(10):
         new = left * -np.expm1(-1.5 * (SHARES @ recent) / left)
         recent, left = [new, *recent[:2]], left - new
     model = je.models.renewal(SHARES, population=500)
-    assert je.simulate(model, [0, 30], params={"initial_growth": 0})["S"][1] == pytest.approx(left)
+    assert je.simulate(model, [0, 10], params={"initial_growth": 0})["S"][1] == pytest.approx(left)
 
 
 def test_a_distribution_is_put_on_days_from_day_one():

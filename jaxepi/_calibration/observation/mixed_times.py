@@ -13,7 +13,7 @@ from jaxepi._engines.core.failure import Failure, cause
 
 MIXED_TIMES = cause(
     "The distribution of series {index} (counting from 1) reads the model's value at other times, "
-    "which a filter cannot score. Put the delay in the model, or use window= for a sum."
+    "which a filter cannot score. Give Observed delay= for a lag, or window= for a sum."
 )
 
 
