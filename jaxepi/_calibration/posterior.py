@@ -1,7 +1,6 @@
 """The posterior density over unconstrained positions: all that a fit method needs to know."""
 
-from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpyro.distributions import Distribution
 
 from jaxepi._calibration.likelihoods.evaluate import choose_likelihood, score
 from jaxepi._calibration.likelihoods.likelihood import Evaluation, Likelihood, require_read
@@ -20,6 +18,7 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import place
 from jaxepi._engines.core.failure import describe
 from jaxepi._engines.request import as_model
+from jaxepi._execution.programs import compiled as compiled
 
 Position = Float[Array, " free"]
 
@@ -28,6 +27,7 @@ _LONG_HISTORY = 1000
 # `split(key)[i]` is `fold_in(key, i)`, which chains and draws use: so the prior's draws branch off
 # at a number that none of them reaches.
 _PRIOR_DRAWS = 2**31 - 1
+_COUNT = 1000
 
 
 class Posterior(eqx.Module):
@@ -39,45 +39,63 @@ class Posterior(eqx.Module):
     likelihood: Likelihood
 
     @staticmethod
-    def of(model: Any, observed: Any, priors: Any, start: Any, likelihood: Any) -> "Posterior":
-        """Check what a user gave, and join it."""
+    def of(model: Any, observed: Any, priors: Any, start: Any, likelihood: Any, like: "Posterior | None" = None) -> "Posterior":
+        """Check what a user gave, and join it. Sized `like` another, it shares its programs."""
         model, data = align(as_model(model), observed, start)
-        joined = Priors(model, priors, (data.grid[0], data.grid[-1]))
+        span = (data.grid[0], (like.data if like else data).grid[-1])
+        joined = Priors(model, data.with_priors(model, priors), span)
         some = joined.example(model)
         require_read(some, data, joined.unread, "priors")
-        return Posterior(model, data, joined, choose_likelihood(likelihood, some, data))
+        likelihood = choose_likelihood(likelihood, some, data)
+        return Posterior(model, data.padded(some, like.data if like else None), joined, likelihood)
 
     def model_at(self, position: Position) -> AbstractModel:
         """The model with the values of a position."""
         return place(self.model, self.priors.targets, self.priors.constrain(position)[0])
 
-    def evaluate(self, position: Position, key: PRNGKeyArray | None = None) -> Evaluation:
-        """The likelihood at a position. Only a noisy likelihood needs a key."""
-        key = jax.random.key(0) if key is None else key
-        return self.likelihood.evaluate(self.model_at(position), self.data, key)
-
     def log_density(
         self, position: Position, key: PRNGKeyArray | None = None, jacobian: ArrayLike = 1.0
-    ) -> tuple[Array, Array]:
-        """The log posterior of a position, never NaN, and whether the model failed there.
+    ) -> tuple[Array, Evaluation]:
+        """The log posterior of a position, never NaN, and the likelihood there.
 
         With `jacobian=0` it is the density of the values, whose mode is the usual MAP estimate.
         """
-        _, log_prior, log_jacobian = self.priors.constrain(position)
-        evaluation = self.evaluate(position, key)
+        values, log_prior, log_jacobian = self.priors.constrain(position)
+        model = place(self.model, self.priors.targets, values)
+        key = jax.random.key(0) if key is None else key
+        evaluation = self.likelihood.evaluate(model, self.data, key)
         total = log_prior + jacobian * log_jacobian + evaluation.total
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf), evaluation.failed
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf), evaluation
 
-    def potential(self, position: Position, jacobian: ArrayLike = 1.0) -> tuple[Array, ...]:
-        """Minus the log posterior, its gradient, and whether the model failed.
+    def potential(
+        self, position: Position, jacobian: ArrayLike = 1.0, derivatives: ArrayLike = True
+    ) -> tuple[Array, Array, Evaluation]:
+        """Minus the log posterior, its gradient (0 without `derivatives`), and the likelihood.
 
         Where either is not finite, the potential is inf and the gradient 0.
         """
-        return _potential(*flatten(self), position, jnp.asarray(jacobian, float))
+
+        def density(position: Position) -> tuple[Array, Evaluation]:
+            return self.log_density(position, None, jacobian)
+
+        def forwards() -> Array:
+            return jax.jacfwd(lambda x: -density(x)[0])(position)
+
+        def backwards() -> Array:
+            return pull(-jnp.ones(()))[0]
+
+        if long := _history_size(self) >= _LONG_HISTORY:
+            value, evaluation = density(position)
+        else:
+            value, pull, evaluation = jax.vjp(density, position, has_aux=True)
+        zeros = jnp.zeros_like(position)
+        gradient = jax.lax.cond(derivatives, forwards if long else backwards, lambda: zeros)
+        sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        return jnp.where(sound, -value, jnp.inf), jnp.where(sound, gradient, 0.0), evaluation
 
     def explain(self, position: Position) -> str:
         """Why the posterior is zero at a position."""
-        evaluation = compiled(Posterior.evaluate, self)(position)
+        evaluation = compiled(Posterior.log_density, self, brief=True)(position)[1]
         if not evaluation.failure.ok:
             return describe(self.model, evaluation.failure)
         found = []
@@ -108,69 +126,17 @@ class Posterior(eqx.Module):
         return model
 
 
-def flatten(posterior: Posterior) -> tuple[Hashable, list[Array]]:
-    """A hashable description and the arrays, to pass through `jit` at little cost a call."""
-    arrays, rest = eqx.partition(posterior, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    others, other_structure = jax.tree.flatten(rest)
-    # numpyro orders a distribution's arrays differently in each process, which would defeat the
-    # persistent compilation cache.
-    places = list(_places(arrays))
-    order = np.argsort(places) if len(places) == len(leaves) else np.arange(len(leaves))
-    back = tuple(np.argsort(order).tolist())
-    return (structure, other_structure, tuple(others), back), [leaves[i] for i in order]
-
-
-def _places(tree: Any, within: str = "") -> Iterator[str]:
-    """Where each leaf lies, by names alone."""
-    for path, leaf in jax.tree.leaves_with_path(tree, lambda x: isinstance(x, Distribution)):
-        place = within + jax.tree_util.keystr(path)
-        if not isinstance(leaf, Distribution):
-            yield place
-            continue
-        for name in leaf.gather_pytree_data_fields():
-            yield from _places(vars(leaf).get(name), f"{place}.{name}")
-
-
-def _unflatten(description: Any, leaves: list[Array]) -> Posterior:
-    structure, other_structure, others, back = description
-    arrays = structure.unflatten([leaves[i] for i in back])
-    return eqx.combine(arrays, other_structure.unflatten(others))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _call(function: Any, description: Hashable, leaves: list[Array], *args: Any) -> Any:
-    return function(_unflatten(description, leaves), *args)
-
-
-def compiled(function: Callable[..., Any], posterior: Posterior) -> Callable[..., Any]:
-    """`function(posterior, *arrays)` as a quick call, compiled once for all like posteriors."""
-    description, leaves = flatten(posterior)
-    return partial(_call, function, description, [jnp.asarray(leaf) for leaf in leaves])
-
-
-# Jitted on its own, so that the optimiser and the sampler share one trace of the gradient.
-@partial(jax.jit, static_argnums=0)
-def _potential(
-    description: Hashable, leaves: list[Array], position: Position, jacobian: Array
-) -> Any:
-    posterior = _unflatten(description, leaves)
-    model = posterior.model_at(position)
+def _history_size(posterior: Posterior) -> int:
+    if not getattr(posterior.model, "history", None):
+        return 0
+    model = posterior.priors.example(posterior.model)
     state = jax.eval_shape(lambda: model.initial_state(model.at(0.0)))
-    reverse = sum(each.size for each in state.values()) - model.size < _LONG_HISTORY
-
-    def energy(position: Position) -> tuple[Array, tuple[Array, Array]]:
-        density, failed = posterior.log_density(position, None, jacobian)
-        return -density, (-density, failed)
-
-    gradient, (value, failed) = (jax.grad if reverse else jax.jacfwd)(energy, has_aux=True)(
-        position
-    )
-    sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-    return jnp.where(sound, value, jnp.inf), jnp.where(sound, gradient, 0.0), failed
+    return sum(each.size for each in state.values()) - model.size
 
 
-def _prior_positions(posterior: Posterior, keys: PRNGKeyArray) -> tuple[Array, Array]:
+def draw_from_priors(posterior: Posterior, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The program of `prior_positions`."""
+    keys = jax.random.split(jax.random.fold_in(key, _PRIOR_DRAWS), _COUNT)
     model, priors = posterior.model, posterior.priors
     initial = any(target.initial for target in priors.targets.values())
     state = model.initial_state(model.at(posterior.data.grid[0])) if initial else {}
@@ -181,18 +147,16 @@ def _prior_positions(posterior: Posterior, keys: PRNGKeyArray) -> tuple[Array, A
     return jax.vmap(priors.sample)(keys), priors.start(defaults)
 
 
-def prior_positions(
-    posterior: Posterior, key: PRNGKeyArray, count: int = 1000
-) -> tuple[np.ndarray, np.ndarray]:
+def prior_positions(posterior: Posterior, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:
     """Draws from the prior, and the position of the model's own values.
 
     An improper prior is stood in for by a unit normal about the model's value.
     """
-    key = jax.random.fold_in(key, _PRIOR_DRAWS)
-    found = compiled(_prior_positions, posterior)(jax.random.split(key, count))
+    found = compiled(draw_from_priors, posterior, brief=True)(key)
     drawn, default = (np.array(each, float) for each in found)
-    noise = generator(key).standard_normal(drawn.shape)
-    drawn = np.where(np.isfinite(drawn), drawn, np.where(np.isfinite(default), default, 0) + noise)
+    if not (known := np.isfinite(drawn)).all():
+        noise = generator(jax.random.fold_in(key, _PRIOR_DRAWS)).standard_normal(drawn.shape)
+        drawn = np.where(known, drawn, np.where(np.isfinite(default), default, 0) + noise)
     return drawn, np.where(np.isfinite(default), default, np.median(drawn, axis=0))
 
 

@@ -1,6 +1,6 @@
 """Posterior and prior predictive draws, with the fitted series and pointwise log-likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,19 +10,21 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.runtime import cores
+from jaxepi._calibration.gradient import Gradient
 from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.kalman import KalmanFilter
 from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
 from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
 from jaxepi._calibration.likelihoods.particle_smoother import Lineage, Replay, trace_back
-from jaxepi._calibration.posterior import Posterior, compiled
+from jaxepi._calibration.posterior import Posterior, compiled, draw_from_priors
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.simulate import solve
 from jaxepi._execution.devices import on_this_device
+from jaxepi._execution.programs import side_by_side
 from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree
 
@@ -34,13 +36,14 @@ _PICKS = 8  # Paths traced in one run of a filter, for a chain that stays where 
 _RETRIES = 50  # Of a filter that collapses.
 
 
-def predictive_keys(key: PRNGKeyArray) -> PRNGKeyArray:
+@jax.jit
+def predictive_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
     """From a fit's key, those of the posterior predictive, the prior and the prior predictive.
 
     `split(key)[i]` is `fold_in(key, i)`, so a key is either split or folded, and for one purpose.
     The fit's method has the key itself, and never folds in this number.
     """
-    return jax.random.split(jax.random.fold_in(key, 2**31), 3)
+    return tuple(jax.random.split(jax.random.fold_in(key, 2**31), 3))
 
 
 def forecast_keys(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -80,13 +83,32 @@ def at_draws(
         tracing, key = jax.random.split(key)
         traced = _trace(posterior, positions, tracing, filter_keys)
         return _in_batches(_replayed, posterior, positions, key, traced)
-    return _in_batches(_deterministic, posterior, positions, key)
+    found = Gradient(posterior).fitted(positions.reshape(-1, positions.shape[-1]))
+    found = jax.tree.map(lambda leaf: leaf.reshape(*positions.shape[:2], *leaf.shape[1:]), found)
+    return found | _in_batches(_deterministic, posterior, positions, key, found["expected"])
 
 
 def at_prior_draws(posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray) -> Outputs:
     """The "values" and "replicated" of `at_draws`, given no data."""
-    on_path = isinstance(posterior.likelihood, PathLikelihood)
-    return _in_batches(_deterministic if on_path else _simulated, posterior, positions, key)
+    if isinstance(posterior.likelihood, PathLikelihood):
+        return at_draws(posterior, positions, key)
+    return _in_batches(_simulated, posterior, positions, key)
+
+
+def compile_ahead(posterior: Posterior, key: PRNGKeyArray) -> None:
+    """Compile the programs of a fit that has a gradient side by side, the largest first."""
+
+    def lowered() -> Iterator[jax.stages.Lowered]:
+        yield (gradient := Gradient(posterior)).lower()
+        yield compiled(draw_from_priors, posterior, brief=True).lower(key)
+        if isinstance(posterior.likelihood, PathLikelihood):
+            shapes = gradient.lower().out_info[2]["expected"]
+            expected = jax.tree.map(lambda a: np.zeros((_BATCH, *a.shape[1:]), a.dtype), shapes)
+            draws = (np.zeros((_BATCH, posterior.priors.size)), np.arange(_BATCH), expected)
+            yield compiled(_deterministic, posterior, brief=True).lower(key, draws)
+
+    if not posterior.likelihood.noisy:
+        side_by_side(lowered())
 
 
 def _each_draw(paths: Callable[..., Outputs]) -> Callable[..., PyTree]:
@@ -115,10 +137,9 @@ def _each_draw(paths: Callable[..., Outputs]) -> Callable[..., PyTree]:
 
 @_each_draw
 def _deterministic(
-    posterior: Posterior, model: AbstractModel, key: PRNGKeyArray, _: None
+    posterior: Posterior, model: AbstractModel, key: PRNGKeyArray, expected: PyTree
 ) -> Outputs:
-    evaluation = posterior.likelihood.evaluate(model, posterior.data, key)
-    return {"terms": evaluation.terms, "expected": evaluation.expected}
+    return {"expected": expected}
 
 
 @_each_draw
@@ -173,7 +194,10 @@ def _in_batches(
     given: PyTree = None,
     size: int = _BATCH,
 ) -> Outputs:
-    call, leading = compiled(program, posterior), positions.shape[:2]
+    call, leading = (
+        compiled(program, posterior, brief=program is _deterministic),
+        positions.shape[:2],
+    )
     count = leading[0] * leading[1]
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), (positions, given))
     parts = []
@@ -207,7 +231,7 @@ def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKe
     picks = jax.random.randint(picking, (len(data.grid) + 1, _PICKS), 0, method.particles)
     model = posterior.model_at(position)
     found = filter_pass(model, data, method.engine, method.particles, key, picks=picks[:-1])
-    places = jax.vmap(trace_back, (None, 0))(found.ancestors, picks[-1])
+    places = jax.vmap(trace_back, (None, 0))(found.ancestors, picks[data.real.sum()])
     sound = jnp.repeat(found.evaluation.total > -jnp.inf, _PICKS)
     ahead = tuple(jnp.swapaxes(each, 0, 1) for each in found.ahead)
     return (Lineage(jnp.tile(key, (_PICKS, 1)), places), ahead, sound), found.evaluation.failed

@@ -61,22 +61,6 @@ def without_missing(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return found
 
 
-def mixing(draws: np.ndarray) -> dict[str, float]:
-    """Convergence statistics of one quantity's draws, shaped (chain, draw)."""
-    if len(draws) == 1:  # R-hat needs two chains: the halves of one will do.
-        half = draws.shape[1] // 2
-        pair = np.stack([draws[0, :half], draws[0, -half:]])
-    else:
-        pair = draws
-    with _arviz() as arviz:
-        return {
-            "mcse_mean": float(np.squeeze(arviz.mcse(draws, method="mean"))),
-            "ess_bulk": float(arviz.ess(draws, method="bulk")),
-            "ess_tail": float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))),
-            "r_hat": float(arviz.rhat(pair)),
-        }
-
-
 def pareto_k(log_ratios: np.ndarray) -> float:
     """The shape of the tail of importance ratios; above 0.7 they cannot be trusted."""
     with _arviz() as arviz:

@@ -19,7 +19,7 @@ from jaxepi._calibration.methods.reparameterisation import reparameterised
 from jaxepi._calibration.observation.data import by_own_strata
 from jaxepi._calibration.observation.series import Series
 from jaxepi._calibration.posterior import Posterior, prior_positions
-from jaxepi._calibration.predictive import at_draws, at_prior_draws, predictive_keys
+from jaxepi._calibration.predictive import at_draws, at_prior_draws, compile_ahead, predictive_keys
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.request import as_key
 from jaxepi._execution.devices import on_device
@@ -85,6 +85,7 @@ def fit(
     posterior = Posterior.of(model, observed, priors, start, likelihood if own is None else own)
     key = as_key(seed)
     with on_device(device):
+        compile_ahead(posterior, key)
         tuned = reparameterised(posterior, key)
         draws = method.run(tuned, key, Options(progress, checkpoint, overwrite, device))
         groups = _groups(tuned, draws, key)

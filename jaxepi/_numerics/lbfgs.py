@@ -1,12 +1,10 @@
 """L-BFGS driven from Python, so that a point where the function fails only shortens the step."""
 
-import functools
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
-import optax
 
 from jaxepi._numerics.types import PyTree
 
@@ -34,12 +32,15 @@ def descend(
         step: Searches from an iterate along a direction.
         retry: Is tried when `step` finds nothing. The earlier steps are then forgotten.
     """
-    begin, direction = _compiled(memory)
-    state = begin(current.x)
+    pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
     while True:
-        update, state = direction(current.gradient, state, current.x)
-        if (moved := step(current, -np.asarray(update, float))) is None:
-            state, moved = begin(current.x), retry(current)
+        if (moved := step(current, _direction(current.gradient, pairs))) is None:
+            pairs.clear()
+            moved = retry(current)
+        else:
+            shift, change = moved.x - current.x, moved.gradient - current.gradient
+            if (curvature := shift @ change) > 0:
+                pairs.append((shift, change, curvature))
         current = moved or current
         yield moved
 
@@ -85,7 +86,17 @@ def line_search(
     return best
 
 
-@functools.cache
-def _compiled(memory: int) -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
-    scaling = optax.scale_by_lbfgs(memory_size=memory)
-    return jax.jit(scaling.init), jax.jit(scaling.update)
+def _direction(
+    gradient: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray, float]]
+) -> np.ndarray:
+    """The two-loop recursion: Nocedal and Wright, "Numerical optimization", algorithm 7.4."""
+    if not pairs:
+        return -gradient / max(float(np.linalg.norm(gradient)), 1)
+    direction, weights = -gradient, []
+    for shift, change, curvature in reversed(pairs):
+        weights.append(shift @ direction / curvature)
+        direction = direction - weights[-1] * change
+    direction = direction * pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1])
+    for (shift, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
+        direction = direction + (weight - change @ direction / curvature) * shift
+    return direction

@@ -120,7 +120,8 @@ def _joined(states: list[ChainState], chains: range) -> Arrays:
 
 def _identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dict[str, str]:
     """A checksum of each part of a fit."""
-    priors, data, position = posterior.priors, posterior.data, np.zeros(posterior.priors.size)
+    priors, data = posterior.priors, posterior.data.unpadded()
+    position = np.zeros(posterior.priors.size)
     model = priors.example(posterior.model)
     recorded = recorded_shapes(model, data.record)
 

@@ -14,7 +14,7 @@ from jaxepi._calibration.posterior import Posterior
 
 
 class MAP(FitMethod):
-    """The mode of the posterior, by optax's L-BFGS from several starts. The fit has one draw.
+    """The mode of the posterior, by L-BFGS from several starts. The fit has one draw.
 
     Args:
         starts: Starts of the optimiser: the model's own values, and the best prior draws. One fewer

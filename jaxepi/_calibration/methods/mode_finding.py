@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.errors import SimulationError
+from jaxepi._calibration.gradient import Gradient
 from jaxepi._calibration.methods.mode_mixture import (
     Mixture,
     StudentT,
@@ -15,11 +18,11 @@ from jaxepi._calibration.methods.mode_mixture import (
     estimate_masses,
     nearest_better_order,
 )
-from jaxepi._calibration.posterior import Posterior, compiled, generator, prior_positions
+from jaxepi._calibration.posterior import Posterior, generator, prior_positions
 from jaxepi._numerics import lbfgs
 
-# Gives minus the log posterior at a position, and its gradient.
-Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# Gives minus the log posterior and its gradient, at a position or at each row of positions.
+Potential = Callable[[np.ndarray], tuple[Any, np.ndarray]]
 
 _REACH = 2.0  # The longest step, in prior sds, so as to stay in the basin.
 _NEGLIGIBLE = 15  # A mode whose log mass seems this far below the largest is left out.
@@ -32,9 +35,13 @@ class Mode(StudentT):
     log_posterior: float
     converged: bool
 
+    @cached_property
+    def _whitening(self) -> np.ndarray:
+        return np.linalg.inv(self.factor)
+
     def holds(self, value: float, point: np.ndarray) -> bool:
         """Whether an optimiser at this potential and point has only this mode left to find."""
-        close = self.squared_length(point - self.centre) < 0.01
+        close = np.sum((self._whitening @ (point - self.centre)) ** 2) < 0.01
         return bool(close and value > -self.log_posterior - 1e-6)
 
 
@@ -54,12 +61,12 @@ class Search:
 
 
 def host_potential(posterior: Posterior, jacobian: float = 1.0) -> Potential:
-    """The potential and its gradient, for loops that run in Python and so share one compilation."""
-    call, weight = compiled(Posterior.potential, posterior), np.asarray(jacobian)
+    """The potential and its gradient, at one position or at each row, for loops in Python."""
+    program = Gradient(posterior)
 
-    def potential(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, _ = call(position, weight)
-        return float(value), np.asarray(gradient, float)
+    def potential(position: np.ndarray) -> tuple[Any, np.ndarray]:
+        values, gradients = program.potential(np.atleast_2d(position), jacobian)
+        return (values, gradients) if position.ndim > 1 else (float(values[0]), gradients[0])
 
     return potential
 
@@ -83,8 +90,8 @@ def find_modes(
             mode, centre=centre + scale * mode.centre, factor=scale[:, None] * mode.factor
         )
 
-    potential = host_potential(posterior)
-    standard, whole = standardised(host_potential(posterior, jacobian)), standardised(potential)
+    program, whole = Gradient(posterior), standardised(host_potential(posterior))
+    standard = whole if jacobian == 1 else standardised(host_potential(posterior, jacobian))
     scored: list[tuple[float, np.ndarray]] = []
     for tried, point in enumerate((np.vstack([default, centre, drawn]) - centre) / scale):
         if np.isfinite(value := standard(point)[0]):
@@ -108,7 +115,7 @@ def find_modes(
     modes = [restored(mode) for mode in _separate(whole, ends)]
 
     def log_posterior(positions: np.ndarray) -> np.ndarray:
-        return -np.array([potential(position)[0] for position in positions])
+        return -program.potential(positions, derivatives=False)[0]
 
     return Search(
         restored(highest), modes, estimate_masses(modes, log_posterior, generator(key, 2), 200)
@@ -189,15 +196,9 @@ def _inverse_hessian_root(potential: Potential, point: np.ndarray) -> np.ndarray
     factor = np.eye(point.size)
     # The second pass steps a fraction of an sd, where the solver's own error does not matter.
     for reach in (1e-5, 0.05):
-        rows = []
-        for axis in factor.T:
-            (up, above), (down, below) = (
-                potential(point + reach * axis),
-                potential(point - reach * axis),
-            )
-            sound = np.isfinite(up + down)
-            rows.append(factor.T @ (above - below) / (2 * reach) if sound else None)
-        hessian = np.array([np.eye(point.size)[i] if r is None else r for i, r in enumerate(rows)])
+        (up, above), (down, below) = (potential(point + s * factor.T) for s in (reach, -reach))
+        sound = np.isfinite(up + down)[:, None]
+        hessian = np.where(sound, (above - below) @ factor / (2 * reach), np.eye(point.size))
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         factor = factor @ axes / np.sqrt(np.maximum(np.abs(curvatures), 0.1))
     return factor

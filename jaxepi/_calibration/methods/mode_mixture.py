@@ -200,7 +200,7 @@ def _values(posterior: Posterior, position: Position) -> dict[str, Array]:
 
 def _places(posterior: Posterior, components: Sequence[StudentT]) -> list[dict[str, float]]:
     """Each centre, by the three values that best tell the modes apart."""
-    call = compiled(_values, posterior)
+    call = compiled(_values, posterior, brief=True)
 
     def values(position: np.ndarray) -> dict[str, float]:
         return {

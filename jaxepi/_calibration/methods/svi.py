@@ -1,23 +1,17 @@
-"""Stochastic variational inference: a normal approximation, fitted by optax."""
+"""Stochastic variational inference: a normal approximation, fitted by Adam."""
 
 from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
+from scipy.linalg import solve_triangular
 
 from jaxepi._base.checks import positive, whole
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options, require_gradient
-from jaxepi._calibration.methods.mode_finding import find_modes, host_potential
+from jaxepi._calibration.methods.mode_finding import find_modes
 from jaxepi._calibration.methods.mode_mixture import missed_modes
 from jaxepi._calibration.posterior import Posterior, generator
-from jaxepi._numerics.types import PyTree
-
-# The variational normal: its mean, and its Cholesky factor with the log of the diagonal.
-Guide = tuple[Array, Array]
 
 
 class SVI(FitMethod):
@@ -59,42 +53,26 @@ class SVI(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         require_gradient(self, posterior)
-        search, potential = find_modes(posterior, key, self.starts), host_potential(posterior)
+        search, potential = find_modes(posterior, key, self.starts), Gradient(posterior).potential
         mode = search.modes[search.mixture.masses.argmax()]
         random, size = generator(key, 1), mode.centre.size
-        adam = optax.adam(optax.cosine_decay_schedule(self.learning_rate, self.steps))
 
-        @jax.jit
-        def improve(
-            guide: Guide, state: PyTree, noise: Array, gradients: Array, sound: Array
-        ) -> PyTree:
-            def loss(guide: Guide) -> Array:
-                # Roeder, Wu and Duvenaud's estimator, whose noise vanishes at an exact fit.
-                root = jax.lax.stop_gradient(_root(guide))
-                scores = jax.scipy.linalg.solve_triangular(root.T, noise.T).T
-                return jnp.mean(
-                    (sound[:, None] * (gradients - scores) * _points(guide, noise)).sum(1)
-                )
-
-            updates, state = adam.update(jax.grad(loss)(guide), state)
-            return optax.apply_updates(guide, updates), state
-
-        def sample(guide: Guide, count: int) -> tuple[np.ndarray, ...]:
+        def sample(count: int) -> tuple[np.ndarray, np.ndarray]:
             noise = random.standard_normal((count, size))
-            positions = mode.centre + np.asarray(_points(guide, noise)) @ mode.factor.T
-            values, gradients = map(np.array, zip(*map(potential, positions), strict=True))
-            return noise, positions, values, gradients
+            return noise, mode.centre + (guide[0] + noise @ _root(guide).T) @ mode.factor.T
 
         # The guide lives where the mode is a unit normal, so one learning rate suits all models.
-        guide = (jnp.zeros(size), jnp.zeros((size, size)))
-        state = adam.init(guide)
-        for _ in range(self.steps):
-            noise, _, values, gradients = sample(guide, self.samples)
-            guide, state = improve(
-                guide, state, noise, gradients @ mode.factor, np.isfinite(values)
-            )
+        guide, mean, square = np.zeros((3, 1 + size, size))
+        for step in range(1, self.steps + 1):
+            noise, positions = sample(self.samples)
+            values, gradients = potential(positions)
+            slope = _gradient(guide, noise, gradients @ mode.factor, np.isfinite(values))
+            mean, square = 0.9 * mean + 0.1 * slope, 0.999 * square + 0.001 * slope**2
+            rate = self.learning_rate * np.cos(np.pi / 2 * (step - 1) / self.steps) ** 2
+            guide -= rate * mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8)
 
-        noise, positions, values, _ = sample(guide, self.draws)
+        noise, positions = sample(self.draws)
+        values = potential(positions, derivatives=False)[0]
         kept = np.isfinite(values)
         stats = {"lp": -values, "log_ratio": 0.5 * (noise**2).sum(1) - values}
         notes = missed_modes(posterior, search.mixture, positions[None, kept], least=0.5)
@@ -102,10 +80,18 @@ class SVI(FitMethod):
         return Draws(positions[None, kept], {n: v[None, kept] for n, v in stats.items()}, notes)
 
 
-def _root(guide: Guide) -> Array:
-    return jnp.tril(guide[1], -1) + jnp.diag(jnp.exp(jnp.diag(guide[1])))
+def _root(guide: np.ndarray) -> np.ndarray:
+    """The Cholesky factor. A guide is the mean, above the factor with the log of its diagonal."""
+    return np.tril(guide[1:], -1) + np.diag(np.exp(np.diag(guide[1:])))
 
 
-@jax.jit
-def _points(guide: Guide, noise: Array | np.ndarray) -> Array:
-    return guide[0] + noise @ _root(guide).T
+def _gradient(
+    guide: np.ndarray, noise: np.ndarray, gradients: np.ndarray, sound: np.ndarray
+) -> np.ndarray:
+    """Roeder, Wu and Duvenaud's estimator for the divergence, which is exact at an exact fit."""
+    root = _root(guide)
+    scores = solve_triangular(root.T, noise.T).T
+    by_point = sound[:, None] * (gradients - scores) / len(noise)
+    by_root = np.tril(by_point.T @ noise)
+    by_root[np.diag_indices_from(root)] *= np.diag(root)
+    return np.vstack([by_point.sum(0), by_root])

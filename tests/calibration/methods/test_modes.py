@@ -15,7 +15,7 @@ import jaxepi as je
 from jaxepi._calibration.methods.mode_mixture import StudentT, widen
 from jaxepi._calibration.posterior import Posterior, generator, prior_positions
 from jaxepi._execution.devices import on_this_device
-from jaxepi._fitting.arviz_bridge import mixing
+from jaxepi._fitting.convergence import mixing
 from jaxepi._fitting.diagnostics import diagnose
 
 STILL = je.Model(["X"], {}, {"X": 1}, {"out": je.Flow("X", None, 0.0)})

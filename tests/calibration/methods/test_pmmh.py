@@ -11,7 +11,7 @@ from benchmarks.eyam import MODEL, PRIORS, PUBLISHED, SEEN
 from jaxepi._calibration.methods import pmmh, population_monte_carlo
 from jaxepi._calibration.methods.method import Options
 from jaxepi._calibration.posterior import Posterior
-from jaxepi._fitting.arviz_bridge import mixing
+from jaxepi._fitting.convergence import mixing
 
 METHOD = je.PMMH(je.ParticleFilter(je.Gillespie(), 5000), chains=2, warmup=100, draws=600)
 

@@ -1,0 +1,184 @@
+"""The one large program of a fit that uses gradients.
+
+Compiling a model's gradient takes longer than sampling a small posterior. So the search for modes,
+the sampler and the predictive draws all run the sampler's program, in which an evaluation is a
+trajectory of one step of no length.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.infer.hmc_util import dual_averaging
+
+from jaxepi._base.runtime import cores
+from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
+from jaxepi._calibration.posterior import Posterior, compiled
+from jaxepi._execution.devices import on_this_device
+from jaxepi._numerics import hamiltonian
+from jaxepi._numerics.types import PyTree
+from jaxepi._numerics.while_loop import choose, put, take
+
+CHUNK = 50  # The most iterations in one call; between calls come progress and checkpoints.
+STATS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "tree_depth")
+FLAGS = ("diverging", "solver_failed")
+_HALVINGS = 5
+# The CPU compiler makes one kernel of a loop that has small arrays and calls no library.
+_SMALL_TABLE, _SMALL_MATRIX = 2**12, 64
+
+
+class _Settings(NamedTuple):
+    """The numbers that steer a call. They travel as one array, since each argument costs time."""
+
+    count: float
+    sampling: float = 0
+    derivatives: float = 1
+    jacobian: float = 1
+    warmup: float = 0
+    target_accept: float = 0
+    max_depth: float = 1
+    potential: float = 0
+
+
+class Gradient:
+    """A posterior's compiled gradient, with the No-U-Turn sampler around it."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._program, size = compiled(_iterate, posterior), posterior.priors.size
+        # The seeds, the chain and its metric, for calls that do not sample.
+        blank = (np.zeros((CHUNK, 2), np.uint32), np.zeros(2 * size + 5), np.zeros((size, size)))
+        self._size, self._blank = size, jax.device_put(blank)
+        self._rows = _table_rows(posterior)
+
+    def lower(self) -> jax.stages.Lowered:
+        """The program, ready for the compiler."""
+        return self._program.lower(*self._arguments(np.zeros((0, self._size)), True, 1.0))
+
+    def _arguments(self, positions: np.ndarray, derivatives: bool, jacobian: float) -> PyTree:
+        rows = np.zeros((CHUNK, self._size))
+        rows[: len(positions)] = positions
+        settings = _Settings(len(positions), derivatives=derivatives, jacobian=jacobian)
+        return np.array(settings, float), rows, *self._blank
+
+    def potential(
+        self, positions: np.ndarray, jacobian: float = 1.0, derivatives: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the log posterior at each row, and its gradient: inf and 0 if either is not finite.
+
+        With `jacobian=0` it is the density of the values, whose mode is the usual MAP estimate.
+        """
+
+        def chunk(some: np.ndarray) -> np.ndarray:
+            table = self._program(*self._arguments(some, derivatives, jacobian))[0]
+            return np.asarray(table)[: len(some)]
+
+        table = np.concatenate(_in_chunks(chunk, positions, CHUNK), dtype=float)
+        return -table[:, 2 * self._size], table[:, self._size : 2 * self._size]
+
+    def fitted(self, positions: np.ndarray) -> dict[str, tuple[np.ndarray, ...]]:
+        """For each series, its "terms" and "expected" on the deterministic path from each row."""
+
+        def chunk(some: np.ndarray) -> PyTree:
+            found = self._program(*self._arguments(some, False, 1.0))[2]
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(some)], found)
+
+        parts = _in_chunks(chunk, positions, self._rows)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def sample(
+        self, state: dict[str, np.ndarray], random: np.random.Generator, **settings: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Take `count` iterations of a chain, the first `warmup` of which tune its step size.
+
+        Returns:
+            Each iteration's position, gradient and statistics; and the state of the tuning.
+        """
+        given = _Settings(sampling=1, potential=float(state["potential"]), **settings)
+        factor, size = state["factor"], self._size
+        table, tuning, _ = self._program(
+            np.array(given, float),
+            random.standard_normal((CHUNK, size)),
+            random.integers(2**32, size=(CHUNK, 2), dtype=np.uint32),
+            np.concatenate([state["position"], state["gradient"] @ factor, state["tuning"]]),
+            factor,
+        )
+        table = np.asarray(table, float)[: int(given.count)]
+        positions, whitened, stats = np.split(table, [size, 2 * size], 1)
+        return positions, np.linalg.solve(factor.T, whitened.T).T, stats, np.asarray(tuning, float)
+
+
+def _in_chunks(function: PyTree, positions: np.ndarray, size: int) -> list[PyTree]:
+    first, *others = (positions[i : i + size] for i in range(0, len(positions), size))
+    found = [function(first)]  # It compiles for all.
+    if others:
+        with ThreadPoolExecutor(cores()) as pool:
+            found += pool.map(on_this_device(function), others)
+    return found
+
+
+def _table_rows(posterior: Posterior) -> int:
+    width = sum(2 * series.values.size for series in posterior.data.series)
+    return min(max(_SMALL_TABLE // width, 1), CHUNK)
+
+
+def _iterate(
+    posterior: Posterior, numbers: Array, rows: Array, seeds: Array, chain: Array, factor: Array
+) -> tuple[Array, Array, PyTree]:
+    """Sample with `rows` for momenta, or else evaluate with them for positions."""
+    settings, size = _Settings(*numbers), len(factor)  # type: ignore[arg-type]
+    sampling, zeros = settings.sampling > 0, jnp.zeros(size)
+
+    @jax.jit  # One trace gives both the shapes and the program.
+    def potential(position: Array) -> tuple[Array, Array, PyTree]:
+        value, gradient, found = posterior.potential(
+            position, settings.jacobian, settings.derivatives > 0
+        )
+        fitted = {"terms": found.terms, "expected": found.expected}
+        on_path = isinstance(posterior.likelihood, PathLikelihood)
+        return value, gradient, (found.failed, fitted if on_path else {})
+
+    def times(vector: Array, axis: int) -> Array:
+        if size <= _SMALL_MATRIX:
+            return jnp.where(
+                sampling, (factor * jnp.expand_dims(vector, 1 - axis)).sum(axis), vector
+            )
+        product = (lambda v: factor @ v) if axis else (lambda v: v @ factor)
+        return jax.lax.cond(sampling, product, lambda v: v, vector)
+
+    def leapfrog(at: hamiltonian.Point, length: Array) -> tuple[hamiltonian.Point, PyTree]:
+        momentum = at.momentum - length / 2 * at.gradient
+        position = at.position + length * times(momentum, 1)
+        value, gradient, extra = potential(position)
+        gradient = times(gradient, 0)
+        return hamiltonian.Point(position, momentum - length / 2 * gradient, value, gradient), extra
+
+    def one(index: Array, carry: PyTree) -> PyTree:
+        point, tuning, table, fitted = carry
+        row, warming = take(rows, index), index < settings.warmup
+        given = hamiltonian.Point(row, zeros, point.potential, zeros)
+        start = choose(sampling, point._replace(momentum=row), given)
+        length = jnp.where(sampling, jnp.exp(jnp.where(warming, tuning[0], tuning[1])), 0)
+        limits = (settings.max_depth, _HALVINGS * sampling)
+        tree = hamiltonian.transition(leapfrog, start, extra, length, take(seeds, index), *limits)
+        last, accepted = tree.last, tree.accepted / (tree.size - 1)
+        tuned = jnp.stack(dual_averaging()[1](settings.target_accept - accepted, tuple(tuning)))
+        point = choose(sampling, tree.sample, last.end)
+        stats = (-point.potential, point.energy, accepted, length, last.gradients, tree.depth)
+        flags = (last.diverged, last.diverged & last.extra[0])
+        row = jnp.concatenate([point.position, point.gradient, jnp.array([*stats, *flags], float)])
+        tables = put(table, index, row), put(fitted, index, last.extra[1])
+        return point, jnp.where(warming, tuned, tuning), *tables
+
+    def blank(tree: PyTree, *leading: int) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)
+
+    extra = blank(jax.eval_shape(potential, zeros)[2])
+    position, gradient, tuning = jnp.split(chain, [size, 2 * size])
+    point = hamiltonian.Point(position, zeros, settings.potential, gradient)  # type: ignore[arg-type]
+    table = jnp.zeros((CHUNK, 2 * size + len(STATS + FLAGS)))
+    carry = (point, tuning, table, blank(extra[1], _table_rows(posterior)))
+    _, tuning, table, fitted = jax.lax.fori_loop(0, numbers[0].astype(int), one, carry)
+    return table, tuning, fitted
