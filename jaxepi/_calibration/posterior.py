@@ -39,7 +39,14 @@ class Posterior(eqx.Module):
     likelihood: Likelihood
 
     @staticmethod
-    def of(model: Any, observed: Any, priors: Any, start: Any, likelihood: Any, like: "Posterior | None" = None) -> "Posterior":
+    def of(
+        model: Any,
+        observed: Any,
+        priors: Any,
+        start: Any,
+        likelihood: Any,
+        like: "Posterior | None" = None,
+    ) -> "Posterior":
         """Check what a user gave, and join it. Sized `like` another, it shares its programs."""
         model, data = align(as_model(model), observed, start)
         span = (data.grid[0], (like.data if like else data).grid[-1])

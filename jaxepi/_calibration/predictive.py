@@ -161,7 +161,7 @@ def _smoothed(
         "linearised": tuple(linearised for linearised, _ in found.seen),
         "terms": tuple(terms for _, terms in found.seen),
         "expected": smoother.expected(found.path, found.noise),
-        "ahead": smoother.expected(found.ahead, found.noise),
+        "ahead": smoother.ahead(found),
     }
 
 
@@ -181,7 +181,9 @@ def _replayed(
 def _expected(posterior: Posterior, model: AbstractModel, path: PyTree) -> tuple[Array, ...]:
     # A diffusion's flows can run backwards.
     return tuple(
-        floor(series.expected(path)) if series.names[0] in model.flows else series.expected(path)
+        floor(series.expected(path, model))
+        if series.names[0] in model.flows
+        else series.expected(path, model)
         for series in posterior.data.series
     )
 
@@ -233,7 +235,7 @@ def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKe
     found = filter_pass(model, data, method.engine, method.particles, key, picks=picks[:-1])
     places = jax.vmap(trace_back, (None, 0))(found.ancestors, picks[data.real.sum()])
     sound = jnp.repeat(found.evaluation.total > -jnp.inf, _PICKS)
-    ahead = tuple(jnp.swapaxes(each, 0, 1) for each in found.ahead)
+    ahead = jax.tree.map(lambda each: jnp.swapaxes(each, 0, 1), found.ahead)
     return (Lineage(jnp.tile(key, (_PICKS, 1)), places), ahead, sound), found.evaluation.failed
 
 

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import contextvars
 import datetime
-import dis
 import functools
 import marshal
 import sys
@@ -18,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi._declaration import contents
+from jaxepi._declaration import bytecode, contents
 from jaxepi._declaration.labels import is_labelled
 
 # Their functions read no globals that a modeller changes.
@@ -74,6 +73,11 @@ class Reach:
             for place, (each, space, whole) in list(self._spaces.items()):
                 self.nodes[place] = self._node(self._attributes(each, space, whole))
         self.helpers = self._functions if self._names & _TRACING else []
+
+    @property
+    def self_contained(self) -> bool:
+        """Whether the values reached decide what the functions compute, with no file or clock."""
+        return bytecode.only_computes(self._names, self.objects.values(), _is_library)
 
     def canonical(self) -> list[Any]:
         """The same for equal values, whichever objects hold them."""
@@ -136,13 +140,14 @@ class Reach:
         return self._of_object(value)
 
     def _of_function(self, function: Any) -> list[Any]:
-        parts = [self._identity(function.__code__), *(function.__closure__ or ())]
+        parts = [_Summary(bytecode.digest(function.__code__)), *(function.__closure__ or ())]
         if _is_library(module := function.__globals__.get("__name__")):
+            parts.append(self._identity(function.__code__))  # Its globals are not looked at.
             if function.__closure__ and module.startswith(("jax.", "equinox.")):
                 self._names.add("jit")  # such as the result of `jax.checkpoint`
             return parts
         self._functions.append(function)
-        names, loaded, imported = _names(function.__code__)
+        names, loaded, imported = bytecode.names(function.__code__)
         self._names |= names
         space = function.__globals__
         if "globals" in loaded or "eval" in loaded:
@@ -265,19 +270,3 @@ def _is_library(module: str | None) -> bool:
             _STANDARD
         )
     return package in _LIBRARIES
-
-
-@functools.lru_cache(maxsize=4096)
-def _names(code: types.CodeType) -> tuple[frozenset[str], tuple[str, ...], tuple[str, ...]]:
-    """Every name in some code and the code inside it; the globals; and the modules imported."""
-    names, loaded, imported = set(code.co_names), [], []
-    for each in dis.get_instructions(code):
-        if each.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            loaded.append(each.argval)
-        elif each.opname == "IMPORT_NAME":
-            imported += [each.argval, each.argval.partition(".")[0]]
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            inner = _names(constant)
-            names, loaded, imported = names | inner[0], [*loaded, *inner[1]], [*imported, *inner[2]]
-    return frozenset(names), tuple(dict.fromkeys(loaded)), tuple(dict.fromkeys(imported))

@@ -86,6 +86,9 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
 class Function:
     """A user's function, kept in a pytree's structure with a stamp of the values that it reads.
 
+    Two are equal if they had the same code and read equal values when they were made. So a lambda
+    that is written again needs no new compilation.
+
     Attributes:
         stamp: Set for the length of one run, to save looking again each time it is flattened.
     """
@@ -98,6 +101,7 @@ class Function:
             raise InputError(f"{what} must be a function of ({arguments}), not {function!r:.80}.")
         self.function: Callable[..., Any] = function
         self._watched = Watched([function])
+        self._written = self.current().digest
 
     def __call__(self, *args: Any) -> Any:
         with self._watched.watch.calling():
@@ -121,10 +125,12 @@ class Function:
         return static[0]
 
     def __hash__(self) -> int:
-        return id(self.function)
+        return hash(getattr(getattr(self.function, "__code__", None), "co_code", None))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Function) and other.function is self.function
+        if type(other) is not Function:
+            return other is self
+        return other.function is self.function or other._written == self._written
 
     def __repr__(self) -> str:
         return f"<function {getattr(self.function, '__name__', '?')}>"

@@ -6,9 +6,9 @@ functions and for all that they can reach, so one mechanism serves every cache.
 
 import contextlib
 import hashlib
+import itertools
 import weakref
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,18 +16,33 @@ import jax
 from jaxepi._declaration.reach import Node, Reach, Unwatched
 
 _MOST_WRITTEN = 256
+_numbers = itertools.count()
 _watches: "weakref.WeakValueDictionary[tuple[int, ...], Watch]" = weakref.WeakValueDictionary()
 _helpers: "weakref.WeakKeyDictionary[Any, bytes]" = weakref.WeakKeyDictionary()
 # By id, the states that an object went through while only users' functions wrote to it.
 _written: dict[int, tuple[Any, list[Node]]] = {}
 
 
-@dataclass(frozen=True)
 class Stamp(Unwatched):
-    """Equal for the same functions while they reach equal values."""
+    """Equal for functions that have the same code, while they reach equal values."""
 
-    watch: "Watch"
-    digest: bytes
+    def __init__(self, watch: "Watch", digest: bytes) -> None:
+        self.watch, self.digest = watch, digest
+        self._number, self._twin = next(_numbers), -1
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Stamp) or self.digest != other.digest:
+            return False
+        old, new = (self, other) if self._number < other._number else (other, self)
+        if self.watch is other.watch or new._twin == old._number:
+            return True
+        # A cache may go on to trace the functions that it holds, in place of the others.
+        if alike := all(each.watch.still_gives(each.digest) for each in (old, new)):
+            new._twin = old._number
+        return alike
 
     def __reduce__(self) -> Any:
         return type(None), ()  # It means nothing in another process.
@@ -51,12 +66,21 @@ class Watch(Unwatched):
         """Look again."""
         return Stamp(self, self._look()[1])
 
+    def still_gives(self, digest: bytes) -> bool:
+        """Whether the functions reach the values of this digest. Nothing is changed by asking."""
+        last = self._last
+        return (
+            last is not None and last[1] == digest and last[0].nodes == Reach(self.functions).nodes
+        )
+
     def _look(self) -> tuple[Reach, bytes]:
         now, last = Reach(self.functions), self._last
         if last is not None and _unchanged(last[0].nodes, now.nodes):
             digest = last[1]
         else:
             digest = _digest(now)
+            if not now.self_contained:  # Written again, it may be meant to read its file again.
+                digest += repr([*map(id, self.functions)]).encode()
             self._opaque |= now.opaque
             _forget_traces(now.helpers)
         self._last = found = now, digest

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.observation.data import Data, unit_means
+from jaxepi._calibration.observation.data import Data
 from jaxepi._declaration import AbstractModel
+from jaxepi._engines.request import recorded_shapes
 from jaxepi._execution import fingerprint
 
 
@@ -46,12 +48,8 @@ class ModelChecksum:
     def _model_checksum(self) -> str:
         return _checksum(fingerprint.behaviour, self._model.stamped(), np.zeros(()))
 
-    def _series_stamps(self) -> list[Any]:
-        return (
-            [series.observation_model.current() for series in self._data.series]
-            if self._data
-            else []
-        )
+    def _series_stamps(self) -> Any:
+        return jax.tree.structure(self._data and self._data.stamped())
 
     def _series_checksum(self) -> str:
         return (
@@ -90,5 +88,6 @@ def _unchanged(was: Any, stamp: Any, checksum: Callable[[], str], what: str) -> 
 
 
 def _log_densities(model: AbstractModel, data: Data) -> list[Any]:
-    pairs = zip(data.series, unit_means(model, data), strict=True)
-    return [series.log_density(model, mean) for series, mean in pairs]
+    shapes = recorded_shapes(model, data.record)
+    path = {name: jnp.ones((len(data.grid), *shape)) for name, shape in shapes.items()}
+    return [series.log_density(model, series.expected(path, model)) for series in data.series]

@@ -16,8 +16,9 @@ from jaxepi._base.runtime import version
 from jaxepi._calibration import NUTS, Observed
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
 from jaxepi._calibration.methods.reparameterisation import reparameterised
-from jaxepi._calibration.observation.data import by_own_strata
 from jaxepi._calibration.observation.series import Series
+from jaxepi._calibration.observation.storage import describe_series
+from jaxepi._calibration.observation.strata import by_own_strata
 from jaxepi._calibration.posterior import Posterior, prior_positions
 from jaxepi._calibration.predictive import at_draws, at_prior_draws, compile_ahead, predictive_keys
 from jaxepi._declaration import AbstractModel
@@ -103,6 +104,9 @@ def fit(
     }
     listed = (observed,) if isinstance(observed, Observed) else tuple(observed)
     listed = tuple(by_own_strata(posterior.model, each) for each in listed)
+    some = posterior.priors.example(posterior.model)
+    pairs = zip(listed, posterior.data.series, strict=True)
+    settings["observed"] = [describe_series(some, *pair) for pair in pairs]
     if filtered_states.GROUP in groups:
         settings["filter"] = filtered_states.describe_filter(posterior.likelihood.engine, listed)
     targets = posterior.priors.targets

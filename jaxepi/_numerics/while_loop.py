@@ -17,10 +17,12 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import part_like, reals, with_derivatives
-from jaxepi._numerics.jaxpr import Traced, is_real
+from jaxepi._numerics.jaxpr import Operation, Program, Traced, is_real
+from jaxepi._numerics.types import PyTree
 
 Carry = TypeVar("Carry")
 Totals = TypeVar("Totals")
+_TAPE = 2**14  # How many numbers the tape of `loop` may hold.
 
 
 # A loop's condition, as its body sees it: always true, unless other runs keep the loop going.
@@ -157,8 +159,44 @@ def backward_pass(
 def loop(more: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Apply `body` to a pytree of arrays while `more` holds, differentiably in either mode."""
     carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
-    inputs = (carry, Traced.of(body, carry), Traced.of(more, carry))
+    inputs = (carry, _hoisted(Traced.of(body, carry), carry), Traced.of(more, carry))
     return eqx.combine(*with_derivatives(_run, _push, _pull, inputs))
+
+
+def _hoisted(body: Traced, carry: PyTree) -> Traced:
+    """The body, with what no step changes worked out before the loop.
+
+    The compiler does that for the values, but would take their derivatives at every step.
+    """
+    if body.code.jaxpr.effects:
+        return body
+    program = Program(body)
+    early = {**program.known, **dict(zip(program.consts, body.consts, strict=True))}
+    late, needed = [], program.upstream(program.outputs)
+
+    def size(values: list[int]) -> int:
+        return max((program.avals[each].size for each in values), default=1)
+
+    def do(operation: Operation, values: dict[int, Array]) -> None:
+        found = operation.apply(*(values[each] for each in operation.operands))
+        found = found if isinstance(found, list | tuple) else [found]
+        values.update(zip(operation.results, found, strict=True))
+
+    for operation in (each for each in program.operations if needed.intersection(each.results)):
+        # What only spreads a number over a large array is cheaper where it is used.
+        compact = size(operation.results) <= max(size(operation.operands), 64)
+        if compact and all(each in early for each in operation.operands):
+            do(operation, early)
+        else:
+            late.append(operation)
+
+    def step(carry: PyTree) -> PyTree:
+        values = early | dict(zip(program.inputs, jax.tree.leaves(carry), strict=True))
+        for operation in late:
+            do(operation, values)
+        return jax.tree.unflatten(body.structure, [values[each] for each in program.outputs])
+
+    return Traced.of(step, carry)
 
 
 def _run(inputs: Any, _: Any = None) -> Any:
@@ -191,7 +229,7 @@ def _pull(inputs: Any, _: Any, __: None, wanted: Any, cotangents: Any) -> Any:
         undo,
         carry,
         (cotangents, zeros[1]),
-        length=32,
+        length=int(np.clip(_TAPE // sum(each.size for each in jax.tree.leaves(carry)), 32, 512)),
         most=2**30,
     )
     return part_like(wanted[0], by_carry), by_body, zeros[2]

@@ -10,12 +10,14 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer.util import log_density
-from scipy import stats
+from scipy import signal, stats
 
 import jaxepi as je
 from benchmarks import calibration
 from jaxepi._calibration.methods.method import Options
 from jaxepi._calibration.posterior import Posterior
+from jaxepi._fitting.arviz_bridge import _arviz
+from jaxepi._fitting.convergence import mixing
 
 # X never changes, and cases arrive at a rate that jumps at t = 4.
 MODEL = je.Model(
@@ -74,6 +76,35 @@ def test_the_seed_decides_the_draws_and_a_second_fit_compiles_nothing(fit, compi
     assert again.posterior.equals(fit.posterior)
     assert not np.isin(other.posterior["X"], fit.posterior["X"]).any()
     assert not compilations
+
+
+def test_a_refit_compiles_nothing_for_new_rows_priors_or_a_lambda_written_again(fit, compilations):
+    for rows in (6, 8):
+        flows = {"case": je.Inflow("C", lambda t, x, p: p.rate)}
+        model = je.Model(["X", "C"], {"rate": je.Piecewise([0, 4], [1, 1])}, {"X": 1}, flows)
+        counts = CASES[:rows] + 1
+        seen = je.Observed("case", range(1, rows + 1), counts, lambda mean, p: dist.Poisson(mean))
+        priors = {"rate": dist.Gamma(rows, 2), "X": dist.Gamma(3, 0.1)}
+        found = je.fit(model, [seen, SEEN[1]], priors, method=je.MAP()).summary()["mean"]
+        mode = (rows + counts[4:].sum() - 1) / (rows - 2)
+        assert found["rate[4]"] == pytest.approx(mode, rel=1e-4)
+    assert not compilations
+
+
+@pytest.mark.parametrize("shape", [(4, 500), (1, 301), (2, 9)])
+@pytest.mark.parametrize("memory", [-0.5, 0, 0.99])
+def test_r_hat_and_effective_sizes_are_those_of_arviz(shape, memory):
+    noise = np.random.default_rng(0).standard_normal(shape)
+    draws = signal.lfilter([1], [1, -memory], noise).round(1)  # Rounding makes ties.
+    pair = draws if len(draws) > 1 else np.stack([draws[0, :150], draws[0, -150:]])
+    with _arviz() as arviz:
+        expected = {
+            "mcse_mean": np.squeeze(arviz.mcse(draws, method="mean")),
+            "ess_bulk": arviz.ess(draws, method="bulk"),
+            "ess_tail": arviz.ess(draws, method="tail", prob=(0.05, 0.95)),
+            "r_hat": arviz.rhat(pair),
+        }
+    assert mixing(draws) == pytest.approx({name: float(v) for name, v in expected.items()})
 
 
 def test_arviz_groups(fit):
@@ -192,7 +223,8 @@ def test_hundreds_of_ranks_are_uniform_and_those_of_narrowed_draws_are_not():
 def test_another_process_would_find_the_same_compiled_program():
     code = """
 import numpyro.distributions as dist, jaxepi as je
-from jaxepi._calibration.posterior import Posterior, flatten
+from jaxepi._calibration.posterior import Posterior
+from jaxepi._execution.programs import flatten
 seen = je.Observed("I", [1], [3], lambda mean, p: dist.Poisson(mean))
 priors = {"beta": dist.TruncatedNormal(2.0, 3.0, low=0.5), "gamma": dist.Gamma(5.0, 7.0)}
 print(flatten(Posterior.of(je.models.sir(), seen, priors, 0, None))[1])

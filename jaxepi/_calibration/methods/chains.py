@@ -130,7 +130,7 @@ def _identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dic
             name: level + jnp.arange(len(data.grid) * math.prod(shape)).reshape(-1, *shape)
             for name, shape in recorded.items()
         }
-        return [s.distribution(model, s.expected(path)).log_prob(s.values) for s in listed]
+        return [s.distribution(model, s.expected(path, model)).log_prob(s.values) for s in listed]
 
     parts = {
         "model": fingerprint.of_model(model),

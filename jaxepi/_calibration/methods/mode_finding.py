@@ -93,10 +93,13 @@ def find_modes(
     program, whole = Gradient(posterior), standardised(host_potential(posterior))
     standard = whole if jacobian == 1 else standardised(host_potential(posterior, jacobian))
     scored: list[tuple[float, np.ndarray]] = []
-    for tried, point in enumerate((np.vstack([default, centre, drawn]) - centre) / scale):
-        if np.isfinite(value := standard(point)[0]):
-            scored.append((-np.inf if tried == 0 else value, point))
-        if tried >= 16 * starts and len(scored) >= starts:
+    candidates, count = np.vstack([default, centre, drawn]), 16 * starts + 1
+    for first in range(0, len(candidates), count):
+        some = candidates[first : first + count]
+        for index, value in enumerate(program.potential(some, jacobian)[0], first):
+            if np.isfinite(value):
+                scored.append((value if index else -np.inf, (candidates[index] - centre) / scale))
+        if len(scored) >= starts:
             break
     if not scored:
         raise SimulationError(

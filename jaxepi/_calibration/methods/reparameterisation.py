@@ -51,7 +51,7 @@ def _search(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
     mode = find_modes(posterior, key, starts=2).highest
     point, factor = np.array(mode.centre), mode.factor
     for remaining in reversed(range(_ROUNDS)):
-        local = jax.device_get(compiled(_standardised, posterior)(point))
+        local = jax.device_get(compiled(_standardised, posterior, brief=True)(point))
         centrings, point, factor = _recentred(posterior.priors, local, point, factor)
         posterior = eqx.tree_at(_chosen, posterior, (centrings, point))
         potential = host_potential(posterior)
