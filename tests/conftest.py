@@ -37,7 +37,7 @@ OPTIMISED = (
     *("models/test_two_sex.py", "models/test_risk_groups.py", "models/test_tuberculosis.py"),
     "engines/stochastic/test_step_sampling.py::test_ensemble_means",
     "engines/stochastic/test_gillespie.py::test_the_discrete",
-    "fitting/test_fit.py::test_the_ranks",
+    "fitting/test_fit.py",
 )
 
 

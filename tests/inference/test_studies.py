@@ -9,6 +9,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi._cli import main
+from tests.notebooks import assert_runs_and_draws
 
 STUDIES = Path(__file__).resolve().parents[2] / "inference"
 
@@ -34,7 +35,7 @@ def test_the_boarding_school_posterior_is_the_published_one(tmp_path, capsys):
 
 
 def test_south_africa_converges_and_follows_its_data(tmp_path, capsys):
-    printed, fit = run("south-africa", tmp_path, capsys)
+    printed, fit = run("south-africa", tmp_path / "fits" / "south-africa", capsys)
     summary = fit.summary()
     assert summary["r_hat"].max() <= 1.01
     assert summary["ess_bulk"].min() >= 400
@@ -43,6 +44,7 @@ def test_south_africa_converges_and_follows_its_data(tmp_path, capsys):
         ratio = fit.groups["expected"][name].median(["chain", "draw"]) / observed
         assert np.sqrt(((ratio - 1) ** 2).mean()) < 0.1
     assert [row["points"] for row in printed["holdout"]][:2] == [5, 5]
+    assert_runs_and_draws("2-south-africa", tmp_path)
 
 
 def test_the_south_african_figures_are_the_compiled_ones(shared):

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 from scipy.linalg import solve_triangular
 
 from jaxepi._base.checks import positive, whole
+from jaxepi._calibration.gradient import Gradient
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options, require_gradient
 from jaxepi._calibration.methods.mode_finding import find_modes
 from jaxepi._calibration.methods.mode_mixture import missed_modes
