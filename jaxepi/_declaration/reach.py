@@ -141,6 +141,7 @@ class Reach:
 
     def _of_function(self, function: Any) -> list[Any]:
         parts = [_Summary(bytecode.digest(function.__code__)), *(function.__closure__ or ())]
+        parts += [function.__defaults__, function.__kwdefaults__]
         if _is_library(module := function.__globals__.get("__name__")):
             parts.append(self._identity(function.__code__))  # Its globals are not looked at.
             if function.__closure__ and module.startswith(("jax.", "equinox.")):
@@ -152,7 +153,7 @@ class Reach:
         space = function.__globals__
         if "globals" in loaded or "eval" in loaded:
             loaded = tuple(name for name in list(space) if not name.startswith("_"))
-        parts += [function.__defaults__, function.__kwdefaults__, function.__dict__ or None]
+        parts.append(function.__dict__ or None)
         return parts + [space.get(n) for n in loaded] + [sys.modules.get(n) for n in imported]
 
     def _of_object(self, value: Any) -> list[Any]:
