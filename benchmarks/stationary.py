@@ -4,6 +4,7 @@ jaxepi's time includes finding the equilibrium and building both matrices from t
 """
 
 import os
+import sys
 import time
 
 if hasattr(os, "sched_setaffinity"):
@@ -54,5 +55,5 @@ def compare(patches):
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
     print("states  jaxepi s  gradient  compile s  SciPy s  ratio  difference")
-    for count in (10, 100, 200):
+    for count in map(int, sys.argv[1:] or (10, 100, 200)):
         compare(count)

@@ -14,7 +14,7 @@ from jaxepi._analysis.disease_free import is_read
 from jaxepi._analysis.dynamics import Dynamics, FlowDynamics, Vector
 from jaxepi._analysis.invariants import Invariants
 from jaxepi._analysis.scales import generic_state, precision, size
-from jaxepi._analysis.steady import Field, Solve, find_steady_state
+from jaxepi._analysis.steady import Field, Solve, along_path, find_steady_state
 from jaxepi._analysis.step_dynamics import StepDynamics
 from jaxepi._analysis.susceptible_origins import SusceptibleOrigins
 from jaxepi._base.errors import InputError
@@ -167,7 +167,7 @@ def _settled(dynamics: Dynamics, start: Vector) -> Vector:
             x, found = solve(jnp.where(again, start, near), again * importation)
             return x, found & _attracts(dynamics, field, x, invariants), carry[2] + 1
 
-        near = _along_path(field, start, invariants.rate)
+        near = along_path(field, start, invariants.rate, _PATH_STEPS)
         near, first = jnp.where(invariants.read, near, start), (start, jnp.asarray(False), 0)
         return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 2), attempt, first)[:2]
 
@@ -193,23 +193,6 @@ def _reachable(drift: Field, start: Vector) -> Array:
         return more, (more != carry[0]).any()
 
     return jax.lax.while_loop(lambda carry: carry[1], spread, (start > 0, jnp.asarray(True)))[0]
-
-
-def _along_path(field: Field, start: Vector, rate: Array) -> Vector:
-    """The state after a fixed number of Heun's steps, each accurate to about a thousandth."""
-    floor = jnp.where(start > 0, start, jnp.inf).min(initial=1.0) / 100
-
-    def attempt(_: int, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        x, step = carry
-        slope = field(x)
-        correction = step / 2 * (field(jnp.maximum(x + step * slope, 0)) - slope)
-        after = x + step * slope + correction
-        error = (jnp.abs(correction) / (jnp.maximum(x, after) + floor)).max() / 0.01
-        keep = (error <= 1) & (after >= -floor / 100).all()
-        growth = jnp.where(keep, jnp.minimum(0.9 * error**-0.5, 3), 0.5)
-        return jnp.where(keep, jnp.maximum(after, 0), x), jnp.minimum(step * growth, 1e6 / rate)
-
-    return jax.lax.fori_loop(0, _PATH_STEPS, attempt, (start, 0.01 / rate))[0]
 
 
 def _attracts(dynamics: Dynamics, field: Field, x: Vector, invariants: Invariants) -> Array:

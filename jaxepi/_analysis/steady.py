@@ -16,7 +16,7 @@ from jaxepi._numerics.types import PyTree
 
 Field = Callable[[Vector], Vector]
 Solve = Callable[[Vector, Array | None], tuple[Vector, Array]]
-_ATTEMPTS = 1000
+_ATTEMPTS, _EXPLICIT_STEPS = 1000, 100
 # Hazards of infection from outside, relative to the fastest rate, that keep the search off the
 # disease-free state until it has found any other.
 _IMPORTATION = (0.125, 0.25, 0.375, 0.5, 0.625)  # As powers of the precision.
@@ -58,12 +58,13 @@ def find_steady_state(
         return drift - invariants.totals(invariants.totals(drift + moved)) - (~read * moved.T).T
 
     def solve(x: Vector, importation: Array | None) -> tuple[Vector, Array]:
+        def guided(x: Vector, strength: Array | float) -> Vector:
+            pushed = 0.0 if importation is None else importation @ jnp.append(read * x, 1)
+            return drift_of_read(x) + read * strength * pushed
+
         # In units of a person, so that tolerances mean the same for every state.
         def residual(y: Vector, strength: Array) -> Vector:
-            drift = drift_of_read(unit * y)
-            if importation is not None:
-                drift += read * strength * (importation @ jnp.append(read * unit * y, 1))
-            return pinned(drift, unit * y - start) / unit
+            return pinned(guided(unit * y, strength), unit * y - start) / unit
 
         def jacobian(y: Vector, strength: Array) -> Array:
             matrix = dynamics.jacobian(drift_of_read, unit * y)
@@ -72,6 +73,8 @@ def find_steady_state(
             return pinned(matrix, jnp.eye(y.size)) * unit / unit[:, None]
 
         strengths = [] if importation is None else [precision(power) for power in _IMPORTATION]
+        if strengths and x.size > SMALL:  # Explicit steps pass the first epidemic more cheaply.
+            x = along_path(lambda x: guided(x, strengths[0]), x, 1.0, _EXPLICIT_STEPS)
         y, found = _pseudo_transient(residual, jacobian, x / unit, [*strengths, 0.0])
         return unit * y, found
 
@@ -96,6 +99,23 @@ def find_steady_state(
     found = (found > 0) & ~(moving & (read | (drift < 0))).any()
     x -= jax.lax.stop_gradient(x * (x < precision(1.25) * level))
     return SteadyState(x, found, moving & ~read, invariants)
+
+
+def along_path(field: Field, start: Vector, rate: Array | float, steps: int) -> Vector:
+    """The state after so many adaptive steps of Heun's method, which follows the path roughly."""
+    floor = jnp.where(start > 0, start, jnp.inf).min(initial=1.0) / 100
+
+    def attempt(_: int, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        x, step = carry
+        slope = field(x)
+        correction = step / 2 * (field(jnp.maximum(x + step * slope, 0)) - slope)
+        after = x + step * slope + correction
+        error = (jnp.abs(correction) / (jnp.maximum(x, after) + floor)).max() / 0.01
+        keep = (error <= 1) & (after >= -floor / 100).all()
+        growth = jnp.where(keep, jnp.minimum(0.9 * error**-0.5, 3), 0.5)
+        return jnp.where(keep, jnp.maximum(after, 0), x), jnp.minimum(step * growth, 1e6 / rate)
+
+    return jax.lax.fori_loop(0, steps, attempt, (start, jnp.asarray(0.01 / rate)))[0]
 
 
 def _pseudo_transient(
@@ -133,7 +153,10 @@ def _pseudo_transient(
         last = close & (stage == len(strengths) - 1)  # Its last step is Newton's, for every digit.
         serves = large & keep & (step >= longest) & (error <= 0.3 * length + 1) & ~last
         longer = jnp.minimum(step * jnp.where(error <= 0.1 * length + 1, 8, 2), longest)
-        shorter = jnp.where(fresh, jnp.minimum(step / 4, step**0.8), step)
+        shorter = jnp.minimum(step / 4, step ** (0.25 if large else 0.8))
+        if large:  # Each new length costs a factorisation, so they change by leaps.
+            newton = (error <= 0.1 * length + 1) & (size(move) < 0.3 * step * size(drift))
+            longer, shorter = jnp.where(newton, longest, longer), jnp.where(fresh, shorter, step)
         x, step = jnp.where(keep, after, x), jnp.where(keep, longer, shorter)
         stage += close & (fresh | ~last)
         return x, step, stage, tries + 1, ~serves, (matrix, factors) if large else None

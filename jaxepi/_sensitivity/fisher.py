@@ -13,6 +13,7 @@ from jaxepi._analysis.compiling import compiled
 from jaxepi._calibration.likelihoods.likelihood import Likelihood, PathLikelihood
 from jaxepi._calibration.observation.data import Data
 from jaxepi._calibration.observation.densities import accurate, log_prob
+from jaxepi._calibration.observation.information import of_correlated, with_weekday_means
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import Target, place
@@ -54,10 +55,11 @@ def information(local: Coordinates, data: Data, likelihood: Likelihood) -> tuple
         return found.expected if on_path else found.terms, (found.expected, found.failure)
 
     slopes, (means, failure) = jax.jacfwd(evaluate, has_aux=True)(origin)
-    if not on_path:
-        return jnp.asarray(sum(map(_outer_products, slopes))), failure
-    parts = [_of_series(local, *each) for each in zip(data.series, means, slopes, strict=True)]
-    return jnp.asarray(sum(parts)), failure
+    if on_path:
+        parts = [_of_series(local, *each) for each in zip(data.series, means, slopes, strict=True)]
+    else:
+        parts = [_outer_products(each) for each in slopes]
+    return with_weekday_means(jnp.asarray(sum(parts)), local, data.series), failure
 
 
 def _outer_products(scores: Array) -> Array:
@@ -66,6 +68,8 @@ def _outer_products(scores: Array) -> Array:
 
 
 def _of_series(local: Coordinates, series: Series, mean: Array, slope: Array) -> Array:
+    if series.correlation is not None:
+        return of_correlated(local, series, mean, slope)
     origin = jnp.zeros(local.layout.size)
 
     def distribution(step: Array) -> dist.Distribution:

@@ -40,7 +40,8 @@ class Identifiability:
         information: The Fisher information.
         eigenvalues: Its eigenvalues, smallest first; 0 where the data give no information.
         eigenvectors: The direction of each, in columns.
-        sd: By parameter, the least sd that the data alone allow, with the others unknown.
+        sd: By parameter, the least sd that the data alone allow, with the others unknown; NaN for
+            a hyperparameter, which is left out of the analysis.
         confounded: The groups that the data cannot separate: `.names`, `.determined`, `.text`.
         contraction: By parameter, 1 - posterior variance / prior variance. Near 0, the data have
             added nothing. Empty unless the fit has draws from the posterior and the prior.
@@ -158,12 +159,14 @@ def identifiability(
             "distribution is valid at these values, and that its support does not depend on them."
         )
 
-    eigenvalues, vectors = _spectrum(matrix, _constraints(layout, both, units))
+    hyper = _hyperparameters(subject, layout, matrix) if is_fit else np.zeros(layout.size, bool)
+    eigenvalues, vectors = _spectrum(matrix, _constraints(layout, both, units * ~hyper))
     with np.errstate(divide="ignore"):
         sds = eigenvalues**-0.5
     uninformed, flat = np.isinf(sds), sds > tolerance
     sd = np.linalg.norm(vectors[:, ~uninformed] * sds[~uninformed], axis=1)
     sd[np.linalg.norm(vectors[:, uninformed], axis=1) > 1e-4] = np.inf
+    sd[hyper] = np.nan
     contraction, shift = _contraction(before, after, logged)
     columns = {"value": centre, "data_sd": sd, "contraction": contraction, "shift": shift}
     rows = [
@@ -185,6 +188,16 @@ def identifiability(
         _basis(is_fit, isinstance(used, PathLikelihood), noisy),
         rows,
     )
+
+
+def _hyperparameters(fit: Any, layout: Layout, matrix: np.ndarray) -> np.ndarray:
+    """The entries that only other priors read, and so reach the data through those alone."""
+    direct = fit.model.parameters if fit._problem is None else fit._problem.priors.unread
+    found = {}
+    for name, own in layout.split(matrix.diagonal()).items():
+        target = fit._targets[name]
+        found[name] = np.full(own.shape, not (target.initial or target.name in direct or own.any()))
+    return layout.join(found) > 0
 
 
 def _draws(fit: Any, group: str) -> dict[str, np.ndarray]:

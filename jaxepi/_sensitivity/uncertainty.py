@@ -18,6 +18,7 @@ from jaxepi._calibration.labelled_distributions import (
     is_labelled_distribution,
 )
 from jaxepi._calibration.priors import Priors
+from jaxepi._calibration.random_walk import RandomWalk
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.placement import model_used
 from jaxepi._declaration.schedules import Schedule
@@ -113,6 +114,12 @@ def _source(over: Any, model: Any) -> Uncertainty:
     if not isinstance(over, Mapping) or not over:
         raise InputError(f"over must be a fit, or a dict of priors or of draws, not {over!r:.60}.")
     names, axes = as_names(over, "over"), {} if model is None else ModelAxes(as_model(model))
+    for name, each in over.items():
+        if not isinstance(each, Distribution) and (callable(each) or isinstance(each, RandomWalk)):
+            raise InputError(
+                f"The prior of {name!r} is a hierarchy or a RandomWalk. over= takes independent "
+                "priors. Give a dict of draws from it, or a fit."
+            )
     for name in () if model is None else names:
         known = [*model.parameters, *model.compartments]
         if name.removeprefix("initial.") not in known:

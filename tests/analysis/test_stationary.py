@@ -81,3 +81,24 @@ def test_the_lyapunov_solve_at_400_states():
     found, tangent = jax.jvp(jax.jit(lyapunov), (drift, noise), (drift, 0 * noise))
     np.testing.assert_allclose(found, expected, atol=1e-11)
     np.testing.assert_allclose(tangent, -expected, atol=1e-10)
+
+
+def test_a_large_closed_model_with_a_count():
+    """Past 64 states the search takes short cuts. Separate SIS patches have closed forms."""
+    sizes, beta = np.linspace(500, 3000, 24), np.geomspace(0.1001, 30, 24)
+    model = je.Model(
+        ["S", "I", "C"],
+        {"beta": beta},
+        {"S": sizes - 1, "I": 1},
+        {
+            "infection": je.Infection("S", "I", lambda t, x, p: p.beta * x.I / (x.S + x.I)),
+            "recovery": je.Flow("I", "S", 0.1),
+            "count": je.Inflow("C", lambda t, x, p: x.I),
+        },
+        axes={"patch": 24},
+        infected=["I"],
+    )
+    normal, slope = jax.jvp(lambda b: je.stationary(model, {"beta": b}).sd, (beta,), (beta,))
+    np.testing.assert_allclose(normal["I"] ** 2, sizes * 0.1 / beta, rtol=1e-9)
+    np.testing.assert_allclose(slope["I"], -normal["I"] / 2, rtol=1e-7)
+    assert np.isinf(normal["C"]).all()
