@@ -36,6 +36,10 @@ class Models(eqx.Module):
     targets: Mapping[str, Target]
     values: Params
 
+    def first(self) -> AbstractModel:
+        """The model at the first draw."""
+        return place(self.model, self.targets, {name: v[0] for name, v in self.values.items()})
+
     def map(self, function: Callable[..., PyTree], given: PyTree = None) -> PyTree:
         """`function(model, number, given)` for each draw, and its entry of `given`."""
         numbers = jnp.arange(len(next(iter(self.values.values()))))

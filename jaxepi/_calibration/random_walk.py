@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution
 from scipy import special
 
@@ -177,7 +177,7 @@ def walked_on(
     targets: Mapping[str, Target],
     draws: Params,
     until: float,
-    seed: list[int] | None,
+    key: PRNGKeyArray | None,
     fitted_to: float = np.inf,
 ) -> tuple[dict[str, Target], dict[str, Any]]:
     """The targets and the draws, with every walk carried on to a later time.
@@ -187,7 +187,7 @@ def walked_on(
         targets: Where the draws go.
         draws: By name, along one leading axis.
         until: The last time that the model is run to.
-        seed: For the later steps, which do not depend on `until`. With None they take their mean.
+        key: For the later steps, which do not depend on `until`. With None they take their mean.
         fitted_to: Steps after this time are drawn afresh.
     """
     new_targets, found = dict(targets), dict(draws)
@@ -201,7 +201,8 @@ def walked_on(
         kept = np.moveaxis(draws[name], 1, 0)[: len(times)]
         require_memory(32.0 * len(later) * kept[0].size, "This forecast", "Use fewer draws.")
         noise = np.zeros((len(later), *kept.shape[1:]))
-        if seed is not None:
+        if key is not None:
+            seed = np.asarray(jax.random.key_data(key)).tolist()
             noise = np.random.default_rng([*seed, index]).standard_normal(noise.shape)
 
         scale, damping = map(np.asarray, _settings(model, targets, name, dict(draws)))

@@ -1,7 +1,7 @@
 """The result of `fit`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -29,8 +29,9 @@ from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
 from jaxepi._fitting import filtered_states
 from jaxepi._fitting.arviz_bridge import inference_data
 from jaxepi._fitting.diagnostics import Diagnostics, diagnose
-from jaxepi._fitting.fitted_model import FittedModel, pooled
-from jaxepi._fitting.holdout import Holdout, refit
+from jaxepi._fitting.fitted_model import FittedModel, forecast_rows, pooled
+from jaxepi._fitting.forecast import Forecast, forecast
+from jaxepi._fitting.holdout import Holdout, hold_out
 from jaxepi._fitting.model_checksum import ModelChecksum
 from jaxepi._fitting.predictive_checks import FittedSeries, fitted_series
 from jaxepi._fitting.saved_model import model_results
@@ -168,11 +169,11 @@ class Fit:
         seed: Seed = 0,
         throw: bool = True,
     ) -> xr.Dataset:
-        """Run the model once for each draw: a forecast, or a scenario.
+        """Run the model once for each draw, as it stands or under a scenario.
 
-        The result is the model's own values, without the error of observing them. After a fit with
-        process noise, each run is a path given all the data, which goes on with new noise after
-        they end. A scenario that begins earlier meets the noise that the data imply until then.
+        The result is the model's own values; `forecast` gives what will be reported. After a fit
+        with process noise, each run is a path given all the data, which goes on with new noise
+        after they end. A scenario that begins earlier meets the noise that the data imply.
 
         Args:
             times: Times or dates to keep, none before the start.
@@ -190,8 +191,8 @@ class Fit:
         Returns:
             A Dataset shaped (chain, draw, time, *axes).
         """
-        start, fitted = self.settings["start"], self._fitted(draws)
-        posterior = fitted.groups["posterior"]
+        start, posterior = self.settings["start"], self._thinned(draws)
+        fitted = self._fitted(posterior)
         times = self.model.calendar.convert(as_times(times, "times"))
         if times.ndim != 1 or not times.size or times[0] < start:
             raise InputError(f"times must be a list of times from the fit's start, {start:g}, on.")
@@ -219,6 +220,44 @@ class Fit:
             found.attrs["warning"] = filtered_states.LACKING
         return found
 
+    def forecast(
+        self,
+        times: Times,
+        params: Params | None = None,
+        since: Time = None,
+        draws: int | None = None,
+        seed: Seed = 0,
+        *,
+        series: str | Sequence[str] | None = None,
+        throw: bool = True,
+    ) -> Forecast:
+        """Draw what each observed series will report at some times.
+
+        The draws vary with the parameters, the filtered state, later process noise, later steps of
+        a random walk, delays and the error of observing. After `MAP` the parameters do not vary.
+
+        Args:
+            times: Times or dates, in order. A flow is counted over its series' window before each.
+            params: A scenario, as for `predict`.
+            since: The time or date from which `params` hold; by default, from the start.
+            draws: About how many; by default, as many as the fit has, or 1000 after `MAP`.
+            seed: An integer or a JAX key.
+            series: The labels of those to forecast; by default, all that can be.
+            throw: If False, a run that fails is NaN and raises nothing.
+        """
+        scenario = Scenario(params, since).checked(self.bind())
+        if filtered_states.lacks_states(self.settings):
+            raise InputError(filtered_states.LACKING)
+        if not self._observed:
+            raise InputError(
+                "This saved fit does not say how its series were observed. Give them again, as "
+                "je.load(path, model, observed=...)."
+            )
+        self._require_unchanged()
+        rows = forecast_rows(self.posterior.sizes["chain"], self.posterior.sizes["draw"], draws)
+        fitted = replace(self._fitted(self.posterior.isel(draw=rows)), single=False)
+        return forecast(fitted, times, scenario, series, as_key(seed), throw)
+
     def _require_unchanged_in(self, model: AbstractModel) -> None:
         """Refuse a model that has functions of the fitted one, if that is no longer as it was."""
         if self._model is not None and self._checksum is not None:
@@ -228,14 +267,15 @@ class Fit:
             if not set(own).isdisjoint(other):
                 self._checksum.require_model()
 
-    def _fitted(self, draws: int | None = None) -> FittedModel:
-        """The model with about so many of the draws."""
-        groups = {**self.groups, "posterior": self._thinned(draws)}
+    def _fitted(self, posterior: xr.Dataset | None = None) -> FittedModel:
+        """The model with these of the draws; by default, all."""
+        posterior = self.posterior if posterior is None else posterior
         model = None if self._model is None else self.model
         engine = None if self._problem is None else self._problem.likelihood.engine
         single = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1
+        groups, values = {**self.groups, "posterior": posterior}, pooled(posterior)
         return FittedModel(
-            groups, self.settings, pooled(groups["posterior"]), model, self._targets, engine, single
+            groups, self.settings, values, model, self._targets, engine, self._observed, single
         )
 
     def _engine(self, method: Method | None) -> Method | None:
@@ -269,7 +309,9 @@ class Fit:
                 "refitted. Call holdout on the result of je.fit."
             )
         options, seed = Options(progress, checkpoint, overwrite, device), self.settings["seed"]
-        return refit(self._problem, self._method, self.groups, after, seed, options)
+        return hold_out(
+            self._problem, self._method, self.groups["observed_data"], after, seed, options
+        )
 
     def report(
         self,

@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
+from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, warn
+from jaxepi._base.limits import require_memory
 from jaxepi._calibration.conditioning import Conditioning
+from jaxepi._calibration.observation.observed import Observed
 from jaxepi._calibration.prediction import ConditionedRuns, Models, from_start, through_data
 from jaxepi._calibration.random_walk import walked_on
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import Scenario
-from jaxepi._declaration.targets import Target, place
+from jaxepi._declaration.targets import Target
 from jaxepi._engines.core.method import Method, Solution, Stochastic
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
@@ -25,6 +27,7 @@ from jaxepi._fitting import filtered_states
 from jaxepi._numerics.types import Params, PyTree
 from jaxepi._results.fit_storage import has_walks, reattach, stored_targets
 
+REPLICATES = 1000  # of each report, when a fit is a single point
 _UNLIKE = (
     "The fit has process noise, but only the model that was fitted can follow its data, so these "
     "runs restart from the initial state. Give that model, with changes as params= or scenarios=; "
@@ -50,6 +53,7 @@ class FittedModel:
     model: AbstractModel | None
     targets: Mapping[str, Target]
     own_engine: Method | None
+    observed: Sequence[Observed]
     single: bool
 
     def engine(self, method: Method | None, mean_path: bool) -> Method | None:
@@ -62,17 +66,25 @@ class FittedModel:
             return LinearNoisePaths(method)
         return method
 
-    def until(self, end: float, key: PRNGKeyArray, model: AbstractModel) -> "FittedModel":
+    def until(
+        self, end: float, key: PRNGKeyArray, model: AbstractModel, seen_to: float = np.inf
+    ) -> "FittedModel":
         """With each random walk carried on to `end`. A single draw takes the mean of each step.
 
-        `model` stands in for the fitted one, if the fit was loaded without it.
+        Args:
+            end: The last time that is run to.
+            key: For the later steps.
+            model: Stands in for the fitted one, if the fit was loaded without it.
+            seen_to: Steps after this are drawn afresh, unless a filter's paths depend on them.
         """
         if not has_walks(self.settings["model"]):
             return self
         model = model if self.model is None else self.model
         targets = self.targets or stored_targets(model, self.settings["model"])
-        seed = None if self.single else np.asarray(jax.random.key_data(key)).tolist()
-        targets, values = walked_on(model, targets, self.values, end, seed)
+        seen_to = np.inf if "filter" in self.settings else seen_to
+        targets, values = walked_on(
+            model, targets, self.values, end, None if self.single else key, seen_to
+        )
         return replace(self, targets=targets, values=values)
 
     def run(
@@ -84,12 +96,19 @@ class FittedModel:
         key: PRNGKeyArray,
     ) -> Solution:
         """One run for each draw. After a fit with process noise, it is conditioned on the data."""
+        if (given := self.conditioning()) is None:
+            return from_start(self.models(), scenario, times, method, record, key)
+        return through_data(self.models(), scenario, times, method, record, key, *given)
+
+    def models(self) -> Models:
+        """The model with the draws."""
         assert self.model is not None
-        models = Models(self.model, self.targets, self.values)
-        if filtered_states.GROUP not in self.groups:
-            return from_start(models, scenario, times, method, record, key)
-        given = self._conditioning(models, self.single)
-        return through_data(models, scenario, times, method, record, key, *given)
+        return Models(self.model, self.targets, self.values)
+
+    def conditioning(self) -> tuple[Conditioning, PyTree] | None:
+        """What the runs are conditioned on, if the fit has process noise."""
+        filtered = filtered_states.GROUP in self.groups
+        return self._conditioning(self.models(), self.single) if filtered else None
 
     def ensemble_runs(
         self, variants: Sequence[Variant], gridded: bool, times: np.ndarray, method: Method
@@ -129,10 +148,19 @@ class FittedModel:
         kept = self.groups[filtered_states.GROUP].sel(
             chain=posterior["chain"], draw=posterior["draw"]
         )
-        seen = filtered_states.stored_series(self.settings, self.groups["observed_data"])
-        first = place(models.model, models.targets, {n: v[0] for n, v in models.values.items()})
         engine = self.engine(None, mean_path=True)
-        return filtered_states.from_group(kept, engine, first, seen, start, mean_path)
+        return filtered_states.from_group(
+            kept, engine, models.first(), self.observed, start, mean_path
+        )
+
+
+def forecast_rows(chains: int, count: int, wanted: int | None) -> np.ndarray:
+    """Which of each chain's draws a forecast uses. They are used again if it needs more."""
+    if wanted is None:
+        wanted = REPLICATES if chains * count == 1 else chains * count
+    each = -(-whole(wanted, "draws") // chains)
+    require_memory(64.0 * each * chains, "This forecast", "Use fewer draws.")
+    return np.linspace(0, count - 1, each).astype(int) if each <= count else np.arange(each) % count
 
 
 def pooled(draws: xr.Dataset) -> dict[str, Any]:

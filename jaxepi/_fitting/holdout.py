@@ -1,6 +1,6 @@
 """A test of forecasting: refit on the earlier data, and score the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +11,18 @@ import xarray as xr
 
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.methods.method import FitMethod, Options
-from jaxepi._calibration.methods.reparameterisation import reparameterised
 from jaxepi._calibration.observation.series import Series
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.predictive import at_draws, predictive_keys
 from jaxepi._declaration.calendar import Calendar, as_times
 from jaxepi._engines.request import as_key
-from jaxepi._fitting.diagnostics import Diagnostics, diagnose
+from jaxepi._fitting.diagnostics import Diagnostics
+from jaxepi._fitting.fitted_model import REPLICATES
 from jaxepi._fitting.predictive_checks import FittedSeries, by_series, split
+from jaxepi._fitting.refit import refit
 from jaxepi._fitting.scores import error_note, relative_error, scores
-from jaxepi._fitting.summary import summarise
 from jaxepi._numerics.types import Time, Times
 from jaxepi._results.labelled import labelled_series
-
-_REPLICATES = 1000  # of each observation, when the refit is a single point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,10 +88,10 @@ def check_holdout(times: Times, after: float) -> None:
         )
 
 
-def refit(
+def hold_out(
     whole: Posterior,
     method: FitMethod,
-    groups: Mapping[str, xr.Dataset],
+    seen: xr.Dataset,
     after: Time,
     seed: int | list[int],
     options: Options,
@@ -103,18 +101,16 @@ def refit(
     if np.ndim(cut):
         raise InputError(f"after must be one time or date, not {after!r:.60}.")
     cut = float(cut)
-    seen, posterior = groups["observed_data"], groups["posterior"]
     check_holdout(np.concatenate([seen[a.dims[0]] for a in seen.data_vars.values()]), cut)
 
     # Blanks keep every shape as it was, so the first fit's compiled code serves again.
     blanked = [eqx.tree_at(lambda s: s.values, s, _until(s, cut)) for s in whole.data.series]
     informative = [series for series in blanked if not np.isnan(series.values).all()]
     key = as_key(seed if isinstance(seed, int) else np.array(seed, np.uint32))
-    earlier = reparameterised(_with_series(whole, informative), key)
-    draws = method.run(earlier, key, options)
+    earlier, draws, _, checks = refit(_with_series(whole, informative), method, key, options)
 
     single = draws.positions.shape[:2] == (1, 1)
-    positions = np.repeat(draws.positions, _REPLICATES, 1) if single else draws.positions
+    positions = np.repeat(draws.positions, REPLICATES, 1) if single else draws.positions
     own, filter_keys = predictive_keys(key)[0], None if single else draws.keys
     found = at_draws(_with_series(earlier, blanked), positions, own, filter_keys, single)
     kept = slice(1 if single else None)
@@ -124,11 +120,7 @@ def refit(
         dims = {f"{series.label}_time": np.asarray(series.times)}
         observed = labelled_series(whole.model, series, series.values, dims)
         listed += split(observed, centre[:, kept], copies)
-    values = {n: (a.dims, found["values"][n][:, kept]) for n, a in posterior.data_vars.items()}
-    labels = {n: a for n, a in posterior.coords.items() if n not in ("chain", "draw")}
-    summary = summarise(xr.Dataset(values, labels), chains=method.makes_chains)
-    stats = xr.Dataset({name: (("chain", "draw"), each) for name, each in draws.stats.items()})
-    return Holdout(cut, diagnose(summary, stats, draws.notes), listed, whole.model.calendar)
+    return Holdout(cut, checks, listed, whole.model.calendar)
 
 
 def _until(series: Series, cut: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.runtime import cores
 from jaxepi._calibration.observation.data import align
 from jaxepi._calibration.observation.observed import Observed
+from jaxepi._calibration.observation.windows import edges
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import BASELINE, Scenario
 from jaxepi._fitting.filtered_states import LACKING, lacks_states
@@ -38,7 +39,7 @@ class Projection:
     title: str
     times: np.ndarray
     draws: Mapping[str, np.ndarray]
-    window: float | None
+    window: Any
     last_seen: float
     observed: FittedSeries | None
     description: str
@@ -57,7 +58,8 @@ def project(
     last = max(float(each.times[-1]) for each in seen.values())
     until = last if until is None else until
     wanted = [*fit._observed, *(Observed(name, [until], [0], lambda m, p: m) for name in record)]
-    _, data = align(model, [_extended(model, each, start, until) for each in wanted], start)
+    wanted = [_regular(model, each, start, until) for each in wanted]
+    _, data = align(model, wanted, start)
 
     def run(scenario: Scenario) -> list[np.ndarray]:
         paths = fit.predict(
@@ -84,20 +86,27 @@ def project(
     return found
 
 
-def _extended(model: AbstractModel, each: Observed, start: float, until: float) -> Observed:
-    """The series at regular times. A flow's windows abut, in step with the last one observed."""
+def _regular(model: AbstractModel, each: Observed, start: float, until: float) -> Observed:
+    """The model's own value of a series, before any delay or average, at regular times.
+
+    A flow's windows abut, and are in step with the last one observed and as long as the usual one.
+    """
+    window = 1.0
     if each.names[0] in model.flows:
-        anchor = float(np.max(model.calendar.convert(each.times)))
-        first = np.ceil((start - anchor) / each.window - 1e-9) + 1
-        final = max(first, np.floor((until - anchor) / each.window + 1e-9))
-        times = anchor + each.window * np.arange(first, final + 1)
+        own = model.calendar.convert(each.times)
+        window = float(np.median(-np.diff(edges(each.window, own, model.calendar))))
+        window = each.window if isinstance(each.window, float) else window
+        anchor = float(np.max(own))
+        first = np.ceil((start - anchor) / window - 1e-9) + 1
+        final = max(first, np.floor((until - anchor) / window + 1e-9))
+        times = anchor + window * np.arange(first, final + 1)
     else:
         step = getattr(model, "dt", 0.0)
         times = np.linspace(start, until, _POINTS + 1)
         times = np.unique(start + step * np.floor((times - start) / step + 1e-9)) if step else times
     kept: dict[str, Any] = {"stratum": dict(each.stratum), "total": each.total, "label": each.label}
     blank = np.zeros(len(times))
-    return Observed(each.names, times, blank, lambda m, p: m, each.window, cumulative=False, **kept)
+    return Observed(each.names, times, blank, lambda m, p: m, window, cumulative=False, **kept)
 
 
 def _is_direct(fit: Fit, label: str) -> bool:

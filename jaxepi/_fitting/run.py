@@ -75,15 +75,8 @@ def fit(
         >>> seen = je.Observed("I", [1, 2, 3], [3, 8, 26], lambda mean, p: dist.Poisson(mean))
         >>> fit = je.fit(je.models.sir(), seen, {"beta": dist.LogNormal(0, 1)}, seed=1)
     """
-    method = NUTS() if method is None else method
-    if not isinstance(method, FitMethod):
-        raise InputError(
-            f"method must be NUTS(), MAP(), SVI() or PMMH(filter), not {method!r:.60}. "
-            "An engine or a filter is passed as likelihood=."
-        )
-    if (own := method.default_likelihood()) is not None and likelihood is not None:
-        raise InputError(f"{type(method).__name__} has its own likelihood: leave out likelihood=.")
-    posterior = Posterior.of(model, observed, priors, start, likelihood if own is None else own)
+    method, likelihood = method_and_likelihood(method, likelihood)
+    posterior = Posterior.of(model, observed, priors, start, likelihood)
     key = as_key(seed)
     with on_device(device):
         compile_ahead(posterior, key)
@@ -115,6 +108,19 @@ def fit(
         if not finding.passed:
             logging.getLogger("jaxepi").warning(finding.text)
     return result
+
+
+def method_and_likelihood(method: Any, likelihood: Any) -> tuple[FitMethod, Any]:
+    """The method asked for, and the likelihood that goes with it."""
+    method = NUTS() if method is None else method
+    if not isinstance(method, FitMethod):
+        raise InputError(
+            f"method must be NUTS(), MAP(), SVI() or PMMH(filter), not {method!r:.60}. "
+            "An engine or a filter is passed as likelihood=."
+        )
+    if (own := method.default_likelihood()) is not None and likelihood is not None:
+        raise InputError(f"{type(method).__name__} has its own likelihood: leave out likelihood=.")
+    return method, likelihood if own is None else own
 
 
 def numpyro_model(

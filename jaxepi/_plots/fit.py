@@ -42,24 +42,25 @@ def draw_data(ax: Axes, x: np.ndarray, values: np.ndarray, colour: str = INK) ->
     ax.plot(x, values, "o", color=colour, markersize=size, markeredgewidth=0, zorder=3)
 
 
-def _draw_bands(ax: Axes, series: FittedSeries, calendar: Calendar) -> None:
-    x, alone = across(calendar, series.times), len(series.times) == 1
-    spans = (
-        (series.replicated, interval(series.replicated, 0.95), OUTER),
-        (series.fitted, quantiles(series.fitted, [0.025, 0.975]), INNER),
-    )
-    for draws, ends, alpha in spans:
-        if len(draws) > 1 and alone:
+def draw_intervals(
+    ax: Axes, x: np.ndarray, centre: np.ndarray, spans: Sequence[tuple[np.ndarray, float]]
+) -> None:
+    """A line inside bands, each given by its ends and its opacity; bars if there is one time."""
+    alone = len(x) == 1
+    for ends, alpha in spans:
+        if alone:
             ax.vlines(x, *ends, color=FIT, alpha=alpha, linewidth=14)
-        elif len(draws) > 1:
+        else:
             ax.fill_between(x, *ends, color=FIT, alpha=alpha, linewidth=0)
-    ax.plot(x, series.centre, color=FIT, linewidth=1.6, marker="_" if alone else "", markersize=14)
+    ax.plot(x, centre, color=FIT, linewidth=1.6, marker="_" if alone else "", markersize=14)
 
 
 def _draw(ax: Axes, series: FittedSeries, calendar: Calendar, after: float) -> None:
     """One series, of which the fit saw only the part up to `after`."""
-    _draw_bands(ax, series, calendar)
     x, used = across(calendar, series.times), series.times <= after
+    spans = [(interval(series.replicated, 0.95), OUTER)] * (len(series.replicated) > 1)
+    spans += [(quantiles(series.fitted, [0.025, 0.975]), INNER)] * (len(series.fitted) > 1)
+    draw_intervals(ax, x, series.centre, spans)
     draw_data(ax, x[used], series.observed[used])
     if not used.all():
         draw_data(ax, x[~used], series.observed[~used], HELD)
@@ -103,10 +104,15 @@ def _figure(
         ax.annotate(note(series), (0, 1), (0, 5), "axes fraction", "offset points", color=GREY)
     if count < len(listed):
         figure.suptitle(f"{count} of {len(listed):,} series and strata")
+    add_key(figure, key, count)
+    return figure
+
+
+def add_key(figure: Figure, key: Key, count: int) -> None:
+    """Put a legend under a figure of `count` panels."""
     handles = [_handle(*entry) for entry in key]
     columns = 2 if count == 1 else 4 if len(key) <= 4 else 3
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
-    return figure
 
 
 def plot_fit(

@@ -1,16 +1,32 @@
 """Forecasts and scenarios."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.labels import stratum_labels
 from jaxepi._declaration.scenarios import BASELINE
+from jaxepi._fitting.predictive_checks import interval, quantiles
 from jaxepi._fitting.projections import Projection
 from jaxepi._plots.axes import across, mark, time_axes
-from jaxepi._plots.fit import MOST_PANELS, draw_data, headed, series_panels
+from jaxepi._plots.fit import (
+    FIT,
+    INK,
+    INNER,
+    MOST_PANELS,
+    OUTER,
+    add_key,
+    draw_data,
+    draw_intervals,
+    headed,
+    series_panels,
+)
 from jaxepi._plots.style import bands, colour, quantity
+from jaxepi._results.labelled import description_of
 
 
 def plot_projections(
@@ -39,6 +55,58 @@ def plot_projections(
         columns = 1 if len(shown) == 1 else 2
         figure.legend(*handles, loc="outside lower center", ncols=columns, frameon=False)
     return figure
+
+
+def plot_forecasts(
+    seen: Mapping[str, xr.DataArray],
+    forecasts: Sequence[Mapping[str, xr.DataArray]],
+    calendar: Calendar,
+    origin: float | None,
+) -> Figure:
+    """A panel for each series and stratum: the data, and some of the forecasts' intervals.
+
+    With an `origin`, it is marked, and only the data that are recent beside the forecast show.
+    """
+    planned = [
+        (label, index, where)
+        for label, each in seen.items()
+        for index, where in zip(
+            np.ndindex(each.shape[1:]),
+            stratum_labels("", {str(d): each[d].values for d in each.dims[1:]}),
+            strict=True,
+        )
+    ]
+    figure, axes = series_panels(min(len(planned), MOST_PANELS))
+    for ax, (label, index, where) in zip(axes, planned, strict=False):
+        first, drawn_to = -np.inf, -np.inf
+        for draws in (each[label] for each in forecasts if label in each):
+            times = draws["time"].values
+            if len(times) and times[0] > drawn_to:  # Fans that overlap could not be read.
+                _fan(ax, across(calendar, times), draws.values[..., *index].reshape(-1, len(times)))
+                drawn_to = times[-1]
+        times, values = seen[label]["time"].values, seen[label].values[:, *index]
+        if origin is not None and len(times):
+            first = min(origin - 6 * (drawn_to - origin), times[-min(len(times), 20)])
+            mark(ax, calendar, origin)
+        draw_data(ax, across(calendar, times[times >= first]), values[times >= first])
+        headed(ax, f"{label} [{where}]" if where else label, len(axes))
+        quantity(ax, description_of(seen[label]))
+        time_axes(ax, calendar)
+    if len(axes) < len(planned):
+        figure.suptitle(f"{len(axes)} of {len(planned):,} series and strata")
+    key = [("dot", INK, 1.0, "Data"), ("line", FIT, 1.0, "Median forecast")]
+    key += [("band", FIT, OUTER + INNER, "50% interval"), ("band", FIT, OUTER, "95% interval")]
+    add_key(figure, key, len(axes))
+    return figure
+
+
+def _fan(ax: Axes, x: np.ndarray, draws: np.ndarray) -> None:
+    draw_intervals(
+        ax,
+        x,
+        quantiles(draws, 0.5),
+        [(interval(draws, 0.95), OUTER), (interval(draws, 0.5), INNER)],
+    )
 
 
 def _parting(each: Projection) -> int:

@@ -19,7 +19,7 @@ from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.targets import Target
 
 FILE = "fit.nc"
-# 2 adds the filtered states, and 3 random walks. A fit takes the first format that holds it.
+# 2 adds the filtered states; 3 adds random walks, and filters of series with delays and the like.
 FORMAT = 3
 _STRUCTURE = "stages or axes"
 _SCHEDULES = {"Piecewise": Piecewise, "Interpolated": Interpolated}
@@ -34,13 +34,24 @@ def save_fit(
 ) -> None:
     """Write the file whole, or not at all."""
     attrs = {
-        **stamp("fit", 3 if has_walks(settings["model"]) else 2 if "filter" in settings else 1),
+        **stamp("fit", _format(settings)),
         "seed": json.dumps(settings["seed"]),
         "model_results": json.dumps(model_results),
     }
     root = xr.Dataset(attrs={**attrs, "settings": json.dumps(dict(settings))})
     tree = xr.DataTree.from_dict({"/": root, **groups})
     write_netcdf(Path(folder) / FILE, tree, overwrite=overwrite)
+
+
+def _format(settings: Mapping[str, Any]) -> int:
+    """The first format whose readers make no mistake with this fit."""
+    plain = {"window", "stratum", "total", "distribution"}
+    series = settings.get("observed", ()) if "filter" in settings else ()
+    if has_walks(settings["model"]) or any(
+        a.keys() - plain or isinstance(a["window"], str) for a in series
+    ):
+        return 3
+    return 2 if "filter" in settings else 1
 
 
 def read_fit(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:

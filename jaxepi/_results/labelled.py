@@ -39,9 +39,8 @@ def labelled_series(
     model: AbstractModel, series: Series, values: Any, leading: Mapping[str, Any]
 ) -> xr.DataArray:
     """`labelled`, for the values of a series, which may be totals over some of the axes."""
-    kept = series.strata.axes
     words = model.descriptions.get(series.names[0], "") if len(series.names) == 1 else ""
-    return labelled(series.label, values, leading, kept, words)
+    return labelled(series.label, values, leading, series.strata.axes, words)
 
 
 def labelled_draws(

@@ -52,7 +52,7 @@ def run_chains(
     # Threads share the cores; more CPU devices would only compile the same code again.
     devices = devices[:1] if devices[0].platform == "cpu" else devices
     store = checkpoint.Checkpoint(
-        options.checkpoint, "fit", lambda: _identity(method, posterior, key)
+        options.checkpoint, "fit", lambda: identity(method, posterior, key)
     )
     saved = cluster.broadcast(lambda: store.load(options.overwrite))
     states: list[ChainState] = [cluster.sections(saved).get(str(n), {}) for n in range(chains)]
@@ -118,7 +118,7 @@ def _joined(states: list[ChainState], chains: range) -> Arrays:
     return {n: v for chain in chains for n, v in cluster.under(chain, states[chain]).items()}
 
 
-def _identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dict[str, str]:
+def identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dict[str, str]:
     """A checksum of each part of a fit."""
     priors, data = posterior.priors, posterior.data.unpadded()
     position = np.zeros(posterior.priors.size)

@@ -156,9 +156,8 @@ def _descend(potential: Potential, point: np.ndarray, factor: np.ndarray) -> np.
 
 def _covariance_root(potential: Potential, point: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """A root of the inverse Hessian, from gradients a small part of an sd apart."""
-    reach, here, hessian = 0.01, potential(point)[1], np.eye(len(point))
-    for row, direction in zip(hessian, factor.T, strict=True):
-        value, gradient = potential(point + reach * direction)
-        if np.isfinite(value):
-            row[:] = (gradient - here) @ factor / reach
+    reach = 0.01
+    values, gradients = potential(np.vstack([point, point + reach * factor.T]))
+    slopes = (gradients[1:] - gradients[0]) @ factor / reach
+    hessian = np.where(np.isfinite(values[1:, None]), slopes, np.eye(len(point)))
     return factor @ _inverse_root(hessian, 1e-3)

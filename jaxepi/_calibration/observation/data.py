@@ -118,7 +118,7 @@ def align(model: AbstractModel, observed: Any, start: Time) -> tuple[AbstractMod
     for each, (strata, plan) in zip(listed, checked, strict=True):
         if plan.counted and each.cumulative is None and not is_traced(each.values):
             _warn_of_totals(each, plan.times)
-        label = _distinct(each.label, [earlier.label for earlier in series])
+        label = distinct_label(each.label, [earlier.label for earlier in series])
         own = isinstance(each.weekday, OwnWeekdays)
         with error_context(f"series {label!r}"):
             placed = plan.on(grid, near)
@@ -196,7 +196,7 @@ def arranged(model: AbstractModel, each: Observed, strata: Strata, field: str) -
     return arrange(value, labels, strata.axes, what, form, lead)
 
 
-def _distinct(label: str, taken: list[str]) -> str:
+def distinct_label(label: str, taken: list[str]) -> str:
     # netCDF and xarray read "/" as a path, so a division slash stands in for it.
     label = label.replace("/", "∕")
     options = (label, *(f"{label} ({n})" for n in range(2, len(taken) + 2)))

@@ -1,0 +1,133 @@
+"""Drawing what will be reported: a run of the model for each draw, and then its observation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxepi._base.errors import InputError
+from jaxepi._base.limits import require_memory
+from jaxepi._calibration.conditioning import Conditioning
+from jaxepi._calibration.observation.data import Data, align, unit_means
+from jaxepi._calibration.observation.observed import Observed
+from jaxepi._calibration.observation.windows import slack
+from jaxepi._calibration.prediction import Models, from_start, through_data
+from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.scenarios import Scenario
+from jaxepi._engines.core.method import Method, Solution
+from jaxepi._engines.request import recorded_bytes
+from jaxepi._numerics.types import PyTree
+
+_REPORTS = 2**31 + 2  # Folded into a forecast's key; see `predictive_keys`.
+
+
+@dataclass(frozen=True)
+class Future:
+    """A series with a row for each time that is forecast, and the indices of those rows."""
+
+    series: Observed
+    rows: np.ndarray
+
+    @staticmethod
+    def added(model: AbstractModel, each: Observed, times: np.ndarray, like: Observed | None = None) -> "Future":
+        """With new rows for these times. `like` may give their windows."""
+        longer = each.extended(times, model.calendar, like)
+        return Future(longer, len(each.values) + np.arange(len(times)))
+
+    @staticmethod
+    def among(model: AbstractModel, each: Observed, times: np.ndarray) -> "Future | None":
+        """With its own rows, if it has one for each of these times."""
+        own = model.calendar.convert(each.times)
+        same = np.abs(own - times[:, None]) <= slack(own)
+        return Future(each, same.argmax(1)) if same.any(1).all() else None
+
+
+def why_fixed(model: AbstractModel, each: Observed, start: float) -> str:
+    """Why rows cannot be added to a series or cut from it; "" if they can.
+
+    The model must have every parameter that the series reads.
+    """
+    last = np.max(model.calendar.convert(each.times), keepdims=True)
+    try:
+        _, data = align(model, each.extended(last, model.calendar), start)
+        jax.eval_shape(lambda: data.series[0].distribution(model, unit_means(model, data)[0]).shape())
+    except InputError as error:
+        if "je.load" in str(error):
+            return str(error)
+        return (
+            f"The observation model of series {each.label!r} holds an array with a value for each "
+            "of its rows, so it does not extend to other times. Write it as a function of (mean, "
+            "p, t), or give the series a row, with a NaN value, for each time to be forecast."
+        )
+    return ""
+
+
+def draw_reports(
+    models: Models,
+    given: tuple[Conditioning, PyTree] | None,
+    scenario: Scenario,
+    data: Data,
+    method: Method,
+    key: PRNGKeyArray,
+) -> tuple[list[np.ndarray], Solution]:
+    """For each series, a report (draw, row, ...) in every row; and the runs behind them.
+
+    `given` is what the runs are conditioned on, after a fit with process noise.
+    """
+    count = len(next(iter(models.values.values())))
+    size = len(data.grid) * recorded_bytes(models.first(), data.record)
+    require_memory(4.0 * count * size, "This forecast", "Use fewer draws or times.")
+    runs = _runs(models, given, scenario, data, method, key)
+    # Under a scenario too, the errors that carry on are those that the fitted model made.
+    correlated = scenario.params and any(each.correlation is not None for each in data.series)
+    fitted = _runs(models, given, Scenario(), data, method, key).values if correlated else None
+    reports = _observe(models, scenario, data, runs.values, fitted, jax.random.fold_in(key, _REPORTS))
+    return [np.asarray(each) for each in reports], runs
+
+
+def _runs(
+    models: Models,
+    given: tuple[Conditioning, PyTree] | None,
+    scenario: Scenario,
+    data: Data,
+    method: Method,
+    key: PRNGKeyArray,
+) -> Solution:
+    grid = np.asarray(data.grid)
+    if given is None:
+        return from_start(models, scenario, grid, method, data.record, key)
+    # The times on each side of the data's end are repeated to one length, which compiles once.
+    rows, end = np.arange(len(grid)), np.asarray(given[0].grid)[-1]
+    within = int((grid <= end + slack(grid)).sum())
+    times = grid[np.r_[np.minimum(rows, within - 1), np.minimum(within + rows, rows[-1])]]
+    found = through_data(models, scenario, times, method, data.record, key, *given)
+    back = np.where(rows < within, rows, len(grid) + rows - within)
+    return Solution({n: np.asarray(v)[:, back] for n, v in found.values.items()}, found.failure)  # type: ignore[misc]
+
+
+@eqx.filter_jit
+def _observe(
+    models: Models,
+    scenario: Scenario,
+    data: Data,
+    paths: PyTree,
+    fitted: PyTree,
+    key: PRNGKeyArray,
+) -> Sequence[Array]:
+    def at(model: AbstractModel, number: Array, own: PyTree) -> list[Array]:
+        changed, found = scenario.apply(model), []
+        for index, series in enumerate(data.series):
+            mean = series.expected(own[0], changed)
+            if own[1] is not None:
+                mean = jnp.where(jnp.isnan(series.values), mean, series.expected(own[1], model))
+            if series.names[0] in model.flows:  # A diffusion's flows can run backwards.
+                mean = jnp.maximum(mean, 0)
+            own_key = jax.random.fold_in(jax.random.fold_in(key, number), index)
+            found.append(series.forecast(changed, mean, own_key))
+        return found
+
+    return models.map(at, (paths, fitted))

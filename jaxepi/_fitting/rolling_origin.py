@@ -1,0 +1,212 @@
+"""The work of a backtest: a fit and a forecast at each origin, all in arrays of the same sizes."""
+
+import contextlib
+import json
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxepi._base.errors import InputError, SimulationError, listing, unknown
+from jaxepi._calibration.conditioning import Ancestry, Conditioning, Smoothing
+from jaxepi._calibration.methods.chains import identity
+from jaxepi._calibration.methods.method import Draws, FitMethod, Options
+from jaxepi._calibration.observation.data import Data, align, by_own_strata
+from jaxepi._calibration.posterior import Posterior
+from jaxepi._calibration.prediction import Models
+from jaxepi._calibration.predictive import at_draws, predictive_keys
+from jaxepi._calibration.random_walk import walked_on
+from jaxepi._declaration.calendar import as_times
+from jaxepi._declaration.scenarios import Scenario
+from jaxepi._engines.core.method import Deterministic
+from jaxepi._engines.deterministic.linear_noise import LinearNoise
+from jaxepi._engines.deterministic.transition import LinearNoisePaths
+from jaxepi._engines.request import as_model
+from jaxepi._execution import fingerprint
+from jaxepi._execution.cluster import Arrays
+from jaxepi._fitting.diagnostics import Diagnostics, Finding
+from jaxepi._fitting.fitted_model import forecast_rows
+from jaxepi._fitting.forecast import Forecast, assemble, count_failed
+from jaxepi._fitting.future_reports import Future, draw_reports, why_fixed
+from jaxepi._fitting.origins import Cut, by_label
+from jaxepi._fitting.refit import refit
+from jaxepi._numerics.types import PyTree, Time
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """What is fitted at one origin, and the series with rows for what is forecast from it."""
+
+    time: float
+    posterior: Posterior
+    futures: dict[str, Future]
+    data: Data
+
+
+class RollingOrigin:
+    """Every origin of a backtest, checked before any is fitted.
+
+    Args:
+        given: For each origin, the user's model, series and priors.
+    """
+
+    def __init__(
+        self,
+        given: Sequence[Sequence[Any]],
+        origins: Any,
+        horizon: float,
+        truth: Any,
+        start: Time,
+        known: Sequence[str],
+        method: FitMethod,
+        likelihood: Any,
+        draws: int | None,
+        key: PRNGKeyArray,
+    ) -> None:
+        self.method, self.draws, self.key = method, draws, key
+        start = as_times(start, "start")
+        self.calendar = calendar = as_model(given[0][0]).dated(start).calendar
+        self.start, times = float(calendar.convert(start)), calendar.convert(origins)
+        if not np.isfinite(times).all() or len(set(times)) < len(times) or times.min() < self.start:
+            raise InputError(
+                f"origins must all differ, and none precede the start, {self.start:g}."
+            )
+        self.end, self.truth = times.max() + horizon, by_label(truth, "truth")
+        self._sized: Posterior | None = None
+        self._resizable: dict[str, bool] = {}
+        planned = {}
+        for index in np.argsort(-times):  # The last origin has the most data, and sets the sizes.
+            cut = Cut(times[index], self.start + 1e6 * (self.end - self.start), known, calendar)
+            with self._context(times[index]):
+                planned[index] = self._plan(
+                    cut, *given[index], start, likelihood, times[index] + horizon
+                )
+        if not any(
+            len(each.rows) for _, futures, _ in planned.values() for each in futures.values()
+        ):
+            raise InputError(
+                "There is nothing to score: no true value lies within horizon of an origin."
+            )
+        like = max((data for _, _, data in planned.values()), key=lambda data: len(data.grid))
+        self.origins = []
+        for index, time in enumerate(times):
+            posterior, futures, data = planned[index]
+            padded = data.padded(posterior.priors.example(posterior.model), like)
+            self.origins.append(_Origin(float(time), posterior, futures, padded))
+
+    def _plan(
+        self, cut: Cut, model: Any, seen: Any, priors: Any, start: Time, likelihood: Any, end: float
+    ) -> tuple[Posterior, dict[str, Future], Data]:
+        model, priors = as_model(model).dated(start), cut.priors(priors)
+        if model.calendar != self.calendar:
+            raise InputError("The model must have the same time_unit and origin at every origin.")
+        model = cut.model(model, priors)
+        seen = {n: by_own_strata(model, each) for n, each in by_label(seen, "seen").items()}
+        if unseen := [label for label in seen if label not in self._resizable]:
+            some = Posterior.of(
+                model, list(seen.values()), priors, self.start, likelihood
+            ).priors.example(model)
+            self._resizable |= {n: not why_fixed(some, seen[n], self.start) for n in unseen}
+        seen = {label: cut.series(each, self._resizable[label]) for label, each in seen.items()}
+        if all(np.isnan(each.values).all() for each in seen.values()):
+            raise InputError("There are no data yet. Choose later origins.")
+        posterior = Posterior.of(
+            model, list(seen.values()), priors, self.start, likelihood, self._sized
+        )
+        self._sized = self._sized or posterior
+        for label in self.truth.keys() - self._resizable.keys():
+            raise unknown("series", label, self._resizable, "truth")
+        futures = {
+            label: cut.future(model, each, self.truth[label], end, self._resizable[label])
+            for label, each in seen.items()
+            if label in self.truth
+        }
+        if not futures:
+            raise InputError(f"seen has none of the series of truth, {listing(self.truth)}.")
+        return posterior, futures, align(model, [a.series for a in futures.values()], self.start)[1]
+
+    @contextlib.contextmanager
+    def _context(self, time: float) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, SimulationError) as error:
+            calendar, kind = (
+                self.calendar,
+                InputError if isinstance(error, InputError) else SimulationError,
+            )
+            shown = (
+                str(calendar.dates(time)).removesuffix("T00:00:00")
+                if calendar.has_dates
+                else f"{time:g}"
+            )
+            raise kind(f"At the origin {shown}: {error}") from error
+
+    def identity(self) -> dict[str, str]:
+        """A checksum of each part."""
+        parts = [identity(self.method, each.posterior, self.key) for each in self.origins]
+        found: dict[str, Any] = {name: [each[name] for each in parts] for name in parts[0]}
+        found["origins"], found["draws"] = [each.time for each in self.origins], self.draws or 0
+        found["times forecast"] = [self.end, *(each.data for each in self.origins)]
+        return {name: fingerprint.of_values(each) for name, each in found.items()}
+
+    def forecast(self, index: int) -> Arrays:
+        """Fit at an origin and forecast. The result holds each series' reports, and the checks."""
+        own = self.origins[index]
+        key = jax.random.fold_in(self.key, zlib.crc32(np.float64(own.time).tobytes()))
+        with self._context(own.time):
+            posterior, draws, values, checks = refit(own.posterior, self.method, key, Options())
+            chains, count = draws.positions.shape[:2]
+            rows = (
+                count * np.arange(chains)[:, None] + forecast_rows(chains, count, self.draws)
+            ).ravel()
+            given, engine = _conditioning(posterior, draws, key, rows), posterior.likelihood.engine
+            fitted_to = own.time if given is None else float(posterior.data.grid[-1])
+            drawn, until = (
+                {n: each[rows] for n, each in values.items()},
+                max(self.end, own.data.grid[-1]),
+            )
+            walked = walked_on(
+                posterior.model, posterior.priors.targets, drawn, until, key, fitted_to
+            )
+            engine = LinearNoisePaths(engine) if isinstance(engine, LinearNoise) else engine
+            reports, _ = draw_reports(
+                Models(posterior.model, *walked), given, Scenario(), own.data, engine, key
+            )
+        kept = [each[:, a.rows] for each, a in zip(reports, own.futures.values(), strict=True)]
+        findings = list(checks.findings)
+        if failed := count_failed(kept):
+            said = f"{failed:,} of {len(rows):,} draws have no report, and are left out of scores."
+            findings.append(Finding(failed < 0.005 * len(rows), said))
+        found = {
+            str(i): each.reshape(chains, len(rows) // chains, *each.shape[1:])
+            for i, each in enumerate(kept)
+        }
+        return found | {"checks": np.array(json.dumps([astuple(each) for each in findings]))}
+
+    def result(self, index: int, arrays: Arrays) -> tuple[Forecast, Diagnostics]:
+        """Label what `forecast` gave."""
+        own = self.origins[index]
+        reports = [arrays[str(i)] for i in range(len(own.futures))]
+        findings = tuple(Finding(*each) for each in json.loads(str(arrays["checks"])))
+        return assemble(own.posterior.model, own.time, own.data, own.futures, reports), Diagnostics(
+            findings
+        )
+
+
+def _conditioning(
+    posterior: Posterior, draws: Draws, key: PRNGKeyArray, rows: np.ndarray
+) -> tuple[Conditioning, PyTree] | None:
+    """After a filter, what the paths of these draws are conditioned on."""
+    engine, data = posterior.likelihood.engine, posterior.data
+    if isinstance(engine, Deterministic) and not isinstance(engine, LinearNoise):
+        return None
+    found = at_draws(posterior, draws.positions, predictive_keys(key)[0], draws.keys)
+    kept = found["linearised"] if "linearised" in found else (found["lineage"], found["state"])
+    kept = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[rows], kept)
+    if isinstance(engine, LinearNoise):
+        return Smoothing(engine, data.grid, data, np.ones(())), kept
+    return Ancestry(engine, data.grid), kept  # type: ignore[arg-type]
