@@ -116,7 +116,7 @@ def fit(
     out: Annotated[
         Path | None, _option("The results' folder; by default fits/<study>.", "DIR")
     ] = None,
-    method: Annotated[str | None, _option("NUTS, MAP, SVI or PMMH.", "NAME")] = None,
+    method: Annotated[str | None, _option("NUTS, MAP, Laplace, SVI or PMMH.", "NAME")] = None,
     seed: Seed = None,
     device: Device = None,
     overwrite: Overwrite = False,

@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi import models
 from jaxepi._base.errors import listing
 from jaxepi._declaration.calendar import as_times
+from jaxepi._declaration.triggers import Switch, before_start
 from jaxepi._studies.model_source import build_model, built_in_models
 from jaxepi._studies.outcome import Outcome, Table
 
@@ -33,7 +34,7 @@ def describe_model(name: str, options: dict[str, Any]) -> Outcome:
     dated = model.dated(as_times(["1000-01-01"], "start"))
     initial = dated.initial
     compartments = [[n, n in model.infected, _brief(initial[n])] for n in model.compartments]
-    now = dated.at(0.0)
+    now = before_start(dated, dated.at(0.0))
     parameters = [
         [n, _brief(now[n]), "fixed" if hasattr(given, "shape") else _kind(given)]
         for n, given in model.parameters.items()
@@ -53,6 +54,8 @@ def describe_model(name: str, options: dict[str, Any]) -> Outcome:
 
 
 def _kind(given: Any) -> str:
+    if isinstance(getattr(given, "function", None), Switch):
+        return "switch"
     return "derived" if callable(given) else type(given).__name__.lower()
 
 

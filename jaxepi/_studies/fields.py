@@ -21,7 +21,7 @@ def _number(value: Any) -> float:
     return value
 
 
-def _positive(value: Any) -> float:
+def check_positive(value: Any) -> float:
     if _number(value) <= 0:
         raise ValueError(f"must be more than 0, not {value}.")
     return value
@@ -70,10 +70,10 @@ def _time(value: Any) -> float | datetime.date:
 
 
 def _number_or_name(value: Any) -> float | str:
-    return value if isinstance(value, str) else _positive(value)
+    return value if isinstance(value, str) else check_positive(value)
 
 
-def _value(value: Any) -> Any:
+def check_value(value: Any) -> Any:
     """Numbers, or the name of a parameter."""
     if isinstance(value, dict):
         raise ValueError("must be numbers or a name. Put a labelled value under [parameters].")
@@ -109,7 +109,7 @@ def keyword(choices: Any, *, plural: bool = False) -> BeforeValidator:
 
 
 Number = Annotated[float, PlainValidator(_number)]
-Positive = Annotated[float, PlainValidator(_positive)]
+Positive = Annotated[float, PlainValidator(check_positive)]
 Share = Annotated[float, PlainValidator(_share)]
 Whole = Annotated[int, PlainValidator(_whole)]
 Measured = Annotated[float, PlainValidator(_measured)]
@@ -117,7 +117,7 @@ Numbers = Annotated[Any, PlainValidator(check_numbers)]
 Time = Annotated[float | datetime.date, PlainValidator(_time)]
 NumberOrName = Annotated[float | str, PlainValidator(_number_or_name)]
 Scalar = Annotated[float | str, PlainValidator(lambda v: v if isinstance(v, str) else _number(v))]
-Value = Annotated[Any, PlainValidator(_value)]
+Value = Annotated[Any, PlainValidator(check_value)]
 Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Texts = Annotated[list[str], Listed]
 

@@ -1,6 +1,7 @@
 """Warnings for counts that a flow would be fitted to wrongly, while the fit looked fine."""
 
 from statistics import median_low
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ _PERIODS = ("week", "month", "quarter", "year")
 
 
 def check_counts(
-    section: Series, label: str, times: np.ndarray, values: np.ndarray, kind: str
+    section: Series, label: str, times: np.ndarray, values: np.ndarray, kind: str, window: float
 ) -> None:
     """Check all of a flow's series, whose times are of this `kind`, as the reader names them."""
     gaps = np.diff(np.unique(times))
@@ -24,9 +25,9 @@ def check_counts(
             "or window = 1 to agree."
         )
     begins = kind in _PERIODS or (kind == "range" and section.ranges == "start")
-    begins = begins or (kind == "period" and (section.window or 1) > 1)
-    if begins and not section.given("offset"):
-        length = section.window or (float(np.median(gaps)) if gaps.size else 1.0)
+    begins = begins or (kind == "period" and window > 1)
+    if begins and not section.given("offset", "begins"):
+        length = window if section.window or not gaps.size else float(np.median(gaps))
         warn(
             f"Each time of {label!r} is the first day of its {kind}, but a flow is counted up to "
             f"its time. Give offset = {length:g} to count the {kind} itself, or offset = 0 to "
@@ -41,13 +42,13 @@ def check_counts(
         )
 
 
-def within_window(section: Series, label: str, spans: np.ndarray) -> np.ndarray:
+def within_window(window: Any, label: str, spans: np.ndarray) -> np.ndarray:
     """Which differences of running totals, over these spans, count about one window."""
-    usual = section.window or float(median_low(spans))
+    usual = float(median_low(spans)) if window is None else window
     fits = (0.6 * usual < spans) & (spans < 1.5 * usual)
     if not fits.all():
         warn(
             f"{np.count_nonzero(~fits)} of the differences of {label!r} span {spans[~fits][0]:g} "
-            f"or so, and not the window of {usual:g}. They are left out of the fit."
+            f"or so, and not the window of {np.median(usual):g}. They are left out of the fit."
         )
     return fits

@@ -1,85 +1,20 @@
-"""A study's series as `Observed`: their numbers, and the error of observing them."""
+"""Reading a study's series, and checking them against their model and families."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jaxtyping import Array
 
-from jaxepi._base.errors import InputError, hint, unknown
-from jaxepi._calibration import Observed
-from jaxepi._numerics.types import Params
+from jaxepi._base.errors import InputError, unknown
 from jaxepi._studies.error_context import within
 from jaxepi._studies.fields import check_numbers
 from jaxepi._studies.flow_checks import check_counts, within_window
+from jaxepi._studies.measurements import Measurements
+from jaxepi._studies.reporting import month_lengths, reporting_options, require_known
 from jaxepi._studies.schema import Series
 from jaxepi._studies.study import Study
 
-_FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
-    "Poisson": lambda mean: dist.Poisson(mean),
-    "NegativeBinomial": lambda mean, spread: dist.NegativeBinomial2(mean, 1 / spread),
-    "Normal": lambda mean, spread: dist.Normal(mean, spread),
-    "LogNormal": lambda mean, spread: dist.LogNormal(jnp.log(mean), spread),
-    "StudentT": lambda mean, spread, df: dist.StudentT(df, mean, spread),
-    "Binomial": lambda mean, trials: dist.Binomial(trials, mean),
-    "Exact": lambda mean: dist.Delta(mean),
-}
 _COUNTS = ("Poisson", "NegativeBinomial", "Binomial")
-
-
-@dataclass(frozen=True)
-class Measurements:
-    """One series in the model's units, without the times at which it has no value.
-
-    Each of `terms` is a number, an array with an entry for each time, or a name in `p`.
-    """
-
-    section: Series
-    label: str
-    times: np.ndarray
-    values: np.ndarray
-    terms: dict[str, Any]
-
-    def rows(self, keep: np.ndarray) -> "Measurements":
-        """The part of the series where `keep` is true."""
-        terms = {n: v[keep] if np.ndim(v) else v for n, v in self.terms.items()}
-        return replace(self, times=self.times[keep], values=self.values[keep], terms=terms)
-
-    def observed(self) -> Observed:
-        section = self.section
-
-        def observation_model(mean: Array, p: Params) -> dist.Distribution:
-            terms = {n: p[v] if isinstance(v, str) else v for n, v in self.terms.items()}
-            return _FAMILIES[section.family](mean * terms.pop("reporting", 1.0), **terms)
-
-        return Observed(
-            section.name,
-            self.times,
-            self.values,
-            observation_model,
-            section.window or 1.0,
-            stratum=section.stratum,
-            total=section.total,
-            label=self.label,
-            cumulative=False,  # The study has been checked, and warned in its own terms.
-        )
-
-    def split(self, axes: Mapping[str, Sequence[Any]]) -> Iterator["Measurements"]:
-        """A series for each stratum of these axes, so that `total` sums only over the others."""
-        for at in np.ndindex(self.values.shape[1:]):
-            chosen = {axis: own[i] for (axis, own), i in zip(axes.items(), at, strict=True)}
-            section = self.section.model_copy(
-                update={"stratum": (self.section.stratum or {}) | chosen}
-            )
-            label = f"{self.label} ({', '.join(f'{axis}={own}' for axis, own in chosen.items())})"
-            terms = {n: v[:, *at] if np.ndim(v) else v for n, v in self.terms.items()}
-            part = Measurements(section, label, self.times, self.values[:, *at], terms)
-            if not np.isnan(part.values).all():
-                yield part.rows(~np.isnan(part.values))
 
 
 def read_measurements(study: Study) -> list[Measurements]:
@@ -102,19 +37,30 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
     for name in section.name:
         if name not in model.recordable:
             raise unknown("compartment, output or flow", name, model.recordable)
-        if section.window is not None and name not in model.flows:
-            raise InputError(f"window is for a flow, and {name!r} is not one.")
+        if section.window is not None and name not in model.flows and not section.average:
+            raise InputError(
+                f"window is for a flow, and {name!r} is not one. For its mean over the window, "
+                "give average = true."
+            )
     flow = section.name[0] in model.flows
     axes: list[str] = []
+    previous = None
     if section.table is None:
         (times, values), kind = _listed(study, section), "number"
     else:
         times, values, axes = study.column(section, section.value)
         found = study.read(section, section.value)
         kind = "period" if found.kind == "date" and found.begins else found.kind
-        if flow and found.previous is not None:
-            spans = times - section.offset - study.times(found.previous.to_numpy())
-            values = np.where(within_window(section, label, spans), values.T, np.nan).T
+        previous = found.previous
+    window, monthly = _window(study, section, values.shape), section.window == "month"
+    begins = section.begins
+    if begins is None:  # The reader labels a month by its first day.
+        begins = monthly and kind == "month" and not section.given("offset")
+    lengths = month_lengths(study, times, 1 if begins else -1) if monthly else window
+    if flow and previous is not None:
+        spans = times - section.offset - study.times(previous.to_numpy())
+        usual = None if section.window is None else lengths
+        values = np.where(within_window(usual, label, spans), values.T, np.nan).T
     present = ~np.isnan(values)
     keep = study.kept(section, times) & present.reshape(len(times), -1).any(1)
     if not keep.any():
@@ -134,7 +80,11 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
             raise InputError(f"The value {raw[at]:g}{scaled} at {when}{where} {fault}")
 
     raw, values = values, values * section.scale
-    opens = times - (section.window or 1.0) * flow
+    if np.ndim(window):
+        sound = np.broadcast_to(window > 0, values.T.shape).T
+        require(sound, "needs a window that is more than 0.")
+    ends = times + lengths * begins
+    opens = ends - lengths * (flow or section.average)
     require(
         opens >= study.start - 1e-9 * (1 + abs(study.start)),
         f"{'is counted from' if flow else 'comes'} before the model's start, "
@@ -142,7 +92,9 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
         "with from.",
     )
     if flow:
-        check_counts(section, label, times, values, kind)
+        check_counts(
+            section, label, times, values, "date" if begins else kind, float(np.nanmedian(lengths))
+        )
     if section.family in (*_COUNTS, "LogNormal"):
         codes = ", ".join(f"{each:.15g}" for each in dict.fromkeys(raw[raw < 0]))
         as_written = section.table and not (section.cumulative or section.duplicates)
@@ -162,10 +114,9 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
 
     terms = {key: getattr(section, key) for key in section.given("spread", "reporting")}
     terms |= {"df": section.df} if section.family == "StudentT" else {}
-    known = [*study.document.priors, *model.parameters]
     for key, name in terms.items():
-        if isinstance(name, str) and name not in known and (key, name) != ("spread", "bounds"):
-            raise InputError(f"{key} is {name!r}, which has no prior or value. {hint(name, known)}")
+        if (key, name) != ("spread", "bounds"):
+            require_known(study, key, name)
     if section.trials is not None:
         trials = _beside(study, section, "trials", values.shape)
         require((trials >= values) & (trials % 1 == 0), "needs a whole number of trials, no less.")
@@ -180,7 +131,23 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
             "or until, or give spread as a number or a prior's name.",
         )
         terms["spread"] = np.where(present, half_width, 1.0)[keep] / _quantile(section)
-    return Measurements(section, label, times[keep], values[keep], terms), axes
+    window, options = window[keep] if np.ndim(window) else window, reporting_options(study, section)
+    return Measurements(section, label, ends[keep], values[keep], terms, window, options), axes
+
+
+def _window(study: Study, section: Series, shape: tuple[int, ...]) -> Any:
+    """One length, "month", or a length for each row: from a list, or from a column."""
+    if section.window == "month" or not isinstance(section.window, str | list):
+        return section.window or 1.0
+    if isinstance(section.window, list):
+        return _beside(study, section, "window", shape[:1])
+    if section.table is None:
+        raise InputError('window must be a number, a list or "month", since there is no table.')
+    lengths = _beside(study, section, "window", shape).reshape(shape[0], -1)
+    longest = np.fmax.reduce(lengths, 1)
+    if (np.fmin.reduce(lengths, 1) < longest).any():
+        raise InputError(f"{section.window!r} differs between the strata of one time.")
+    return longest
 
 
 def _listed(study: Study, section: Series) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator
 
 from jaxepi._studies.analysis_sections import InterventionSection, SensitivitySection
 from jaxepi._studies.fields import (
@@ -12,11 +12,15 @@ from jaxepi._studies.fields import (
     NumberOrName,
     Numbers,
     Positive,
+    Scalar,
     Section,
     Share,
     Texts,
     Time,
+    Value,
     Whole,
+    check_positive,
+    check_value,
     keyword,
     names_in,
 )
@@ -71,11 +75,33 @@ def _flatten_initial(priors: Any) -> Any:
     return others | {f"initial.{name}": prior for name, prior in inner.items()}
 
 
+def _window(given: Any) -> Any:
+    return check_value(given) if isinstance(given, str | list) else check_positive(given)
+
+
+def _delay(given: Any) -> Any:
+    """Shares by lag, a parameter's name, or a distribution that is written as a prior is."""
+    if not isinstance(given, dict):
+        return check_value(given)
+    if not isinstance(given.get("family"), str) or given.keys() & {"by", "kind", "times", "shape"}:
+        raise ValueError('must be shares by lag, or like { family = "Gamma", ... }.')
+    return Prior.model_validate(given)
+
+
 class Series(Source):
     name: Texts
     label: str | None = None
     values: list[Measured] | None = None
-    window: Positive | None = None
+    window: Annotated[Any, PlainValidator(_window)] = None
+    begins: bool | None = None
+    average: bool = False
+    delay: Annotated[Any, PlainValidator(_delay)] = None
+    max_delay: Positive | None = None
+    weekday: Annotated[
+        Any, PlainValidator(lambda v: v if isinstance(v, bool) else check_value(v))
+    ] = False
+    completeness: Value = None
+    correlation: Scalar | None = None
     stratum: dict[str, Any] | None = None
     total: bool = False
     family: Annotated[_Family, keyword(_Family)]
@@ -91,6 +117,8 @@ class Series(Source):
         self.check_source("cumulative", "corrections")
         if self.table is not None and self.times is not None:
             raise ValueError("has both a table and times. Give one or the other.")
+        if self.begins and (self.window is None or self.given("offset")):
+            raise ValueError("has begins, which needs a window and takes the place of offset.")
         takes = {"Poisson": (), "Exact": (), "Binomial": ("trials",), "StudentT": ("spread", "df")}
         allowed = takes.get(self.family, ("spread",))
         for key in self.given("spread", "trials", "df"):
@@ -107,7 +135,10 @@ class Series(Source):
             raise ValueError("can use bounds only with Normal, LogNormal or StudentT.")
 
     def reads(self) -> list[str]:
-        return names_in(self.spread, self.reporting, self.df)
+        return names_in(
+            [self.spread, self.reporting, self.df],
+            [self.delay, self.weekday, self.completeness, self.correlation],
+        )
 
 
 class Named(Section):

@@ -1,0 +1,101 @@
+"""One of a study's series, once it has been read: its numbers, and its observation model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from jaxepi._calibration import Observed
+from jaxepi._declaration.labels import stratum_label
+from jaxepi._numerics.types import Params
+from jaxepi._studies.schema import Series
+
+_FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
+    "Poisson": lambda mean: dist.Poisson(mean),
+    "NegativeBinomial": lambda mean, spread: dist.NegativeBinomial2(mean, 1 / spread),
+    "Normal": lambda mean, spread: dist.Normal(mean, spread),
+    "LogNormal": lambda mean, spread: dist.LogNormal(jnp.log(mean), spread),
+    "StudentT": lambda mean, spread, df: dist.StudentT(df, mean, spread),
+    "Binomial": lambda mean, trials: dist.Binomial(trials, mean),
+    "Exact": lambda mean: dist.Delta(mean),
+}
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """One series in the model's units, without the times at which it has no value.
+
+    Attributes:
+        terms: The family's arguments: numbers, arrays with an entry for each time, or names in `p`.
+        window: One length, an array with one for each time, or "month".
+        options: The arguments of `Observed` that say how reports are delayed or correlated.
+    """
+
+    section: Series
+    label: str
+    times: np.ndarray
+    values: np.ndarray
+    terms: dict[str, Any]
+    window: Any = 1.0
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def rows(self, keep: np.ndarray) -> "Measurements":
+        """The part of the series where `keep` is true."""
+        terms = {n: v[keep] if np.ndim(v) else v for n, v in self.terms.items()}
+        window = self.window[keep] if np.ndim(self.window) else self.window
+        times, values = self.times[keep], self.values[keep]
+        return replace(self, times=times, values=values, terms=terms, window=window)
+
+    def observed(self) -> Observed:
+        by_row = any(map(np.ndim, self.terms.values()))
+        by_time = by_row and len(set(self.times)) == len(self.times)
+        return Observed(
+            self.section.name,
+            self.times,
+            self.values,
+            _observation_model(self.section.family, self.terms, self.times if by_time else None),
+            self.window,
+            stratum=self.section.stratum,
+            total=self.section.total,
+            label=self.label,
+            cumulative=False,  # The study has been checked, and warned in its own terms.
+            **self.options,
+        )
+
+    def split(self, axes: Mapping[str, Sequence[Any]]) -> Iterator["Measurements"]:
+        """A series for each stratum of these axes, so that `total` sums only over the others."""
+        for at in np.ndindex(self.values.shape[1:]):
+            chosen = {axis: own[i] for (axis, own), i in zip(axes.items(), at, strict=True)}
+            stratum = (self.section.stratum or {}) | chosen
+            part = replace(
+                self,
+                section=self.section.model_copy(update={"stratum": stratum}),
+                label=f"{self.label} ({stratum_label('', chosen, 'named')})",
+                values=self.values[:, *at],
+                terms={n: v[:, *at] if np.ndim(v) else v for n, v in self.terms.items()},
+            )
+            if not np.isnan(part.values).all():
+                yield part.rows(~np.isnan(part.values))
+
+
+def _observation_model(family: str, terms: Mapping[str, Any], times: np.ndarray | None) -> Any:
+    """With `times`, a term that varies by row is looked up, and holds on into a forecast."""
+
+    def by_position(mean: Array, p: Params, rows: Any = slice(None)) -> dist.Distribution:
+        found = {n: p[v] if isinstance(v, str) else v for n, v in terms.items()}
+        if times is not None:
+            found |= {n: jnp.asarray(v)[rows] for n, v in terms.items() if np.ndim(v)}
+        return _FAMILIES[family](mean * found.pop("reporting", 1.0), **found)
+
+    if times is None:
+        return by_position
+    order = np.argsort(times)
+    # Each row holds from just before its time, which allows for rounding.
+    begins = times[order][1:] - 1e-3 * np.diff(times[order])
+    return lambda mean, p, t: by_position(
+        mean, p, jnp.asarray(order)[jnp.searchsorted(begins, t.ravel())]
+    )
