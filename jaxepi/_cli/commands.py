@@ -1,14 +1,33 @@
 """The commands and their options. Each imports what it needs only when it runs."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxepi
 from jaxepi._base.errors import InputError
+from jaxepi._cli.options import (
+    Device,
+    Distributed,
+    FitMethod,
+    Fitted,
+    Json,
+    Options,
+    Out,
+    Overwrite,
+    Pairs,
+    Resume,
+    Seed,
+    Set,
+    StudyFile,
+    Subject,
+    argument,
+    flag,
+    option,
+)
 from jaxepi._cli.session import session
-from jaxepi._studies.destination import ANALYSIS, FIT, SIMULATION, Destination
+from jaxepi._studies.destination import ANALYSIS, BACKTEST, FIT, FORECAST, SIMULATION, Destination
 
 app = typer.Typer(
     help="Declare an epidemic model once; simulate, analyse and calibrate it.\n\n"
@@ -20,39 +39,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-def _option(help: str, metavar: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
-
-
-def _flag(name: str, help: str) -> Any:
-    return _option(help, None, name)
-
-
-def _argument(metavar: str, help: str) -> Any:
-    return typer.Argument(metavar=metavar, help=help)
-
-
-Subject = Annotated[
-    str, _argument("STUDY|MODEL", "A study file, a built-in model's name, or file.py:name.")
-]
-Json = Annotated[bool, _flag("--json", "Print JSON, for programs.")]
-Overwrite = Annotated[bool, _flag("--overwrite", "Replace an earlier result.")]
-Resume = Annotated[bool, _flag("--resume", "Continue a run that was stopped.")]
-Seed = Annotated[int | None, _option("Use this seed in place of the study's.", "N")]
-Device = Annotated[str | None, _option("cpu or gpu.", "NAME")]
-Distributed = Annotated[
-    bool, _flag("--distributed", "Share the work among the processes of srun or mpirun.")
-]
-Out = Annotated[Path | None, _option("Also write the results here.", "DIR")]
-Fitted = Annotated[Path | None, _option("Use the fit that is saved here.", "DIR", "--fit")]
-Pairs = list[str] | None
-Set = Annotated[
-    Pairs,
-    _option("A parameter or an initial value; repeatable.", "NAME=VALUE", "--set"),
-]
-Options = Annotated[Pairs, _option("An option of the model; repeatable.", "NAME=VALUE", "--option")]
 
 
 def _version(asked: bool) -> None:
@@ -72,8 +58,8 @@ def _options(
 
 @app.command()
 def new(
-    folder: Annotated[Path, _argument("[DIR]", "Where to write it.")] = Path("my-study"),
-    overwrite: Annotated[bool, _flag("--overwrite", "Replace files there.")] = False,
+    folder: Annotated[Path, argument("[DIR]", "Where to write it.")] = Path("my-study"),
+    overwrite: Annotated[bool, flag("--overwrite", "Replace files there.")] = False,
 ) -> None:
     """Write a starter study that runs as it is."""
     from jaxepi._studies.starter_files import write_starter
@@ -83,19 +69,19 @@ def new(
 
 @app.command()
 def data(
-    file: Annotated[Path, _argument("FILE", "A CSV, TSV, xlsx, xls or ods file.")],
-    sheet: Annotated[str | None, _option("A sheet's name or place.", "NAME")] = None,
-    time: Annotated[Pairs, _option("A column of times; repeatable.", "COLUMN", "--time")] = None,
-    value: Annotated[Pairs, _option("A column of values; repeatable.", "COLUMN", "--value")] = None,
+    file: Annotated[Path, argument("FILE", "A CSV, TSV, xlsx, xls or ods file.")],
+    sheet: Annotated[str | None, option("A sheet's name or place.", "NAME")] = None,
+    time: Annotated[Pairs, option("A column of times; repeatable.", "COLUMN", "--time")] = None,
+    value: Annotated[Pairs, option("A column of values; repeatable.", "COLUMN", "--value")] = None,
     where: Annotated[
-        Pairs, _option("Only rows with this label; repeatable.", "COLUMN=LABEL")
+        Pairs, option("Only rows with this label; repeatable.", "COLUMN=LABEL")
     ] = None,
-    by: Annotated[Pairs, _option("A column of strata; repeatable.", "COLUMN")] = None,
+    by: Annotated[Pairs, option("A column of strata; repeatable.", "COLUMN")] = None,
     options: Annotated[
-        Pairs, _option("Another option of read_series; repeatable.", "NAME=VALUE", "--option")
+        Pairs, option("Another option of read_series; repeatable.", "NAME=VALUE", "--option")
     ] = None,
     name: Annotated[
-        str | None, _option("What in the model the data measure.", "NAME", "--name")
+        str | None, option("What in the model the data measure.", "NAME", "--name")
     ] = None,
     json: Json = False,
 ) -> None:
@@ -112,11 +98,11 @@ def data(
 
 @app.command()
 def fit(
-    study: Annotated[Path, _argument("STUDY", "A study file, or its folder.")],
+    study: StudyFile,
     out: Annotated[
-        Path | None, _option("The results' folder; by default fits/<study>.", "DIR")
+        Path | None, option("The results' folder; by default fits/<study>.", "DIR")
     ] = None,
-    method: Annotated[str | None, _option("NUTS, MAP, Laplace, SVI or PMMH.", "NAME")] = None,
+    method: FitMethod = None,
     seed: Seed = None,
     device: Device = None,
     overwrite: Overwrite = False,
@@ -143,27 +129,84 @@ def fit(
 
 
 @app.command()
+def forecast(
+    study: StudyFile,
+    fitted: Annotated[
+        Path | None, option("The saved fit; by default fits/<study>.", "DIR", "--fit")
+    ] = None,
+    until: Annotated[str | None, option("The last time or date.", "TIME")] = None,
+    out: Out = None,
+    seed: Seed = None,
+    device: Device = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Forecast what a fitted study's series will report."""
+    from jaxepi._cli.subject import literal, read_study, saved_fit, study_file, study_name
+
+    path = study_file(study)
+    subject = read_study(path, {"forecast": {"until": until and literal(until), "seed": seed}})
+    destination = Destination(out, FORECAST, overwrite) if out else None
+    with session(json, device, subject.place) as finish:
+        from jaxepi._studies.forecasting import forecast_study
+
+        opened = subject.open()
+        found = saved_fit(fitted or Path("fits", study_name(path)), opened, with_series=True)
+        finish(forecast_study(opened, found, destination))
+
+
+@app.command()
+def backtest(
+    study: StudyFile,
+    out: Annotated[
+        Path | None, option("The results' folder; by default backtests/<study>.", "DIR")
+    ] = None,
+    origins: Annotated[Pairs, option("Times or dates to forecast from.", "TIME,TIME")] = None,
+    horizon: Annotated[float | None, option("How far ahead to forecast.", "X")] = None,
+    method: FitMethod = None,
+    seed: Seed = None,
+    device: Device = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    distributed: Distributed = False,
+    json: Json = False,
+) -> None:
+    """Fit a study afresh at past times, and score its forecasts."""
+    from jaxepi._cli.subject import listed, literal, read_study, study_file, study_name
+
+    path, times = study_file(study), [literal(each) for each in listed(origins)]
+    settings = {"origins": times or None, "horizon": horizon, "method": method, "seed": seed}
+    subject = read_study(path, {"backtest": settings})
+    folder = out or Path("backtests", study_name(path))
+    destination = Destination(folder, BACKTEST, overwrite, resume, distributed)
+    with session(json, device, subject.place, distributed) as finish:
+        from jaxepi._studies.backtesting import backtest_study
+
+        finish(backtest_study(subject.open(), destination, device))
+
+
+@app.command()
 def simulate(
     subject: Subject,
-    until: Annotated[str | None, _option("The last time or date.", "TIME")] = None,
-    step: Annotated[float | None, _option("The gap between saved times.", "X")] = None,
+    until: Annotated[str | None, option("The last time or date.", "TIME")] = None,
+    step: Annotated[float | None, option("The gap between saved times.", "X")] = None,
     method: Annotated[
         str | None,
-        _option(
+        option(
             "ODE, MeanField, LinearNoise, Gillespie, TauLeap, ChainBinomial or Diffusion.", "NAME"
         ),
     ] = None,
-    dt: Annotated[float | None, _option("The method's own step.", "X")] = None,
+    dt: Annotated[float | None, option("The method's own step.", "X")] = None,
     runs: Annotated[
-        int | None, _option("Stochastic runs: 1000, or 1 for each draw of a fit.", "N")
+        int | None, option("Stochastic runs: 1000, or 1 for each draw of a fit.", "N")
     ] = None,
     fitted: Fitted = None,
-    draws: Annotated[int | None, _option("Draws of the fit: 1000.", "N")] = None,
-    record: Annotated[Pairs, _option("A compartment, output or flow; repeatable.", "NAME")] = None,
+    draws: Annotated[int | None, option("Draws of the fit: 1000.", "N")] = None,
+    record: Annotated[Pairs, option("A compartment, output or flow; repeatable.", "NAME")] = None,
     values: Set = None,
     options: Options = None,
     out: Out = None,
-    paths: Annotated[Path | None, _option("Write every run to this netCDF file.", "FILE")] = None,
+    paths: Annotated[Path | None, option("Write every run to this netCDF file.", "FILE")] = None,
     seed: Seed = None,
     device: Device = None,
     overwrite: Overwrite = False,
@@ -193,20 +236,20 @@ def analyse(
     subject: Subject,
     only: Annotated[
         Pairs,
-        _option(
+        option(
             "r0, equilibria, stationary, certificate, elasticities, sweep, sensitivity or "
             "intervention; repeatable.",
             "NAME",
         ),
     ] = None,
     sweep: Annotated[
-        str | None, _option("Follow the equilibria as a parameter varies.", "NAME=FROM:UNTIL[:N]")
+        str | None, option("Follow the equilibria as a parameter varies.", "NAME=FROM:UNTIL[:N]")
     ] = None,
     relative: Annotated[
-        bool, _flag("--relative", "The sweep's numbers multiply the parameter.")
+        bool, flag("--relative", "The sweep's numbers multiply the parameter.")
     ] = False,
     time: Annotated[
-        str | None, _option("Take the rates at this time or date.", "TIME", "--time")
+        str | None, option("Take the rates at this time or date.", "TIME", "--time")
     ] = None,
     fitted: Fitted = None,
     values: Set = None,
@@ -236,7 +279,7 @@ def analyse(
 
 @app.command()
 def reproduce(
-    paper: Annotated[str | None, _argument("[PAPER]", "One paper; by default, all five.")] = None,
+    paper: Annotated[str | None, argument("[PAPER]", "One paper; by default, all five.")] = None,
     out: Annotated[
         Path, typer.Option(help="Each paper's table and plots go in a folder here.", metavar="DIR")
     ] = Path("reproductions"),
@@ -258,7 +301,7 @@ def reproduce(
 
 @app.command()
 def models(
-    name: Annotated[str | None, _argument("[MODEL]", "A built-in model, or file.py:name.")] = None,
+    name: Annotated[str | None, argument("[MODEL]", "A built-in model, or file.py:name.")] = None,
     options: Options = None,
     json: Json = False,
 ) -> None:

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app(arguments, prog_name="jaxepi")
     except SystemExit as stop:
         if stop.code == INTERRUPTED:
-            say("Interrupted. To continue a fit, or an ensemble with --out, add --resume.")
+            say("Interrupted. --resume continues a fit, a backtest, or an ensemble with --out.")
         return stop.code if isinstance(stop.code, int) else FAULT
     except Exception as error:
         if os.environ.get("JAXEPI_TRACEBACK"):

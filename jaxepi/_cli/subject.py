@@ -38,13 +38,20 @@ class Subject:
             return self.open(), None
         if self.values:
             raise InputError("--set cannot go with --fit. Make the change a scenario of the study.")
-        study = self.open()
-        found = jaxepi.load(fit, study.model)
-        if not isinstance(found, jaxepi.Fit):
-            raise InputError(f"{fit} holds no fit. Give the folder that `jaxepi fit` wrote.")
-        if not found.diagnostics.passed:
-            say(f"Warning: the fit in {fit} failed its diagnostics.")
-        return study, found
+        return (study := self.open()), saved_fit(fit, study)
+
+
+def saved_fit(folder: Path, study: "Study", *, with_series: bool = False) -> "jaxepi.Fit":
+    """The fit of a study's model that is saved in a folder. A forecast needs its series too."""
+    from jaxepi._studies.observations import read_measurements
+
+    series = [each.observed() for each in read_measurements(study)] if with_series else None
+    found = jaxepi.load(folder, study.model, observed=series)
+    if not isinstance(found, jaxepi.Fit):
+        raise InputError(f"{folder} holds no fit. Give the folder that `jaxepi fit` wrote.")
+    if not found.diagnostics.passed:
+        say(f"Warning: the fit in {folder} failed its diagnostics.")
+    return found
 
 
 def literal(text: str) -> Any:
@@ -158,5 +165,5 @@ def _overridden(content: dict[str, Any], place: str, settings: Settings) -> Docu
                 raise InputError("--dt is a method's step: give --method too, or use --step.")
             method = {"name": method} if isinstance(method, str) else method
             new["method"] = method | {"dt": new.pop("dt")}
-        content[name] = section | new
+        content |= {name: section | new} if section or new else {}
     return checked(content, "The command line")

@@ -40,6 +40,8 @@ ANALYSIS = Work(
     "analysis",
     ("analysis.json", *(f"{name}.{kind}" for name in _ANALYSES for kind in ("csv", "png"))),
 )
+FORECAST = Work("forecast", ("forecast.csv", "forecast.png", "hubverse.csv"))
+BACKTEST = Work("backtest", ("scores.csv", "backtest.csv", "backtest.png"))
 REPRODUCTION = Work("reproduction", ("comparison.csv",))
 
 

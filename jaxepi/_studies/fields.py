@@ -58,7 +58,7 @@ def _measured(value: Any) -> float:
     return value if isinstance(value, float) and math.isnan(value) else _number(value)
 
 
-def _time(value: Any) -> float | datetime.date:
+def check_time(value: Any) -> float | datetime.date:
     try:
         if isinstance(value, str) and value.count("-") == 2:
             moment = datetime.datetime.fromisoformat(value)
@@ -114,7 +114,7 @@ Share = Annotated[float, PlainValidator(_share)]
 Whole = Annotated[int, PlainValidator(_whole)]
 Measured = Annotated[float, PlainValidator(_measured)]
 Numbers = Annotated[Any, PlainValidator(check_numbers)]
-Time = Annotated[float | datetime.date, PlainValidator(_time)]
+Time = Annotated[float | datetime.date, PlainValidator(check_time)]
 NumberOrName = Annotated[float | str, PlainValidator(_number_or_name)]
 Scalar = Annotated[float | str, PlainValidator(lambda v: v if isinstance(v, str) else _number(v))]
 Value = Annotated[Any, PlainValidator(check_value)]
@@ -159,7 +159,7 @@ class Section(BaseModel):
         found = self.reads()
         for _, value in self:
             inner = value.values() if isinstance(value, dict) else value
-            for each in inner if isinstance(value, list | dict) else [value]:
+            for each in inner if isinstance(value, list | tuple | dict) else [value]:
                 found += each.all_reads() if isinstance(each, Section) else []
         return found
 

@@ -20,7 +20,7 @@ from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.outcome import Outcome, Table
 from jaxepi._studies.priors import build_priors
 from jaxepi._studies.scenarios import build_scenarios
-from jaxepi._studies.schema import Prior
+from jaxepi._studies.schema import Named, Prior
 from jaxepi._studies.study import Study
 
 
@@ -28,30 +28,28 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     """Check all that the study asks for, then fit it, and write the results when all are ready."""
     document = study.document
     may_replace = out.claim(study.tables())
-    if not document.observed:
-        raise InputError("There is nothing to fit to. Add an [[observed]] series.")
-    if not document.priors:
-        raise InputError("There is nothing to fit. Add [priors] for the unknown parameters.")
+    require_data_and_priors(study)
     series, priors, brief = read_measurements(study), build_priors(study), _brief(study)
     cut = None if document.holdout is None else study.time(document.holdout.after)
     if cut is not None:
         with within("holdout"):
             check_holdout(np.concatenate([each.times for each in series]), cut)
-    options = _method(study)
-    options.update(start=study.start, seed=document.fit.seed, device=device)
+    options = fit_options(study) | {"device": device}
 
     out.begin()
     observed = [each.observed() for each in series]
     result = jaxepi.fit(study.model, observed, priors, checkpoint=out.checkpoint / "all", **options)
     errors = score_table(result._series)
     tables = [
-        _table("summary", document.title, result.summary()),
-        _table("errors", "Relative errors, and the share inside each interval", errors),
+        frame_table(study, "summary", document.title, result.summary()),
+        frame_table(study, "errors", "Relative errors, and the share inside each interval", errors),
     ]
     notes = str(result.diagnostics).splitlines()
     if cut is not None:
         held = result.holdout(cut, checkpoint=out.checkpoint / "holdout", device=device)
-        tables.append(_table("holdout", f"Held out after {study.shown(cut)}", held.table()))
+        tables.append(
+            frame_table(study, "holdout", f"Held out after {study.shown(cut)}", held.table())
+        )
         failed = (each.text for each in held.diagnostics.findings if not each.passed)
         notes += [f"In the hold-out refit: {text}" for text in failed]
         brief = replace(brief, holdout=held)
@@ -67,8 +65,19 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     return replace(outcome, descriptions=study.model.descriptions)
 
 
-def _table(name: str, title: str, frame: pd.DataFrame) -> Table:
-    frame = frame.reset_index()
+def require_data_and_priors(study: Study) -> None:
+    if not study.document.observed:
+        raise InputError("There is nothing to fit to. Add an [[observed]] series.")
+    if not study.document.priors:
+        raise InputError("There is nothing to fit. Add [priors] for the unknown parameters.")
+
+
+def frame_table(study: Study, name: str, title: str, frame: pd.DataFrame) -> Table:
+    """A frame as a table, with any dates as the study would write them."""
+    frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
+    for column in frame.select_dtypes("datetime"):
+        shown = {date: study.shown(study.time(date)) for date in frame[column].unique()}
+        frame = frame.assign(**{column: frame[column].map(shown)})
     return Table(name, title, list(frame), frame.values.tolist())
 
 
@@ -96,22 +105,28 @@ def _brief(study: Study) -> Brief:
 
 
 def _in_words(prior: Prior) -> str:
-    arguments = ", ".join(f"{key} = {value}" for key, value in (prior.model_extra or {}).items())
+    def shown(value: Any) -> str:
+        return _in_words(Prior.model_validate(value)) if isinstance(value, dict) else str(value)
+
+    arguments = ", ".join(f"{k} = {shown(v)}" for k, v in (prior.model_extra or {}).items())
     timing = f", at each of {len(prior.times)} times" if prior.times else ""
-    return f"{prior.family} ({arguments}){timing}"
+    strata = f", for each {' and '.join(prior.by)}" if prior.by else ""
+    return f"{prior.family} ({arguments}){timing}{strata}"
 
 
-def _method(study: Study) -> dict[str, Any]:
-    """The `method` and `likelihood` of `fit`. A filter belongs to PMMH, which is its method."""
+def fit_options(study: Study, method: Named | None = None, place: str = "fit") -> dict[str, Any]:
+    """The settings of `fit`, perhaps with the method that is named in another `place`."""
     section = study.document.fit
+    options = {"start": study.start, "seed": section.seed}
     with within("fit.likelihood"):
         likelihood = section.likelihood and build_method(section.likelihood, LIKELIHOODS)
-    with within("fit.method"):
-        if known_name(section.method.name, FIT_METHODS) != "PMMH":
-            return {"method": build_method(section.method, FIT_METHODS), "likelihood": likelihood}
+    with within(f"{place if method else 'fit'}.method"):
+        method = method or section.method
+        if known_name(method.name, FIT_METHODS) != "PMMH":
+            return options | {"method": build_method(method, FIT_METHODS), "likelihood": likelihood}
         if not isinstance(likelihood, jaxepi.ParticleFilter):
             raise InputError(
                 "PMMH needs a filter: "
                 'likelihood = { name = "ParticleFilter", engine = "Gillespie" }.'
             )
-        return {"method": build_method(section.method, FIT_METHODS, filter=likelihood)}
+        return options | {"method": build_method(method, FIT_METHODS, filter=likelihood)}

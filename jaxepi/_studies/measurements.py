@@ -50,6 +50,10 @@ class Measurements:
         times, values = self.times[keep], self.values[keep]
         return replace(self, times=times, values=values, terms=terms, window=window)
 
+    def until(self, origin: float) -> "Measurements":
+        """The series with no later row for a forecast from this origin to take its terms from."""
+        return self.rows(self.times <= max(origin + 1e-9 * (1 + abs(origin)), self.times.min()))
+
     def observed(self) -> Observed:
         by_row = any(map(np.ndim, self.terms.values()))
         by_time = by_row and len(set(self.times)) == len(self.times)

@@ -131,7 +131,8 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
             "or until, or give spread as a number or a prior's name.",
         )
         terms["spread"] = np.where(present, half_width, 1.0)[keep] / _quantile(section)
-    window, options = window[keep] if np.ndim(window) else window, reporting_options(study, section)
+    window = window[keep] if np.ndim(window) else window
+    options = reporting_options(study, section, (ends - times)[keep] + section.offset)
     return Measurements(section, label, ends[keep], values[keep], terms, window, options), axes
 
 

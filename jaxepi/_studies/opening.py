@@ -13,6 +13,8 @@ from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.labels import bare
 from jaxepi._studies.error_context import within
+from jaxepi._studies.families import build_distribution
+from jaxepi._studies.fields import spelt_as
 from jaxepi._studies.functions import (
     change_function,
     condition_function,
@@ -20,9 +22,9 @@ from jaxepi._studies.functions import (
     total_function,
 )
 from jaxepi._studies.model_sections import FlowSection, ImpulseSection, Stratify
-from jaxepi._studies.model_source import build_model, call
+from jaxepi._studies.model_source import build_model, built_in_models, call
 from jaxepi._studies.parameters import fixed_value
-from jaxepi._studies.priors import typical_value
+from jaxepi._studies.priors import inner_prior, typical_value
 from jaxepi._studies.schema import Document
 from jaxepi._studies.study import Study
 
@@ -40,7 +42,7 @@ def open_study(document: Document, folder: Path) -> Study:
     with within("model"):
         if section.compartments is None:
             marked = {key: getattr(section, key) for key in section.given("infected", "infections")}
-            model = build_model(section.name, section.options | marked, folder)
+            model = build_model(section.name, _options(document, folder) | marked, folder)
         else:  # Its flows come later, since their parameters are read against its axes and dates.
             model = Model(section.compartments, axes=section.axes)
         study = _started(document, folder, model)
@@ -51,6 +53,23 @@ def open_study(document: Document, folder: Path) -> Study:
     if section.compartments is not None:
         study, parameters = _started(document, folder, _declared(study, parameters)), {}
     return replace(study, model=_completed(study, parameters))
+
+
+def _options(document: Document, folder: Path) -> dict[str, Any]:
+    """The model's options. For a built-in model, one with a `family` is a distribution."""
+    options, named = dict(document.model.options), []
+    if not spelt_as(document.model.name, built_in_models()):
+        return options
+    for key, given in document.model.options.items():
+        if isinstance(given, dict) and "family" in given:
+            with within(f"options.{key}"):
+                options[key] = build_distribution(prior := inner_prior(given), [*document.priors])
+                named += prior.reads()
+    if named:
+        study = Study(document, folder, Model(["X"]), 0.0)
+        typical = {name: typical_value(study, name) for name in named}
+        options["parameters"] = typical | options.get("parameters", {})
+    return options
 
 
 def _started(document: Document, folder: Path, model: AbstractModel) -> Study:

@@ -54,11 +54,12 @@ def _walk(study: Study, prior: Prior) -> "jaxepi.RandomWalk":
         key for key in ("first", "scale", "damping") if isinstance(settings.get(key), dict)
     ):
         with within(key):
-            settings[key] = _prior(study, _inner(settings[key]))
+            settings[key] = _prior(study, inner_prior(settings[key]))
     return call(jaxepi.RandomWalk, settings, "RandomWalk")
 
 
-def _inner(given: dict[str, Any]) -> Prior:
+def inner_prior(given: dict[str, Any]) -> Prior:
+    """A family with its arguments, written as the value of another key."""
     if not isinstance(given.get("family"), str) or given.keys() & {"by", "kind", "times", "shape"}:
         raise InputError("It must be a number, a name, or a family with only its arguments.")
     return Prior.model_validate(given)
@@ -92,7 +93,7 @@ def _median(study: Study, given: Any, above: tuple[str, ...]) -> np.ndarray:
         if (found := document.priors.get(given, bare(own))) is None or callable(found):
             raise unknown("prior or constant parameter", given, [*document.priors])
         return np.asarray(_median(study, found, (*above, given)).mean())
-    prior = _inner(given) if isinstance(given, dict) else given
+    prior = inner_prior(given) if isinstance(given, dict) else given
     if not isinstance(prior, Prior):
         return as_floats(prior, "The value")
     if _is_walk(prior):

@@ -20,6 +20,7 @@ from jaxepi._studies.fields import (
     Value,
     Whole,
     check_positive,
+    check_time,
     check_value,
     keyword,
     names_in,
@@ -80,7 +81,9 @@ def _window(given: Any) -> Any:
 
 
 def _delay(given: Any) -> Any:
-    """Shares by lag, a parameter's name, or a distribution that is written as a prior is."""
+    """Shares by lag, a parameter's name, or one or more distributions written as priors are."""
+    if isinstance(given, list) and given and all(isinstance(each, dict) for each in given):
+        return tuple(map(_delay, given))
     if not isinstance(given, dict):
         return check_value(given)
     if not isinstance(given.get("family"), str) or given.keys() & {"by", "kind", "times", "shape"}:
@@ -102,6 +105,9 @@ class Series(Source):
     ] = False
     completeness: Value = None
     correlation: Scalar | None = None
+    as_of: str | None = None
+    as_of_lag: Number = 0
+    vintages: str | None = None
     stratum: dict[str, Any] | None = None
     total: bool = False
     family: Annotated[_Family, keyword(_Family)]
@@ -117,6 +123,10 @@ class Series(Source):
         self.check_source("cumulative", "corrections")
         if self.table is not None and self.times is not None:
             raise ValueError("has both a table and times. Give one or the other.")
+        if self.as_of is None and (stray := self.given("vintages", "as_of_lag")):
+            raise ValueError(f"has {stray[0]}, so it needs as_of: the column of publication dates.")
+        if self.as_of is not None and (self.table is None or "" in self.zero):
+            raise ValueError("has as_of, which needs a table in which an empty cell is not 0.")
         if self.begins and (self.window is None or self.given("offset")):
             raise ValueError("has begins, which needs a window and takes the place of offset.")
         takes = {"Poisson": (), "Exact": (), "Binomial": ("trials",), "StudentT": ("spread", "df")}
@@ -167,9 +177,41 @@ class Span(Section):
             raise ValueError("has times, so it takes no until or step.")
 
 
+class Hubverse(Section):
+    reference_date: Time | None = None
+    target: Any = None
+    location: Any = None
+    unit: Literal["day", "week", "month", "year"] | None = None
+
+
 class Forecast(Section):
     until: Time
     record: Texts = []
+    quantiles: Annotated[list[Share], Listed] = [0.025, 0.25, 0.5, 0.75, 0.975]
+    draws: Whole | None = None
+    seed: Whole = 0
+    hubverse: Hubverse | None = None
+
+
+class Origins(Section):
+    first: Time = Field(alias="from")
+    until: Time
+    every: Positive
+
+
+def _origins(given: Any) -> Any:
+    if isinstance(given, dict):
+        return Origins.model_validate(given)
+    return list(map(check_time, given if isinstance(given, list) else [given]))
+
+
+class BacktestSection(Section):
+    origins: Annotated[Any, PlainValidator(_origins)] = None
+    horizon: Positive | None = None
+    method: Named | None = None
+    known: Texts = []
+    draws: Whole | None = None
+    seed: Whole | None = None
 
 
 class ScenarioSection(Section):
@@ -235,6 +277,7 @@ class Document(Section):
     forecast: Forecast | None = None
     scenarios: Annotated[list[ScenarioSection], Listed] = []
     holdout: Holdout | None = None
+    backtest: BacktestSection = BacktestSection()
     simulate: Simulate = Simulate()
     analyse: Analyse = Analyse()
     sensitivity: SensitivitySection | None = None

@@ -16,7 +16,7 @@ from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.labels import stratum_labels
 from jaxepi._numerics.types import Params, Time, Times
 from jaxepi._studies.model_source import relative
-from jaxepi._studies.schema import Document, Span
+from jaxepi._studies.schema import Document, Series, Span
 from jaxepi._studies.sources import ReaderOptions, Source, Tabled
 
 SCHEDULES: dict[str, Any] = {"piecewise": Piecewise, "interpolated": Interpolated}
@@ -32,6 +32,7 @@ class Study:
     model: AbstractModel
     start: float
     chosen: tuple[str, ...] = ()  # What was set from outside, named as in priors.
+    as_of: float | None = None  # The past time at which revised data are seen, if any.
     _read: dict[str, Any] = field(default_factory=dict, repr=False)  # Each column is read once.
 
     def time(self, time: Time) -> float:
@@ -83,21 +84,30 @@ class Study:
         sources: list[Tabled] = [*self.document.observed, *self.document.parameters.values()]
         sources += self.document.initial.values()
         sources += [fixed for each in self.document.scenarios for fixed in each.set.values()]
-        return [relative(self.folder, each.table) for each in sources if each.table]
+        names = [each.table for each in sources] + [a.vintages for a in self.document.observed]
+        return [relative(self.folder, name) for name in names if name]
 
     def read(self, source: Source, value: Any, bound: Any = None) -> Any:
         """What the reader finds in a column of a source's table."""
+        from jaxepi._studies import vintages
         from jaxepi._tables.reading import read
         from jaxepi._tables.request import checked_request
 
         options = {name: getattr(source, name) for name in ReaderOptions.model_fields}
-        path = relative(self.folder, str(source.table))
+        table, as_of = source.table, None
+        if isinstance(source, Series) and (self.as_of is not None or not source.vintages):
+            table, as_of = source.vintages or table, source.as_of
+        options |= {"by": vintages.with_vintages(source.by, as_of)} if as_of else {}
+        path = relative(self.folder, str(table))
         key = repr((path, value, bound, options))
         if key not in self._read:
             # A censored bound says little of the error, and half of it would be a guess.
             options |= {"censored": "missing"} if bound else {}
             self._read[key] = read(checked_request(path, value=value, bound=bound, **options))
-        return self._read[key]
+        if not (as_of and isinstance(source, Series)):
+            return self._read[key]
+        time = math.inf if self.as_of is None else self.as_of + source.as_of_lag
+        return vintages.known_at(self._read[key], time, self.time, source.duplicates == "count")
 
     def array(self, source: Tabled, parameter: str | None = None) -> Any:
         """A constant value: as the study writes it, or from its table."""

@@ -15,7 +15,10 @@ def series(study, keys, model='"sir"', name="I", **files):
 
 def density(found, mean, **p):
     observed = found.observed()
-    return observed.distribution(np.full(len(found.times), mean), p).log_prob(observed.values)
+    times = [found.times] * observed.takes_times
+    return observed.distribution(np.full(len(found.times), mean), p, *times).log_prob(
+        observed.values
+    )
 
 
 @pytest.mark.parametrize(

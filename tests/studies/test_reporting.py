@@ -1,5 +1,6 @@
 """Windows, delays, hierarchies and walks in a study file, against densities written by hand."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -95,11 +96,9 @@ rate = { family = "LogNormal", loc = "typical", scale = 0.4, by = "region" }
 
 
 def test_a_hierarchy_shares_its_parent(study):
-    import jax
-
     opened = study(HIERARCHY)
     np.testing.assert_allclose(opened.model.parameters["rate"], np.exp([2, 2, 2]))
-    priors = Priors(opened.model, build_priors(opened))
+    priors = Priors(opened.model, build_priors(opened), (0.0, 1.0))
     draw = jax.jit(jax.vmap(lambda key: priors.constrain(priors.sample(key))[0]["rate"]))
     logs = np.log(draw(jax.random.split(jax.random.key(1), 10_000)))
     # The sd of a sample covariance is at most 0.25 sqrt(2 / 10,000).
@@ -125,3 +124,16 @@ def test_a_mistake_is_named(study, text, message):
     with pytest.raises(je.InputError, match=message):
         opened = study(text)
         build_priors(opened), read_measurements(opened)
+
+
+def test_weekdays_are_those_of_the_tables_dates(study):
+    series = "times = [0, 1]\nvalues = [4, 9]\noffset = 1\nweekday = [0.5, 2, 1, 1, 1, 1, 0.5]"
+    expected = stats.poisson.logpmf([4, 9], [5, 20]).sum()
+    assert log_likelihood(study(STEADY + CASES + series)) == pytest.approx(expected)
+
+
+def test_delays_in_series_are_convolved(study):
+    one = '{ family = "Uniform", low = 0, high = 1 }'  # Half are reported on the next day.
+    series = f"times = [1, 2, 3]\nvalues = [4, 9, 7]\ndelay = [{one}, {one}]\nmax_delay = 2"
+    expected = stats.poisson.logpmf([4, 9, 7], [2.5, 7.5, 10]).sum()
+    assert log_likelihood(study(STEADY + CASES + series)) == pytest.approx(expected)
