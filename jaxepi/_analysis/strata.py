@@ -46,7 +46,9 @@ def same_stratum(layout: StateLayout) -> Bool[Array, "state state"]:
 
 def vacant(layout: StateLayout, x: Array) -> Bool[Array, " state"]:
     """The states whose stratum has nobody in any compartment that has strata."""
-    stratified = np.array([bool(layout.axes(c)) or not layout.all_axes for c in layout.compartments])
+    stratified = np.array(
+        [bool(layout.axes(c)) or not layout.all_axes for c in layout.compartments]
+    )
     return ~(same_stratum(layout) & (x != 0) & stratified[compartment_of(layout)]).any(1)
 
 

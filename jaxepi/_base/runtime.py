@@ -9,6 +9,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from jaxepi._base import cache
+
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _WIDTH_FLAG = "--xla_cpu_prefer_vector_width"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
@@ -30,7 +32,7 @@ def cores() -> int:
 
 
 def configure() -> None:
-    """Turn on float64 and the CPU compiler's options as soon as JAX is imported.
+    """Turn on float64, the CPU compiler's options and the cache as soon as JAX is imported.
 
     The environment is left as it is, since child processes inherit it.
     """
@@ -65,6 +67,7 @@ class _AfterImport:
 
 
 def _configure(jax: Any) -> None:
+    cache.install(jax)
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
     # XLA reads its flags once, when the first backend starts; until then the user may still set
@@ -116,19 +119,3 @@ def with_loop_option(flags: str) -> str:
     if _EXTRA_OPTIONS in flags:
         return re.sub(f"{_EXTRA_OPTIONS}['\"]?", rf"\g<0>{option},", flags, count=1)
     return f"{flags} {_EXTRA_OPTIONS}{option}".strip()
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs on disk between processes, unless the user chose a place already."""
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxepi"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # No home to write in: compile each time.
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -5,6 +5,7 @@ the sampler and the predictive draws all run the sampler's program, in which an 
 trajectory of one step of no length.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ from numpyro.infer.hmc_util import dual_averaging
 
 from jaxepi._base.runtime import cores
 from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
-from jaxepi._calibration.posterior import Posterior, compiled
+from jaxepi._calibration.posterior import Posterior
 from jaxepi._execution.devices import on_this_device
+from jaxepi._execution.programs import Effort, Program
 from jaxepi._numerics import hamiltonian
 from jaxepi._numerics.types import PyTree
 from jaxepi._numerics.while_loop import choose, put, take
@@ -47,15 +49,18 @@ class Gradient:
     """A posterior's compiled gradient, with the No-U-Turn sampler around it."""
 
     def __init__(self, posterior: Posterior) -> None:
-        self._program, size = compiled(_iterate, posterior), posterior.priors.size
+        self._program, size = (
+            Program(_iterate, posterior, _effort(posterior)),
+            posterior.priors.size,
+        )
         # The seeds, the chain and its metric, for calls that do not sample.
         blank = (np.zeros((CHUNK, 2), np.uint32), np.zeros(2 * size + 5), np.zeros((size, size)))
         self._size, self._blank = size, jax.device_put(blank)
         self._rows = _table_rows(posterior)
 
-    def lower(self) -> jax.stages.Lowered:
-        """The program, ready for the compiler."""
-        return self._program.lower(*self._arguments(np.zeros((0, self._size)), True, 1.0))
+    def prepare(self) -> Callable[[], None]:
+        """Trace the program, and give the job of compiling it."""
+        return self._program.prepare(lambda: self._arguments(np.zeros((0, self._size)), True, 1.0))
 
     def _arguments(self, positions: np.ndarray, derivatives: bool, jacobian: float) -> PyTree:
         rows = np.zeros((CHUNK, self._size))
@@ -110,13 +115,18 @@ class Gradient:
         return positions, np.linalg.solve(factor.T, whitened.T).T, stats, np.asarray(tuning, float)
 
 
-def _in_chunks(function: PyTree, positions: np.ndarray, size: int) -> list[PyTree]:
+def _in_chunks(function: Callable[..., PyTree], positions: np.ndarray, size: int) -> list[PyTree]:
     first, *others = (positions[i : i + size] for i in range(0, len(positions), size))
     found = [function(first)]  # It compiles for all.
     if others:
         with ThreadPoolExecutor(cores()) as pool:
             found += pool.map(on_this_device(function), others)
     return found
+
+
+def _effort(posterior: Posterior) -> Effort:
+    sizes = (posterior.model.size, posterior.priors.size)
+    return "moderate" if max(sizes) <= _SMALL_MATRIX else "full"
 
 
 def _table_rows(posterior: Posterior) -> int:

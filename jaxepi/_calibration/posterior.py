@@ -18,7 +18,7 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import place
 from jaxepi._engines.core.failure import describe
 from jaxepi._engines.request import as_model
-from jaxepi._execution.programs import compiled as compiled
+from jaxepi._execution.programs import Program
 
 Position = Float[Array, " free"]
 
@@ -102,7 +102,7 @@ class Posterior(eqx.Module):
 
     def explain(self, position: Position) -> str:
         """Why the posterior is zero at a position."""
-        evaluation = compiled(Posterior.log_density, self, brief=True)(position)[1]
+        evaluation = Program(Posterior.log_density, self, "least")(position)[1]
         if not evaluation.failure.ok:
             return describe(self.model, evaluation.failure)
         found = []
@@ -159,7 +159,7 @@ def prior_positions(posterior: Posterior, key: PRNGKeyArray) -> tuple[np.ndarray
 
     An improper prior is stood in for by a unit normal about the model's value.
     """
-    found = compiled(draw_from_priors, posterior, brief=True)(key)
+    found = Program(draw_from_priors, posterior, "least")(key)
     drawn, default = (np.array(each, float) for each in found)
     if not (known := np.isfinite(drawn)).all():
         noise = generator(jax.random.fold_in(key, _PRIOR_DRAWS)).standard_normal(drawn.shape)

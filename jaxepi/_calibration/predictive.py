@@ -17,14 +17,15 @@ from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
 from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
 from jaxepi._calibration.likelihoods.particle_smoother import Lineage, Replay, trace_back
-from jaxepi._calibration.posterior import Posterior, compiled, draw_from_priors
+from jaxepi._calibration.posterior import Posterior, draw_from_priors
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
+from jaxepi._engines.request import recorded_shapes
 from jaxepi._engines.simulate import solve
 from jaxepi._execution.devices import on_this_device
-from jaxepi._execution.programs import side_by_side
+from jaxepi._execution.programs import Program, side_by_side
 from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree
 
@@ -98,17 +99,22 @@ def at_prior_draws(posterior: Posterior, positions: np.ndarray, key: PRNGKeyArra
 def compile_ahead(posterior: Posterior, key: PRNGKeyArray) -> None:
     """Compile the programs of a fit that has a gradient side by side, the largest first."""
 
-    def lowered() -> Iterator[jax.stages.Lowered]:
-        yield (gradient := Gradient(posterior)).lower()
-        yield compiled(draw_from_priors, posterior, brief=True).lower(key)
-        if isinstance(posterior.likelihood, PathLikelihood):
-            shapes = gradient.lower().out_info[2]["expected"]
-            expected = jax.tree.map(lambda a: np.zeros((_BATCH, *a.shape[1:]), a.dtype), shapes)
-            draws = (np.zeros((_BATCH, posterior.priors.size)), np.arange(_BATCH), expected)
-            yield compiled(_deterministic, posterior, brief=True).lower(key, draws)
+    def batch() -> PyTree:
+        shapes = recorded_shapes(model := posterior.priors.example(posterior.model), data.record)
+        path = {n: jax.ShapeDtypeStruct((len(data.grid), *s), float) for n, s in shapes.items()}
+        means = jax.eval_shape(lambda x: tuple(s.expected(x, model) for s in data.series), path)
+        expected = jax.tree.map(lambda a: np.zeros((_BATCH, *a.shape), a.dtype), means)
+        return key, (np.zeros((_BATCH, posterior.priors.size)), np.arange(_BATCH), expected)
 
+    def jobs() -> Iterator[Callable[[], None]]:
+        yield Gradient(posterior).prepare()
+        yield Program(draw_from_priors, posterior, "least").prepare(lambda: (key,))
+        if isinstance(posterior.likelihood, PathLikelihood):
+            yield Program(_deterministic, posterior, "least").prepare(batch)
+
+    data = posterior.data
     if not posterior.likelihood.noisy:
-        side_by_side(lowered())
+        side_by_side(jobs())
 
 
 def _each_draw(paths: Callable[..., Outputs]) -> Callable[..., PyTree]:
@@ -196,10 +202,8 @@ def _in_batches(
     given: PyTree = None,
     size: int = _BATCH,
 ) -> Outputs:
-    call, leading = (
-        compiled(program, posterior, brief=program is _deterministic),
-        positions.shape[:2],
-    )
+    call = Program(program, posterior, "least" if program is _deterministic else "full")
+    leading = positions.shape[:2]
     count = leading[0] * leading[1]
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), (positions, given))
     parts = []
@@ -243,7 +247,7 @@ def _trace(
     posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray, filter_keys: np.ndarray | None
 ) -> PyTree:
     """For each draw a lineage, the values ahead of each observation, and whether all is well."""
-    call, flat = compiled(_filtered, posterior), positions.reshape(-1, positions.shape[-1])
+    call, flat = Program(_filtered, posterior), positions.reshape(-1, positions.shape[-1])
     held = np.zeros((len(flat), 0)) if filter_keys is None else filter_keys.reshape(len(flat), -1)
     moves = np.flatnonzero(np.diff(np.hstack([flat, held]), axis=0).any(1)) + 1
     stays = np.split(np.arange(len(flat)), moves)

@@ -1,4 +1,4 @@
-"""The setting in which a command works: the device, the cache, and a clean standard output."""
+"""The setting in which a command works: the device, and a clean standard output."""
 
 import contextlib
 import gc
@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 
 import typer
 
-from jaxepi._base.runtime import use_compilation_cache
 from jaxepi._studies.destination import is_first_process
 from jaxepi._studies.error_context import within
 from jaxepi._studies.outcome import Outcome, say
@@ -20,7 +19,6 @@ def session(
     json: bool, device: str | None = None, place: str = "", distributed: bool = False
 ) -> Iterator[Callable[[Outcome], None]]:
     """Start JAX, and print the outcome that the block hands over. `place` is named in errors."""
-    use_compilation_cache()
     gc.set_threshold(100_000, 20, 20)  # Collecting what tracing makes took a tenth of the time.
     outcomes: list[Outcome] = []
     with contextlib.ExitStack() as stack:

@@ -47,6 +47,10 @@ class Unwatched:
 class Reach:
     """One walk through what the functions can reach.
 
+    Args:
+        functions: Where the walk begins.
+        portable: Whether the libraries' classes and functions go by name, as in any process.
+
     Attributes:
         nodes: By id, the state of each object that can change.
         objects: The same objects, so that their ids stay theirs.
@@ -54,7 +58,8 @@ class Reach:
         helpers: The users' functions among them, if JAX may keep traces of any.
     """
 
-    def __init__(self, functions: Iterable[Any]) -> None:
+    def __init__(self, functions: Iterable[Any], portable: bool = False) -> None:
+        self._portable = portable
         self.nodes: dict[int, Node] = {}
         self.objects: dict[int, Any] = {}
         self.opaque: dict[int, Any] = {}
@@ -106,6 +111,8 @@ class Reach:
         return tuple(own), tuple(held)
 
     def _identity(self, value: Any) -> "_Summary":
+        if self._portable and (name := _library_name(value)):
+            return _Summary(name)
         self.opaque[id(value)] = value
         return _Summary(("id", id(value)))
 
@@ -143,7 +150,7 @@ class Reach:
         parts = [_Summary(bytecode.digest(function.__code__)), *(function.__closure__ or ())]
         parts += [function.__defaults__, function.__kwdefaults__]
         if _is_library(module := function.__globals__.get("__name__")):
-            parts.append(self._identity(function.__code__))  # Its globals are not looked at.
+            parts.append(module)  # It stands for the globals, which are not looked at.
             if function.__closure__ and module.startswith(("jax.", "equinox.")):
                 self._names.add("jit")  # such as the result of `jax.checkpoint`
             return parts
@@ -207,7 +214,7 @@ class Reach:
             whole = whole or not jax.tree_util.all_leaves([value])
             self._spaces[id(value)] = value, space, whole
             return []
-        return parts + [each for pair in space.items() for each in pair]
+        return parts + [each for name in sorted(space) for each in (name, space[name])]
 
     def _attributes(self, owner: Any, space: Mapping[str, Any], whole: bool) -> list[Any]:
         if isinstance(owner, types.ModuleType):
@@ -257,6 +264,23 @@ def _attributes_of(value: Any) -> dict[str, Any]:
                     with contextlib.suppress(AttributeError):
                         found[name] = slot.__get__(value)
     return found
+
+
+def _library_name(value: Any) -> tuple[Any, ...] | None:
+    """What any process calls a library's class or function, or an object that holds nothing."""
+    if isinstance(value, np.dtype):
+        return (repr(value),)
+    module = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
+    if not isinstance(module, str) or not _is_library(module):
+        return None
+    name = getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
+    if (
+        functools.reduce(lambda a, b: getattr(a, b, None), name.split("."), sys.modules[module])
+        is value
+    ):
+        return module, name
+    stateless = module.startswith(("numpyro.", "jaxepi.", "diffrax.")) and not _attributes_of(value)
+    return (module, type(value).__qualname__, "()") if stateless and not name else None
 
 
 def _is_users(function: Any) -> bool:

@@ -101,7 +101,7 @@ class Function:
             raise InputError(f"{what} must be a function of ({arguments}), not {function!r:.80}.")
         self.function: Callable[..., Any] = function
         self._watched = Watched([function])
-        self._written = self.current().digest
+        self._written = self.current()
 
     def __call__(self, *args: Any) -> Any:
         with self._watched.watch.calling():
@@ -130,7 +130,10 @@ class Function:
     def __eq__(self, other: object) -> bool:
         if type(other) is not Function:
             return other is self
-        return other.function is self.function or other._written == self._written
+        ours, theirs = self._written, other._written  # Pickling leaves None.
+        return other.function is self.function or bool(
+            ours and theirs and ours.digest == theirs.digest
+        )
 
     def __repr__(self) -> str:
         return f"<function {getattr(self.function, '__name__', '?')}>"

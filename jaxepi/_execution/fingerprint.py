@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxepi._declaration import AbstractModel, Model, StepModel
+from jaxepi._declaration import AbstractModel, Model, StepModel, triggers
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._numerics.types import PyTree
 
@@ -87,6 +87,7 @@ def behaviour(model: AbstractModel, t: ArrayLike) -> PyTree:
     state = state | {name: state[name] + 7.0 + i for i, name in enumerate(model.compartments)}
     found += [model.output(name, t, state, p) for name in model.outputs]
     found += [model.jump(index, t, state, p) for index in range(len(model.impulses))]
+    found += triggers.levels(model, t, state, p)
     if isinstance(model, StepModel):
         found.append(model.advance(t, state, p, draw))
     if isinstance(model, Model):

@@ -89,7 +89,7 @@ def _points(name: str, fit: Fit) -> tuple[list[tuple[float, ...]], xr.DataArray]
     if not isinstance(fit, Fit) or "log_likelihood" not in fit.groups:
         raise InputError(f"{name!r} has no pointwise log-likelihood; a particle filter gives none.")
     if fit.posterior.sizes["draw"] < 100:
-        raise InputError(f"{name!r} has too few draws for LOO: fit it with NUTS or SVI.")
+        raise InputError(f"{name!r} has too few draws for LOO: fit it with NUTS, Laplace or SVI.")
     rows, terms = [], []
     for label in sorted(map(str, fit.groups["observed_data"].data_vars)):
         values, counted = fit.groups["observed_data"][label], data_points(fit.groups, label)

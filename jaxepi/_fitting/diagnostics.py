@@ -147,6 +147,14 @@ def _mode(mode: Mapping[str, Any]) -> str:
 def _approximation(stats: xr.Dataset, notes: Mapping[str, Any]) -> Iterator[Finding]:
     if "log_ratio" not in stats:
         return
+    if importance := notes.get("importance"):
+        worth = f"importance weights are worth {importance['effective_draws']:,.0f} draws"
+        yield _finding(
+            importance["corrected"],
+            f"The draws were resampled to correct the normal approximation: their {worth}.",
+            f"The posterior is far from normal, so these intervals may be wrong: the {worth}, too "
+            "few to correct them. Use NUTS.",
+        )
     ratios = stats["log_ratio"].values
     weights = np.exp(ratios - ratios.max())
     efficiency = weights.mean() ** 2 / np.mean(weights**2)

@@ -53,7 +53,7 @@ class ModelChecksum:
 
     def _series_checksum(self) -> str:
         return (
-            _checksum(_log_densities, self._model.stamped(), self._data.stamped())
+            _checksum(_distributions, self._model.stamped(), self._data.stamped())
             if self._data
             else ""
         )
@@ -87,7 +87,8 @@ def _unchanged(was: Any, stamp: Any, checksum: Callable[[], str], what: str) -> 
     return stamp, was[1]
 
 
-def _log_densities(model: AbstractModel, data: Data) -> list[Any]:
+def _distributions(model: AbstractModel, data: Data) -> Any:
     shapes = recorded_shapes(model, data.record)
     path = {name: jnp.ones((len(data.grid), *shape)) for name, shape in shapes.items()}
-    return [series.log_density(model, series.expected(path, model)) for series in data.series]
+    found = [series.distribution(model, series.expected(path, model)) for series in data.series]
+    return jax.tree.leaves(found), np.frombuffer(str(jax.tree.structure(found)).encode(), np.uint8)

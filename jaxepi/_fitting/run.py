@@ -59,7 +59,7 @@ def fit(
             independently for each value. `Piecewise(times, distribution)` makes one time-varying,
             and so does a `RandomWalk`. A function of `p` that gives a distribution is a hierarchy.
         start: The time, or date, of the initial state.
-        method: `NUTS()` (the default), `MAP()`, `SVI()` or `PMMH(filter)`.
+        method: `NUTS()` (the default), `MAP()`, `Laplace()`, `SVI()` or `PMMH(filter)`.
         likelihood: `ODE()` or `MeanField()` (the default), or `LinearNoise()` for process noise.
         seed: An integer or a JAX key.
         progress: Whether a long fit shows its progress on stderr.

@@ -20,6 +20,7 @@ from jaxepi._numerics.while_loop import choose
 DEEPEST = 15
 _TOLERANCE = 1.0  # The change of energy beyond which a step is halved.
 _DIVERGENT = 1000.0
+_JITTER = 0.2
 
 
 class Point(NamedTuple):
@@ -110,6 +111,9 @@ def transition(
         halvings: How often a step may be halved.
     """
     masks, zero, energy = 2 ** np.arange(DEEPEST + 1)[:, None] - 1, np.int32(0), start.energy
+
+    # A fixed step size can resonate with a posterior that is nearly normal.
+    length *= 1 + _JITTER * (2 * _uniform(seed[1], jnp.asarray(0)) - 1)
 
     def grow(tree: Tree) -> Tree:
         size, (before, first, total) = tree.size, tree.blocks

@@ -10,7 +10,8 @@ from jaxtyping import Array
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
-from jaxepi._calibration.posterior import Position, Posterior, compiled
+from jaxepi._calibration.posterior import Position, Posterior
+from jaxepi._execution.programs import Program
 
 # A smaller share of the mass can lie unseen beyond the end of a 95% interval.
 MAX_MISSED_MASS = 0.02
@@ -200,7 +201,7 @@ def _values(posterior: Posterior, position: Position) -> dict[str, Array]:
 
 def _places(posterior: Posterior, components: Sequence[StudentT]) -> list[dict[str, float]]:
     """Each centre, by the three values that best tell the modes apart."""
-    call = compiled(_values, posterior, brief=True)
+    call = Program(_values, posterior, "least")
 
     def values(position: np.ndarray) -> dict[str, float]:
         return {

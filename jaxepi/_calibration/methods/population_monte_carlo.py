@@ -33,8 +33,9 @@ from jaxepi._calibration.methods.mode_mixture import (
     nearest_better_order,
     widen,
 )
-from jaxepi._calibration.posterior import Posterior, compiled, generator, prior_positions
+from jaxepi._calibration.posterior import Posterior, generator, prior_positions
 from jaxepi._execution.devices import on_this_device
+from jaxepi._execution.programs import Program
 
 _ROUNDS = 60
 _CANDIDATES = 24  # Points tested for a valley between them and the known modes.
@@ -93,7 +94,7 @@ def _estimate(
 
 def estimator(posterior: Posterior, key: PRNGKeyArray) -> Callable[..., Estimate]:
     """For Python loops: the estimate at a position, from the particles that three numbers pick."""
-    call = compiled(_estimate, posterior)
+    call = Program(_estimate, posterior)
 
     def estimate(position: np.ndarray, *numbers: int, lenient: bool = False) -> Estimate:
         found = call(key, position, np.array(numbers, np.uint32), np.array(lenient))

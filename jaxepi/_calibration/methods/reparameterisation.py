@@ -15,9 +15,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._calibration.centring import Centring
 from jaxepi._calibration.methods.mode_finding import Potential, find_modes, host_potential
-from jaxepi._calibration.posterior import Posterior, compiled
+from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.priors import Priors
 from jaxepi._execution import cluster
+from jaxepi._execution.programs import Program
 from jaxepi._numerics import lbfgs
 from jaxepi._numerics.types import PyTree
 
@@ -51,7 +52,7 @@ def _search(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
     mode = find_modes(posterior, key, starts=2).highest
     point, factor = np.array(mode.centre), mode.factor
     for remaining in reversed(range(_ROUNDS)):
-        local = jax.device_get(compiled(_standardised, posterior, brief=True)(point))
+        local = jax.device_get(Program(_standardised, posterior, "least")(point))
         centrings, point, factor = _recentred(posterior.priors, local, point, factor)
         posterior = eqx.tree_at(_chosen, posterior, (centrings, point))
         potential = host_potential(posterior)
