@@ -18,6 +18,7 @@ from jaxepi._declaration.layout import State
 from jaxepi._declaration.names import Compartments, Names, error_context, without
 from jaxepi._declaration.new_axis import NewAxis, wrapped
 from jaxepi._declaration.reshaping import along, as_shares, filled, rearranged
+from jaxepi._declaration.triggers import refuse_triggers
 from jaxepi._declaration.values import Frozen, Function, as_mapping, as_names
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def stratified(model: "Model", axis: str, labels: Any, **options: Any) -> "Model
     """The model with the axis, not yet checked. `options` are those of `Model.stratify`."""
     if axis in model.axes:
         raise InputError(f"The model already has the axis {axis!r}.")
+    refuse_triggers(model, "stratify", "stratify first, and add it afterwards with replace")
     added = as_axes({axis: labels})
     new = _new_axis(model, added, **options)
     flows = {}

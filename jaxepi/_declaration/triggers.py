@@ -5,6 +5,7 @@ switch's value, what triggers have added to parameters, and whether each conditi
 """
 
 import functools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -124,9 +125,13 @@ def conditions(model: "AbstractModel") -> list[Condition]:
     """In the order in which they act at one time: the switches', then the triggers'."""
     found = []
     for name, each in switches(model).items():
-        found.append(Condition(f"`on` of Switch {name!r}", each.on, each.at_start, switch=name))
+        found.append(
+            Condition(f"`on` of Switch {_lasting(name)!r}", each.on, each.at_start, switch=name)
+        )
         if each.off is not None:
-            found.append(Condition(f"`off` of Switch {name!r}", each.off, False, -1, name, 0.0))
+            found.append(
+                Condition(f"`off` of Switch {_lasting(name)!r}", each.off, False, -1, name, 0.0)
+            )
     for index, each in enumerate(model.impulses):
         if isinstance(each, Trigger):
             label = f"`when` of the Trigger that is impulse {index}"
@@ -331,8 +336,13 @@ def _public(name: str) -> str:
     return name.split(" (")[0]
 
 
+def _lasting(name: str) -> str:
+    """The name from before any scenario, so that one can go on from a fitted model's state."""
+    return re.sub(r" \(before change \d+\)", "", name)
+
+
 def _value(name: str) -> str:
-    return f"(value of {name})"
+    return f"(value of {_lasting(name)})"
 
 
 def _added(name: str) -> str:

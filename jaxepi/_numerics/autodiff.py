@@ -16,9 +16,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError
 from jaxepi._numerics.jaxpr import is_real
+from jaxepi._numerics.types import PyTree
 
 Arrays = list[Any]
 
@@ -101,7 +103,7 @@ def _differentiate(operands: Sequence[Any], tangents: Sequence[Any], *, jacobian
         return results, _product.bind(*operands[:count], *vectors, jacobian=jacobian)
 
     def push(at: Arrays, vectors: Arrays) -> Arrays:
-        return _jvp(lambda given: _evaluate(*given, jacobian=jacobian), at, moving, vectors)
+        return jvp_in(lambda given: _evaluate(*given, jacobian=jacobian), at, moving, vectors)[1]
 
     def pull(at: Arrays, w: Arrays) -> Arrays:
         pulled = jacobian.pull(at[:count], w)
@@ -127,24 +129,41 @@ def _avals(arrays: Any) -> Arrays:
     return [jax.core.ShapedArray(np.shape(each), jnp.result_type(each)) for each in arrays]
 
 
-def _no_change(tree: Any) -> Any:
+def no_change(tree: PyTree) -> PyTree:
+    """The tangents of results that have no derivative."""
     return zero_from_primal(tree, symbolic_zeros=True)
 
 
-def _jvp(function: Callable[[Arrays], Any], at: Arrays, moving: list[int], vectors: Arrays) -> Any:
-    def restricted(values: Arrays) -> Any:
+def jvp_in(
+    function: Callable[[Arrays], PyTree],
+    at: Arrays,
+    moving: list[int],
+    vectors: Arrays,
+    has_aux: bool = False,
+) -> Any:
+    """`jax.jvp` of a function of a list, in the entries with these indices."""
+
+    def restricted(values: Arrays) -> PyTree:
         changed = dict(zip(moving, values, strict=True))
         return function([changed.get(i, each) for i, each in enumerate(at)])
 
-    return jax.jvp(restricted, ([at[i] for i in moving],), (list(vectors),))[1]
+    return jax.jvp(restricted, ([at[i] for i in moving],), (list(vectors),), has_aux=has_aux)
+
+
+def bounded(slopes: Array) -> Array:
+    """With nobody infected, the effect of one case grows without bound, and ∞ × 0 is NaN."""
+    largest = float(jnp.finfo(slopes.dtype).max) ** 0.8
+    return jnp.where(jnp.abs(slopes) > largest, largest * jnp.sign(slopes), slopes)
 
 
 def with_derivatives(
     run: Callable[[Any, Any], tuple[Any, Any, Any]],
     push: Callable[[Any, Any, Any], Any],
     pull: Callable[[Any, Any, Any, Any, Any], Any],
-    inputs: Any,
+    inputs: PyTree,
     forget: Callable[[Any], Any] = lambda inputs: inputs,
+    together: Callable[[Any, Any, Array], tuple[Any, Any, Any]] | None = None,
+    spare: ArrayLike = 0.0,
 ) -> tuple[Any, Any]:
     """The results and notes of `run`, with derivatives of one's own.
 
@@ -159,9 +178,24 @@ def with_derivatives(
         pull: Gives the cotangents of a part of the inputs from the inputs, the notes, the record
             or None, that part, and the results' cotangents.
         inputs: A pytree of arrays.
-        forget: Puts zeros in place of inputs that the derivatives never read, to spare memory.
+        forget: Puts zeros in place of inputs that the derivatives never read, to save memory.
+        together: Under `with_sensitivities`, gives the results, the notes and the results' tangents
+            from the inputs, the tangents of a part of them, and whether theirs is the spare
+            direction.
+        spare: What `with_sensitivities` gave.
     """
-    joined = jax.custom_jvp(lambda inputs: run(inputs, None)[:2])
+    joined = jax.custom_jvp(lambda inputs, spare: run(inputs, None)[:2])
+
+    def choose_rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
+        if together is None or type(tangents[1]) is SymbolicZero:
+            return rule(primals[:1], tangents[:1])
+        given = jax.tree.map(
+            lambda p, t: t if type(t) is not SymbolicZero and is_real(p) else None,
+            primals[0],
+            tangents[0],
+        )
+        results, notes, pushed = together(primals[0], given, tangents[1] > 0)
+        return (results, notes), (pushed, no_change(notes))
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> Any:
         moving = jax.tree.map(
@@ -171,11 +205,11 @@ def with_derivatives(
 
         def again(primals: tuple[Any], tangents: tuple[Any]) -> Any:
             found = recording(*primals)
-            return found, (linearise(primals, tangents, *found[:2], None), *_no_change(found[1:]))
+            return found, (linearise(primals, tangents, *found[:2], None), *no_change(found[1:]))
 
         recording.defjvp(again, symbolic_zeros=True)
         found = recording(*primals)
-        return found[:2], (linearise(primals, tangents, *found), _no_change(found[1]))
+        return found[:2], (linearise(primals, tangents, *found), no_change(found[1]))
 
     def linearise(primals: Any, tangents: Any, results: Any, notes: Any, record: Any) -> Any:
         leaves, whole = jax.tree.flatten((forget(*primals), notes, record))
@@ -185,7 +219,7 @@ def with_derivatives(
         ]
         outputs, shape = jax.tree.flatten(results)
         if not moving:
-            return _no_change(results)
+            return no_change(results)
         size = len(leaves)
 
         def part(indices: list[int], values: Arrays) -> Any:
@@ -206,7 +240,7 @@ def with_derivatives(
 
         def curve(at: Arrays, v: Arrays, w: Arrays, wanted: list[int]) -> Arrays:
             # Second derivatives are symmetric.
-            return _jvp(lambda point: backward(point, w, wanted), at, moving, v)
+            return jvp_in(lambda point: backward(point, w, wanted), at, moving, v)[1]
 
         columns = _avals(leaves[i] for i in moving)
         # Jitted, so that all the programs that hold this product share one trace of it.
@@ -214,8 +248,8 @@ def with_derivatives(
         pushed = _product.bind(*leaves, *(given[i] for i in moving), jacobian=jacobian)
         return jax.tree.unflatten(shape, pushed)
 
-    joined.defjvp(rule, symbolic_zeros=True)
-    return joined(jax.tree.map(jnp.asarray, inputs))
+    joined.defjvp(choose_rule, symbolic_zeros=True)
+    return joined(jax.tree.map(jnp.asarray, inputs), spare)
 
 
 @jax.custom_jvp

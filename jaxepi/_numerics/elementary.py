@@ -30,6 +30,21 @@ def _share_of_group(part: ArrayLike, whole: ArrayLike) -> Array:
 share = guard(_share_of_group)
 
 
+def joined(arrays: Sequence[Array]) -> Array:
+    """The arrays, flattened, as one vector.
+
+    A few numbers are selected into place. The CPU compiler would concatenate them with a branch
+    for each, which works out again whatever they share.
+    """
+    if not 1 < len(arrays) <= 16 or any(each.size != 1 for each in arrays):
+        return jnp.concatenate([each.ravel() for each in arrays])
+    places = np.arange(len(arrays))
+    vector, *others = (jnp.broadcast_to(each.ravel(), places.shape) for each in arrays)
+    for place, each in enumerate(others, 1):
+        vector = lax.select(places == place, each, vector)
+    return vector
+
+
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """Horner's rule; the constant term comes first."""
     total = coefficients[-1]

@@ -63,6 +63,14 @@ def interpret(
     return read(code.outvars)
 
 
+def contains(code: Any, primitive: str) -> bool:
+    """Whether a jaxpr or an equation uses a primitive, at any depth."""
+    if isinstance(code, JaxprEqn):
+        inner = jax.tree.leaves(code.params)
+        return code.primitive.name == primitive or any(contains(each, primitive) for each in inner)
+    return isinstance(code, ClosedJaxpr | Jaxpr) and any(contains(e, primitive) for e in code.eqns)
+
+
 def bind(equation: JaxprEqn, *operands: Any) -> Any:
     """Apply an equation's primitive to other operands."""
     primitive = equation.primitive
@@ -95,6 +103,11 @@ class Traced(eqx.Module):
         closed, shapes = jax.make_jaxpr(partial(function), return_shape=True)(*example)
         return Traced(list(closed.consts), _Static(closed.jaxpr), jax.tree.structure(shapes))
 
+    def program(self) -> "Program":
+        """Its operations as one list."""
+        self.code.program = self.code.program or Program(self)
+        return self.code.program
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         results = jax.core.eval_jaxpr(self.code.jaxpr, self.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.structure, results)
@@ -103,6 +116,7 @@ class Traced(eqx.Module):
 class _Static:
     def __init__(self, jaxpr: Jaxpr) -> None:
         self.jaxpr = jaxpr
+        self.program: Program | None = None
 
 
 class Operation(NamedTuple):
@@ -158,7 +172,7 @@ class Program:
         name = params["name"] if name == "jit" else name
         if name not in _WHOLE and (inner := called(equation, keep_derivatives=True)):
             return self._inline(inner, operands)
-        if name == "cond" and not equation.effects and not _may_not_end(equation):
+        if name == "cond" and not equation.effects and not contains(equation, "while"):
             branches = [self._inline(each, operands[1:]) for each in params["branches"]]
             results = self._new(equation.outvars)
             for result, *cases in zip(results, *branches, strict=True):
@@ -210,7 +224,3 @@ class Program:
                 found = found if isinstance(found, list | tuple) else [found]
                 values.update(zip(operation.results, found, strict=True))
         return [values[each] for each in (self.outputs if wanted is None else wanted)]
-
-
-def _may_not_end(equation: JaxprEqn) -> bool:
-    return any("while[" in str(branch) for branch in equation.params["branches"])

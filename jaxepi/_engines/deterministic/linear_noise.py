@@ -25,7 +25,7 @@ from jaxepi._engines.core.fluctuations import (
 from jaxepi._engines.core.method import Deterministic, Solution, observe, require_flows, zero_counts
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.deterministic.ode import ODE
-from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
+from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState, Rates
 from jaxepi._numerics.elementary import floor
 
 _COPIES = 24  # Of the covariance, among the solver's stages and errors.
@@ -63,7 +63,7 @@ class LinearNoise(Deterministic):
         self.ode = ODE(solver, rtol=rtol, atol=atol, max_steps=max_steps, max_step=max_step)
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        require_flows(self, model)
+        require_flows(self, model).require_events("LinearNoise")
         # Runs fire at different times, so about each firing they are far from normal.
         refuse_triggers(
             model, "LinearNoise()", "use ODE(), a stochastic engine or a ParticleFilter"
@@ -134,7 +134,7 @@ class AbstractMoments(eqx.Module):
     def _split(self, mean: Array) -> list[Array]:
         return jnp.split(mean, [self.driver.model.size])
 
-    def _slopes(self, t: Array, x: Array, interval: Interval, matrix: Array) -> tuple[Array, ...]:
+    def _slopes(self, rates_at: Rates, x: Array, matrix: Array) -> tuple[Array, ...]:
         """The slopes of the mean, of the covariance, and of the columns after it in `matrix`.
 
         The covariance follows dΣ/dt = JΣ + ΣJᵀ + noise, and any other column dv/dt = Jv.
@@ -145,7 +145,7 @@ class AbstractMoments(eqx.Module):
             counted = self.count(model.recorded(rates, model.flows))
             return jnp.concatenate([model.pack(model.change(rates)), counted])
 
-        rates, slope = jax.linearize(lambda x: self.driver.rates(t, x, interval), x)
+        rates, slope = jax.linearize(rates_at, x)
         both = map_columns(model, lambda v: effect(slope(v)), matrix[: model.size])
         pulled, turned = jnp.split(both, [len(matrix)], 1)
         growth = pulled + pulled.T + diffusion_matrix(model, effect, rates)
@@ -189,8 +189,8 @@ class Moments(AbstractMoments):
     def advance(self, carry: ODEState, interval: Interval) -> ODEState:
         """Cross an interval."""
 
-        def field(t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
-            return self._slopes(t, y[0], interval, unstow(y[2]))[:3]
+        def field(rates: Rates, y: tuple[Array, ...]) -> tuple[Array, ...]:
+            return self._slopes(rates, y[0], unstow(y[2]))[:3]
 
         return self.driver.advance(carry, interval, field)
 

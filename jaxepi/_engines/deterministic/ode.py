@@ -1,5 +1,6 @@
 """The deterministic engine for flow models."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -7,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.checks import positive, whole
 from jaxepi._declaration import AbstractModel, Model
-from jaxepi._declaration.triggers import refuse_triggers
 from jaxepi._engines.core.method import Deterministic, Solution, observe, require_flows, zero_counts
 from jaxepi._engines.core.timeline import Interval, apply_impulses, intervals_of, stops
-from jaxepi._engines.deterministic.ode_driver import Integrator, ODEDriver, ODEState
+from jaxepi._engines.deterministic.ode_driver import Integrator, ODEDriver, ODEState, Rates
 from jaxepi._numerics.elementary import floor
+from jaxepi._numerics.forward_mode import few_inputs, with_sensitivities
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.segments import Saves
 from jaxepi._numerics.ode.solvers import Solver, check_solver
+from jaxepi._numerics.types import PyTree
 
 
 class ODE(Deterministic):
@@ -62,9 +64,9 @@ class ODE(Deterministic):
         self.max_step = None if max_step is None else positive(max_step, "max_step")
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
-        refuse_triggers(require_flows(self, model), "ODE()")
+        require_flows(self, model)
 
-    def integrator(self, model: Model, times: Array) -> Integrator:
+    def integrator(self, model: Model, times: Array, spare: ArrayLike = 0.0) -> Integrator:
         """The integrator for a run through `times`."""
         rtol = max(self.rtol, 30 * float(jnp.finfo(float).eps))
         return Integrator(
@@ -75,16 +77,36 @@ class ODE(Deterministic):
             max_step=self.max_step or np.inf,
             stops=stops(model, times),
             span=jax.lax.stop_gradient(times[-1] - times[0]),
+            spare=spare,
         )
 
     def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
         model, times = require_flows(self, model), jnp.asarray(times)
-        state, counts = model.initial_state(p := model.at(times[0])), zero_counts(model, record)
-        driver = ODEDriver(model, self.integrator(model, times))
-        carry = driver.start(times, (model.pack(state), counts))
+        counts = zero_counts(model, record)
+        shapes = model.abstractly(lambda t, state, p: observe(model, record, t, state, counts, p))
+        blank, unravel = ravel_pytree({name: np.zeros(v.shape) for name, v in shapes.items()})
+        most = few_inputs(
+            model.size + sum(each.size for each in counts.values()), len(times) * blank.size
+        )
+        table, carry = with_sensitivities(
+            partial(self._table, model, times, record, blank.size), most
+        )
+        values = jax.vmap(unravel)(table)
+        failure = ODEDriver(model, self.integrator(model, times)).failure(carry)
+        return Solution({name: values[name] for name in record}, failure)
+
+    def _table(
+        self, model: Model, times: Array, record: tuple[str, ...], width: int, spare: Array
+    ) -> tuple[Array, ODEState]:
+        """A row of the recorded values at each time, and the solver's last state."""
+        driver = ODEDriver(model, self.integrator(model, times, spare))
+        packing, state = driver.packing, model.initial_state(model.at(times[0]))
+        carry = driver.start(times, (packing.pack(state), zero_counts(model, record)))
         flat, unravel = ravel_pytree(carry.y)
-        shapes = jax.eval_shape(lambda: observe(model, record, times[0], state, counts, p))
-        blank, unravel_row = ravel_pytree({name: jnp.zeros(v.shape) for name, v in shapes.items()})
+
+        def field(rates_at: Rates, y: PyTree) -> PyTree:
+            rates = rates_at(y[0])
+            return packing.parts(model.change(rates)), model.recorded(rates, y[1])
 
         def jump(carry: ODEState, index: int, interval: Interval) -> ODEState:
             x, failure = driver.jump(carry.y[0], index, interval)
@@ -93,13 +115,11 @@ class ODE(Deterministic):
         def visit(both: tuple[ODEState, Any], stop: tuple[Interval, Array]) -> tuple[Any, None]:
             (carry, table), (interval, kind) = both, stop
 
-            def field(t: Array, y: Any) -> Any:
-                rates = driver.rates(t, y[0], interval)
-                return model.pack(model.change(rates)), model.recorded(rates, y[1])
-
             def read(t: Array, y: Array) -> Array:
-                (x, counts), p = unravel(floor(y)), interval.parameters(model, t)
-                values = observe(model, record, t, model.unpack(x), counts, p)
+                (x, counts), p = unravel(y), interval.parameters(model, t)
+                values = observe(
+                    model, record, t, packing.unpack(x), jax.tree.map(floor, counts), p
+                )
                 return ravel_pytree({name: v.astype(float) for name, v in values.items()})[0]
 
             # A time on a break point or an impulse is saved after it, by a later interval.
@@ -109,16 +129,16 @@ class ODE(Deterministic):
             return (apply_impulses(model, carry, interval, kind, jump), table), None
 
         ends = jnp.stack([times[0], times[-1]])
-        both = (carry, jnp.zeros((len(times) + 1, blank.size)))
+        both = (carry, jnp.zeros((len(times) + 1, width)))
         if stops(model, ends) == 2:
-            stop = jax.tree.map(lambda leaf: leaf[1], intervals_of(model, ends)[:2])
-            carry, table = visit(both, stop)[0]
+            yes, zero = jnp.asarray(True), jnp.zeros((), int)
+            whole = Interval(ends[0], ends[1], zero, yes, yes, {})
+            carry, table = visit(both, (whole, zero - 1))[0]
         else:
             carry, table = jax.lax.scan(visit, both, intervals_of(model, ends)[:2])[0]
         kept = jnp.minimum(carry.progress.saved, len(times) - 1)
         lost = ~carry.failure.ok & (jnp.arange(len(times)) >= kept)
-        values = jax.vmap(unravel_row)(jnp.where(lost[:, None], jnp.nan, table[:-1]))
-        return Solution({name: values[name] for name in record}, driver.failure(carry))
+        return jnp.where(lost[:, None], jnp.nan, table[:-1]), carry
 
 
 def _count_before(times: Array, t: Array) -> Array:

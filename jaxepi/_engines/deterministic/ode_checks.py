@@ -1,5 +1,6 @@
 """Telling a faulty model from the solver's own small errors, and naming the flow at fault."""
 
+from collections.abc import Callable
 from operator import itemgetter
 
 import equinox as eqx
@@ -17,23 +18,24 @@ from jaxepi._numerics.ode.error_control import uneven
 
 
 class StateChecks(eqx.Module):
-    """The checks on a packed state during one interval."""
+    """The checks on a packed state during one interval.
+
+    Attributes:
+        intensities: The flows' intensities, from the time and the packed compartments.
+    """
 
     model: Model
     interval: Interval
+    intensities: Callable[[Array, Array], State]
     rtol: float = eqx.field(static=True)
     atol: float = eqx.field(static=True)
-
-    def _intensities(self, t: Array, x: Array) -> State:
-        p = self.interval.parameters(self.model, t)
-        return self.model.intensities(t, self.model.unpack(floor(x)), p)
 
     def _significant(self, t: Array, x: Array, intensities: State) -> State:
         """The intensities, with 0 for those that are negative only within the error of the state.
 
         A rate such as r·X·(1 − X/K) dips below 0 whenever the solver overshoots K by a hair.
         """
-        nudged = self._intensities(
+        nudged = self.intensities(
             t, x + 100 * uneven(x.size) * (self.rtol * jnp.abs(x) + self.atol)
         )
         return {
@@ -58,7 +60,7 @@ class StateChecks(eqx.Module):
             good = [jnp.all((a >= 0) & (a < jnp.inf)) for a in intensities.values()]
             return ~jnp.stack([jnp.asarray(True), *good]).all()
 
-        found = self._intensities(t, x)
+        found = self.intensities(t, x)
         return jax.lax.cond(
             eqxi.unvmap_any(any_bad(found) | (x < 0).any()),
             lambda: any_bad(self._significant(t, x, found)) | self._overdrawn(x, found).any(),
@@ -70,7 +72,7 @@ class StateChecks(eqx.Module):
         model = self.model
         failure = check_state(model, t, model.unpack(x), BAD_STATE, slack=jnp.inf)
         if model.flows:
-            found, eps = self._intensities(t, x), jnp.finfo(float).eps
+            found, eps = self.intensities(t, x), jnp.finfo(float).eps
             drift = self._change(x, found)
             reach = (self.interval.end - self.interval.start + jnp.abs(t)) * eps
 
@@ -78,7 +80,7 @@ class StateChecks(eqx.Module):
                 # The solver cannot step onto a NaN, so look just past where it stalled.
                 later = t + ahead * reach
                 state = jnp.where(ahead > 0, x + (later - t) * drift, x)
-                settled = self._significant(later, state, self._intensities(later, state))
+                settled = self._significant(later, state, self.intensities(later, state))
                 return check_rates(model, later, settled)
 
             probed = jax.vmap(probe)(jnp.array([0.0, 1e3]))

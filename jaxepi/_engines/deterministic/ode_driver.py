@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxepi._declaration import Model
 from jaxepi._declaration.system import State
-from jaxepi._engines.core.failure import BAD_IMPULSE, BAD_INITIAL, Failure, cause, check_state
+from jaxepi._engines.core.failure import BAD_INITIAL, Failure, cause, check_state
 from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.deterministic.ode_checks import StateChecks
-from jaxepi._numerics.elementary import floor
-from jaxepi._numerics.jaxpr import Program, Traced
+from jaxepi._engines.deterministic.ode_triggers import PackedState
+from jaxepi._numerics.deferred import deferred
+from jaxepi._numerics.elementary import joined
+from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.error_control import Tolerance
 from jaxepi._numerics.ode.integrator import integrate
 from jaxepi._numerics.ode.segments import Problem, Progress, Saves
@@ -23,6 +26,10 @@ from jaxepi._numerics.ode.solvers import Solver
 from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.types import PyTree
 from jaxepi._numerics.while_loop import choose
+
+# The flows' rates now, at any packed state.
+Rates = Callable[[Array], State]
+Field = Callable[[Rates, PyTree], PyTree]
 
 STEP_LIMIT = cause(
     "The ODE solver reached its limit of steps at t = {time}. If the model has very fast and very "
@@ -52,7 +59,11 @@ UNDERFLOW = cause(
 
 
 class Integrator(eqx.Module):
-    """A solver with its tolerances and limits, for a run with these stops and this span."""
+    """A solver with its tolerances and limits, for a run with these stops and this span.
+
+    Attributes:
+        spare: What `with_sensitivities` gave, or 0.
+    """
 
     solver: Solver = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
@@ -61,6 +72,7 @@ class Integrator(eqx.Module):
     max_step: float = eqx.field(static=True)
     stops: int = eqx.field(static=True)
     span: Array
+    spare: ArrayLike
 
 
 class ODEState(eqx.Module):
@@ -91,10 +103,30 @@ class ODEDriver(eqx.Module):
 
     model: Model
     integrator: Integrator
+    packing: PackedState
 
-    def _checks(self, interval: Interval) -> StateChecks:
-        checks = StateChecks(self.model, interval, self.integrator.rtol, self.integrator.atol)
-        return jax.lax.stop_gradient(checks)
+    def __init__(self, model: Model, integrator: Integrator) -> None:
+        self.model, self.integrator, self.packing = model, integrator, PackedState.of(model)
+
+    def _intensities(self, interval: Interval, x: Array) -> Traced:
+        """The intensities as a function of the time, the parameters' time and the packed state.
+
+        Users' functions never see a negative count, though the solver may take one just below 0.
+        """
+
+        def intensities(t: Array, own: Array, x: Array) -> State:
+            p = interval.parameters(self.model, own)
+            return self.model.intensities(t, self.packing.unpack(x), p)
+
+        return Traced.of(
+            partial(with_finite_slopes, intensities), interval.start, interval.start, x
+        )
+
+    def _checks(self, interval: Interval, intensities: Traced, x: Array) -> StateChecks:
+        def at(t: Array, counts: Array) -> State:
+            return intensities(t, t, jnp.concatenate([counts, x[self.model.size :]]))
+
+        return StateChecks(self.model, interval, at, self.integrator.rtol, self.integrator.atol)
 
     def start(self, times: Array, y: tuple[PyTree, ...]) -> ODEState:
         """The solver's state before its first interval."""
@@ -102,43 +134,40 @@ class ODEDriver(eqx.Module):
         pieces = {name: each.piece(zero) for name, each in self.model.schedules().items()}
         live = jnp.asarray(True)
         interval = Interval(t, t, zero, live, ~live, jax.lax.stop_gradient(pieces))
-        failure = check_state(self.model, t, self.model.unpack(y[0]), BAD_INITIAL)
-        tolerance = Tolerance.start(self.integrator.rtol, self.integrator.atol, self.model.size)
-        return ODEState(y, Progress(jnp.zeros(()), zero, zero, tolerance), failure, interval)
-
-    def rates(self, t: Array, x: Array, interval: Interval) -> State:
-        """The flows' rates at a packed state that the solver may have taken just below 0.
-
-        Users' functions never see a negative count, while a hazard still pulls one back to 0.
-        """
-        model, p = self.model, interval.parameters(self.model, t)
-        found = with_finite_slopes(lambda: model.intensities(t, model.unpack(floor(x)), p))
-        return model.rates_from(found, model.unpack(x))
-
-    def _reads_time(self, x: Array, interval: Interval) -> bool:
-        """Whether a rate reads `t` itself, and not only through parameters that vary with it."""
-        model, p = self.model, interval.parameters(self.model, interval.start)
-        program = Program(
-            Traced.of(lambda t: model.intensities(t, model.unpack(x), p), interval.start)
+        failure = check_state(
+            self.model, t, self.model.unpack(y[0][: self.model.size]), BAD_INITIAL
         )
-        return program.inputs[0] in program.upstream(program.outputs)
+        tolerance = Tolerance.start(self.integrator.rtol, self.integrator.atol, y[0].size)
+        progress = Progress(jnp.zeros(()), zero, zero, tolerance, self.packing.above(t, y[0]))
+        return ODEState(y, progress, failure, interval)
 
-    def advance(
-        self, carry: ODEState, interval: Interval, field: Callable[..., PyTree]
-    ) -> ODEState:
-        """Integrate `field(t, y)`, of the state and of what is linearised about it."""
+    def advance(self, carry: ODEState, interval: Interval, field: Field) -> ODEState:
+        """Integrate `field(rates, y)`, of the state and of what is linearised about it."""
         return self.advance_saving(carry, interval, field, None)[0]
 
     def advance_saving(
-        self, carry: ODEState, interval: Interval, field: Callable[..., PyTree], saves: Saves | None
+        self, carry: ODEState, interval: Interval, field: Field, saves: Saves | None
     ) -> tuple[ODEState, Array | None]:
         """The solver's state at the interval's end, and the table with its rows filled in."""
-        checks, ok, settings = self._checks(interval), carry.failure.ok, self.integrator
-        (y, unravel), n = ravel_pytree(carry.y), self.model.size
-        forced = self._reads_time(carry.y[0], interval)
+        model, ok, settings, t = self.model, carry.failure.ok, self.integrator, interval.start
+        (y, unravel), size = ravel_pytree(carry.y), carry.y[0].size
+        intensities = self._intensities(interval, carry.y[0])
+        events = self.packing.events(interval, y, size, settings.rtol, settings.atol)
+        forced = _reads_time(intensities) or (events is not None and _reads_time(events.above))
+
+        def slopes(t: Array, y: Array) -> Array:
+            def rates(x: Array) -> State:
+                # A hazard pulls a count that is just below 0 back.
+                return model.rates_from(intensities(t, t, x), model.unpack(x[: model.size]))
+
+            return joined(jax.tree.leaves(field(rates, unravel(y))))
+
+        def halt(t: Array, y: Array) -> Array:
+            return self._checks(interval, intensities, y[:size]).halt(t, y[: model.size])
+
         problem = Problem(
-            field=Traced.of(lambda t, y: ravel_pytree(field(t, unravel(y)))[0], interval.start, y),
-            halt=Traced.of(lambda t, y: checks.halt(t, y[:n]), interval.start, y),
+            field=Traced.of(slopes, t, y),
+            halt=jax.lax.stop_gradient(Traced.of(halt, t, y)),
             y=y,
             start=interval.start,
             end=interval.end,
@@ -147,45 +176,59 @@ class ODEDriver(eqx.Module):
             longest=jnp.minimum(settings.max_step, settings.span / 50 if forced else jnp.inf),
             progress=carry.progress,
             saves=saves,
+            events=events,
             solver=settings.solver,
             max_steps=settings.max_steps,
             intervals=settings.stops - (0 if saves is None else len(saves.times) - 2),
             forced=forced,
             linearised=saves is None,
         )
-        y, table, outcome = integrate(problem)
+        y, table, outcome = integrate(problem, settings.spare)
         code = jnp.where(outcome.exhausted, STEP_LIMIT, STALLED)
         code = jnp.where(outcome.jumped, JUMP if problem.linearised else CHATTER, code)
         stopped = Failure.when(outcome.stalled | outcome.exhausted, code, time=outcome.time)
-        entered = choose(ok, checks.interval, carry.interval)
+        if outcome.firing:
+            stopped = self.packing.failure(outcome.time, y, outcome.firing).then(stopped)
+        entered = choose(ok, jax.lax.stop_gradient(interval), carry.interval)
         return ODEState(unravel(y), outcome.progress, carry.failure.then(stopped), entered), table
 
     def jump(self, x: Array, index: int, interval: Interval) -> tuple[Array, Failure]:
         """The packed state after an impulse at the end of the interval."""
         model, t = self.model, interval.end
-        before = model.unpack(floor(x))
-        p = interval.parameters(model, t)
+        before, p = self.packing.unpack(x), interval.parameters(model, t)
         amounts = with_finite_slopes(lambda: model.jump(index, t, before, p))
-        after = {name: value + amounts.get(name, 0.0) for name, value in before.items()}
-        # Taking all that is there may overdraw by the solver's error.
-        slack = 10 * self.integrator.rtol * model.pack(before) + self.integrator.atol
-        failure = check_state(model, t, after, BAD_IMPULSE, index=index, slack=slack)
-        return floor(model.pack(after)), failure
+        tolerances = (self.integrator.rtol, self.integrator.atol)
+        after, failure = self.packing.added(t, before, amounts, index, *tolerances)
+        return self.packing.pack(after), failure
 
     def failure(self, carry: ODEState) -> Failure:
         """The failure at the end of the run, traced to a flow where one is at fault."""
-        failure, x = carry.failure, jax.lax.stop_gradient(carry.y[0])
+        x, interval = jax.lax.stop_gradient(carry.y[0]), carry.interval
+        regrown = carry.progress.tolerance.underflow.regrown
+        given = jax.lax.stop_gradient((self, self._intensities(interval, x)))
+        # A sampler never asks for the cause, and then spends no time on this code.
+        return deferred(_diagnose, carry.failure, (*given, interval, x, regrown, carry.failure))
 
-        def diagnose() -> Failure:
-            regrown, interval = carry.progress.tolerance.underflow.regrown, carry.interval
-            compartment, place = self.model.layout.locate(jnp.argmax(regrown))
-            underflow = Failure.when(
-                regrown.any(), UNDERFLOW, time=failure.time, compartment=compartment, place=place
-            )
-            found = self._checks(interval).diagnose(failure.time, x, underflow.then(failure))
-            # A fault that is there from the start is found just after it.
-            at_once = found.time - interval.start < 1e-9 * (interval.end - interval.start)
-            return dataclasses.replace(found, time=jnp.where(at_once, interval.start, found.time))
 
-        stopped = (failure.code == STALLED) | (failure.code == STEP_LIMIT)
-        return jax.lax.cond(stopped, diagnose, lambda: failure)
+def _diagnose(given: tuple[ODEDriver, Traced, Interval, Array, Array, Failure]) -> Failure:
+    driver, intensities, interval, x, regrown, failure = given
+
+    def diagnose() -> Failure:
+        compartment, place = driver.model.layout.locate(jnp.argmax(regrown))
+        underflow = Failure.when(
+            regrown.any(), UNDERFLOW, time=failure.time, compartment=compartment, place=place
+        )
+        checks = driver._checks(interval, intensities, x)
+        found = checks.diagnose(failure.time, x[: driver.model.size], underflow.then(failure))
+        # A fault that is there from the start is found just after it.
+        at_once = found.time - interval.start < 1e-9 * (interval.end - interval.start)
+        return dataclasses.replace(found, time=jnp.where(at_once, interval.start, found.time))
+
+    stopped = (failure.code == STALLED) | (failure.code == STEP_LIMIT)
+    return jax.lax.cond(stopped, diagnose, lambda: failure)
+
+
+def _reads_time(function: Traced) -> bool:
+    """Whether a function's results depend on its first argument."""
+    program = function.program()
+    return program.inputs[0] in program.upstream(program.outputs)

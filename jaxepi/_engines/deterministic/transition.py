@@ -14,7 +14,7 @@ from jaxepi._engines.core.fluctuations import safe_sqrt
 from jaxepi._engines.core.method import Solution, Stochastic, observe, require_flows
 from jaxepi._engines.core.timeline import Interval, walk
 from jaxepi._engines.deterministic.linear_noise import AbstractMoments, LinearNoise, stow, unstow
-from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState
+from jaxepi._engines.deterministic.ode_driver import ODEDriver, ODEState, Rates
 from jaxepi._numerics.elementary import floor
 
 
@@ -59,8 +59,8 @@ class Transition(AbstractMoments):
     def advance(self, carry: ODEState, interval: Interval) -> ODEState:
         """Cross an interval."""
 
-        def field(t: Array, y: tuple[Array, ...]) -> tuple[Array, ...]:
-            return self._slopes(t, y[0], interval, jnp.hstack(self._unpacked(y)[1:]))
+        def field(rates: Rates, y: tuple[Array, ...]) -> tuple[Array, ...]:
+            return self._slopes(rates, y[0], jnp.hstack(self._unpacked(y)[1:]))
 
         return self.driver.advance(carry, interval, field)
 

@@ -3,24 +3,20 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import part_like
 from jaxepi._numerics.jaxpr import Traced
-from jaxepi._numerics.ode.crossings import Bracket, Crossing, before_switch
+from jaxepi._numerics.ode.crossings import Bracket, Crossing, Modes, before_switch
 from jaxepi._numerics.ode.error_control import Probe, Tolerance
+from jaxepi._numerics.ode.firing import Firing, watch
 from jaxepi._numerics.ode.segments import Pass, Plan, Progress, Segment
 from jaxepi._numerics.ode.solvers import Solver, Step
 from jaxepi._numerics.while_loop import choose, take
-
-# It is given each error over the error allowed.
-_CONTROLLER = diffrax.PIDController(rtol=0.0, atol=1.0, norm=optimistix.max_norm)
 
 
 class Control(eqx.Module):
@@ -32,7 +28,9 @@ class Control(eqx.Module):
     stalled: Array
     jumped: Array
     bracket: Bracket
+    modes: Modes | None
     crossing: Crossing | None
+    firing: Firing | None
     probe: Probe | None
 
 
@@ -47,28 +45,21 @@ class _Estimate(NamedTuple):
     probe: Probe | None
 
 
-class _Verdict(NamedTuple):
-    """Whether a step is kept, whether time moved in it, and whether it passed an event."""
-
-    keep: Array
-    moved: Array
-    event: Array
-    halted: Array
-    jumped: Array
-    bracket: Bracket
-    crossing: Crossing | None
-    probe: Probe | None
-
-
 class Steps(Pass):
     """A pass that chooses its own steps."""
 
     def start(self) -> Control:
         """Before the first step."""
         problem, fixed, derived = self.problem, self.fixed, self.moving is not None
-        bracket = Bracket.start(self.switches, fixed.field, fixed.start, fixed.y)
+        modes = firing = None
+        if self.switches.size:
+            modes = Modes.start(
+                self.switches, *self.switches.read(fixed.field, fixed.start, fixed.y)
+            )
+        if fixed.progress.above is not None:
+            firing = Firing.start(self.conditions, fixed.progress.above, fixed.y)
         # Even an empty interval carries the derivatives in its ends.
-        needed = (fixed.end > fixed.start) | derived
+        needed = (fixed.end > fixed.start) | (derived or firing is not None)
         if fixed.saves is not None:
             needed |= fixed.progress.saved < fixed.saves.stop
         return Control(
@@ -77,8 +68,10 @@ class Steps(Pass):
             finished=~(fixed.go & needed),
             stalled=jnp.asarray(False),
             jumped=jnp.asarray(False),
-            bracket=bracket,
-            crossing=Crossing.none(bracket.modes) if derived and self.switches.size else None,
+            bracket=Bracket(jnp.full_like(fixed.start, jnp.inf), jnp.asarray(False)),
+            modes=modes,
+            crossing=Crossing.none(modes.now) if derived and modes else None,
+            firing=firing,
             probe=Probe.start(self._from(fixed.y), self.size) if derived else None,
         )
 
@@ -87,39 +80,56 @@ class Steps(Pass):
         spent = control.progress.steps >= self.problem.max_steps
         return ~(control.finished | control.stalled | spent)
 
-    def _plan(self, control: Control, size: Array, resolution: Array) -> Plan:
+    def _sizes(self, control: Control) -> tuple[Array, Array]:
+        """The size of step to try, and the length within which an event counts as located."""
+        span, step = self.fixed.end - self.fixed.start, control.progress.step
+        # A condition that reads the time may swing while the state stands still.
+        size = jnp.where(step > 0, step, span / (1e4 if control.firing else 100))
+        return size, _shortest(control.at[0]) + 1e-10 * jnp.minimum(size, span)
+
+    def plan(self, control: Control) -> Plan:
+        """Choose the next step."""
+        control = stop_gradient(control)
         problem, (t, y), first = self.fixed, control.at, control.progress.saved
         stop, saves = self._next_stop(problem, first), problem.saves
+        size, resolution = self._sizes(control)
         size = jnp.minimum(size, problem.longest)
         if saves is not None and problem.forced:
             # A feature that shows in the saved values is not stepped over.
             ahead = take(saves.times, jnp.minimum(first + 3, len(saves.times) - 1))
-            size = jnp.minimum(size, ahead - t)
+            size = jnp.minimum(size, jnp.maximum(ahead - t, 4 * resolution))
         # Equal steps, so that no sliver is left at the end.
         left = jnp.ceil((stop - t) / jnp.maximum(size, _shortest(t) / 2))
         target = control.bracket.aim(t, jnp.where(left > 1, t + (stop - t) / left, stop))
         if self.on_time.size:
             target = before_switch(self.on_time, problem.field, t, y, target, resolution)
-        chord, shifting = None, jnp.asarray(False)
-        if (crossing := control.crossing) is not None:
-            chord = crossing.chord(self.switches, problem.field, t, y, control.bracket.dormant)
-            shifting = crossing.shifting
+        chord = aim = None
+        ordinary: Any = True
+        if (crossing := control.crossing) and control.modes:
+            chord = crossing.chord(self.switches, problem.field, t, y, control.modes.dormant)
+            ordinary = ~crossing.shifting
             target = jnp.where(
-                crossing.across, control.bracket.limit, jnp.where(shifting, t, target)
+                crossing.across, control.bracket.limit, jnp.where(ordinary, target, t)
             )
-        arrives, last = (target == stop) & ~shifting, first
+        if (firing := control.firing) and problem.events:
+            aim = firing.aim(self.conditions, problem.events, problem.field, t, y, 100 * resolution)
+            target = jnp.where(firing.busy, t, target)
+            # A step that may straddle an event leaves its saved times until after the firing.
+            ordinary &= ~firing.busy & ((target == t) | (target - t > resolution))
+        arrives, last = (target == stop) & ordinary, first
         if saves is not None and self.dense:
             last = jax.lax.while_loop(
-                lambda row: (row < saves.stop) & (take(saves.times, row) <= target) & ~shifting,
+                lambda row: (row < saves.stop) & (take(saves.times, row) <= target) & ordinary,
                 lambda row: row + 1,
                 first,
             )
         elif saves is not None:
             last = first + (arrives & (first < saves.stop))
         tolerance = control.progress.tolerance
-        return Plan(target, arrives, first, last, tolerance.absolute(y) / tolerance.rtol, chord)
+        least = None if problem.solver.dense else tolerance.absolute(y) / tolerance.rtol
+        return Plan(target, arrives, first, last, least, chord, aim)
 
-    def _probed(self, control: Control, plan: Plan) -> tuple[Segment, Step | None]:
+    def probed(self, control: Control, plan: Plan) -> tuple[Segment, Step | None]:
         """A step, and in a pass for derivatives the probe's tangent of it."""
         if control.probe is None:
             return self.move(self.problem, control.at, plan), None
@@ -153,71 +163,125 @@ class Steps(Pass):
         if probe is not None and tangent is not None:
             probed, probe = probe.judge(step.y, tangent, allowed, rtol)
             ratios = jnp.maximum(ratios, probed)
-        accurate, proposed = _adapt(self.fixed.solver, length, jnp.where(finite, ratios, jnp.inf))
+        accurate, proposed = _adapt(
+            self.fixed.solver, length, jnp.where(finite, ratios.max(), jnp.inf)
+        )
         # Across a jump, an entry that starts from 0 has the same relative error in any step.
         small = jnp.abs(step.error).max() <= rtol * jnp.abs(y).max()
         accurate |= (length <= _shortest(t)) & finite & small
         return _Estimate(raised, finite, accurate, proposed, tolerance, probe)
 
+    def _watch(
+        self, control: Control, plan: Plan, estimate: _Estimate
+    ) -> tuple[_Estimate, Array, Array]:
+        """Shorten a step that could hide a condition's brief rise, and find the first switch."""
+        assert control.firing and self.fixed.events
+        (t, y), problem = control.at, self.fixed
+        ends, length = (jnp.stack([t, plan.target]), jnp.stack([y, estimate.y])), plan.target - t
+        modes, share, hidden, bend = watch(
+            self.conditions, self.fixed.events, problem.field, *ends, control.firing.modes
+        )
+        proposed = estimate.proposed
+        if problem.forced:
+            hidden |= bend > 4
+            proposed = jnp.minimum(proposed, length / jnp.sqrt(jnp.minimum(bend, 1)))
+        hidden &= jnp.isnan(share) & (
+            length > 1e-9 * (problem.end - problem.start) + 4 * _shortest(t)
+        )
+        proposed = jnp.where(hidden, jnp.minimum(proposed, length / 2), proposed)
+        estimate = estimate._replace(accurate=estimate.accurate & ~hidden, proposed=proposed)
+        return estimate, modes, jnp.where(estimate.finite & ~control.firing.busy, share, jnp.nan)
+
     def _event_test(
-        self, control: Control, plan: Plan, step: Step, estimate: _Estimate, located: Array
-    ) -> _Verdict:
-        """Accept an accurate step, unless it passes an event that is not yet `located`."""
-        problem, bracket, crossing = self.fixed, control.bracket, control.crossing
-        functions, modes = self.switches.read(problem.field, plan.target, estimate.y)
-        passed = estimate.finite & bracket.switched(modes)
-        switched, halted = passed.any(), jnp.asarray(False)
+        self, control: Control, plan: Plan, step: Step, estimate: _Estimate
+    ) -> tuple[Control, _Estimate, Array, Array]:
+        """Accept an accurate step, unless it passes an event that is not yet located.
+
+        Returns:
+            The control with what is then known of events, whose `stalled` says whether the step
+            ends at a fault; the estimate; whether the step is kept; and whether it passed an event.
+        """
+        problem, (t, y), (_, resolution) = self.fixed, control.at, self._sizes(control)
+        modes, crossing, firing = control.modes, control.crossing, control.firing
+        length, limit, span = plan.target - t, plan.target, problem.end - problem.start
+        located, event = length <= resolution, jnp.asarray(False)
+        halted = jumped = special = busy = event
+        if firing:
+            estimate, levels, share = self._watch(control, plan, estimate)
+            event, busy = ~jnp.isnan(share), firing.busy
+            guess = t + jnp.clip(2 * share * length, 0.9 * resolution, 2 * length - resolution)
+            limit = jnp.where(event & ~located, guess, limit)
+        if modes:
+            functions, now = self.switches.read(problem.field, plan.target, estimate.y)
+            passed = estimate.finite & modes.switched(now) & ~busy
+            event |= passed.any()
         if self.checks:
-            halted = (estimate.accurate | switched) & problem.halt(plan.target, estimate.y)
-        event = switched | halted
+            halted = (estimate.accurate | event) & problem.halt(plan.target, estimate.y)
+            event |= halted
         moved = keep = jnp.where(event, located, estimate.accurate)
-        probed = keep
-        if crossing is not None:
-            assert plan.chord is not None
+        if crossing and plan.chord:
             special = crossing.shifting | crossing.across
             keep = jnp.where(special, estimate.finite, keep & ~event)
-            moved, probed = keep & ~crossing.shifting, keep & ~special
-            begun = choose(event & located, crossing.towards(modes), crossing)
+            moved = keep & ~crossing.shifting
+            begun = choose(event & located & ~busy, crossing.towards(now), crossing)
             crossing, event = choose(special, crossing.after(plan.chord), begun), event & ~special
-        jumps, soon = self._jumps(passed, step), 1e-4 * (problem.end - problem.start)
-        onward = bracket.passed(plan.target, functions, modes, jumps, soon)
-        bracket = choose(moved, onward, choose(event, bracket.overshot(plan.target), bracket))
-        # A linearised field cannot be carried across a jump, nor a derivative along a chatter.
-        jumped = problem.linearised & moved & jumps.any()
-        jumped |= (control.probe is not None) & bracket.chattering.any()
-        probe = choose(probed, estimate.probe, control.probe)
-        return _Verdict(keep, moved, event, halted, jumped, bracket, crossing, probe)
+        if firing and problem.events and plan.aim:
+            keep, moved, special = keep | busy, moved | busy, special | busy
+            onward = firing.after(
+                problem.events, plan.aim, plan.target, (y, estimate.y), levels, span
+            )
+            firing = choose(moved, onward, firing)
+            halted |= firing.fault > 0
+        if modes:
+            jumps = self._jumps(passed, step)
+            modes = choose(
+                moved, modes.passed(plan.target, functions, now, jumps, 1e-4 * span), modes
+            )
+            if firing:
+                modes = choose(busy, Modes.start(self.switches, functions, now), modes)
+            # A linearised field cannot be carried across a jump, nor a derivative along a chatter.
+            jumped = problem.linearised & moved & jumps.any()
+            jumped |= (control.probe is not None) & modes.chattering.any()
+        bracket = control.bracket.after(plan.target, moved, event, limit)
+        tolerance = choose(moved & ~busy, estimate.tolerance, control.progress.tolerance)
+        progress = dataclasses.replace(control.progress, tolerance=tolerance)
+        probe = choose(keep & ~special, estimate.probe, control.probe)
+        known = (halted | jumped, jumped, bracket, modes, crossing, firing, probe)
+        return Control(control.at, progress, control.finished, *known), estimate, keep, event
 
-    def attempt(self, control: Control) -> tuple[Control, Plan, Segment, Array]:
-        """Try a step. The last result says whether it was accepted."""
-        fixed, span = stop_gradient(control), self.fixed.end - self.fixed.start
-        t, progress = fixed.at[0], fixed.progress
-        size = jnp.where(progress.step > 0, progress.step, span / 100)
-        resolution = _shortest(t) + 1e-10 * jnp.minimum(size, span)
-        plan = self._plan(fixed, size, resolution)
-        segment, tangent = self._probed(control, plan)
-        step, length = stop_gradient(segment.step), plan.target - t
-        estimate = self._error_test(fixed, length, step, tangent)
-        verdict = self._event_test(fixed, plan, step, estimate, length <= resolution)
-
-        keep, event, proposed = verdict.keep, verdict.event, estimate.proposed
+    def judge(
+        self, control: Control, plan: Plan, segment: Segment, tangent: Step | None
+    ) -> tuple[Control, Array]:
+        """The control after a step with this tangent of the probe, and whether it was accepted."""
+        fixed, step = stop_gradient((control, dataclasses.replace(segment.step, dense=None)))
+        t, (size, _) = fixed.at[0], self._sizes(fixed)
+        estimate = self._error_test(fixed, plan.target - t, step, tangent)
+        after, estimate, keep, event = self._event_test(fixed, plan, step, estimate)
+        proposed = estimate.proposed
         size = jnp.where(keep | event, jnp.maximum(size, jnp.where(event, 0, proposed)), proposed)
-        tolerance = choose(verdict.moved, estimate.tolerance, progress.tolerance)
         saved, finished = jnp.where(keep, plan.stop, plan.first), keep & plan.arrives
         if self.saving and not self.dense:
             finished &= plan.stop == plan.first
-        broken = verdict.halted | verdict.jumped | estimate.tolerance.underflow.regrown.any()
-        reached = (segment.after[0], segment.after[1] + (estimate.y - step.y))
-        after = Control(
-            at=choose(keep, reached, control.at),
-            progress=Progress(size, progress.steps + 1, saved, tolerance),
+        if after.firing:
+            finished &= ~after.firing.busy & ~after.stalled
+        above = after.firing and after.firing.above
+        broken = after.stalled | estimate.tolerance.underflow.regrown.any()
+        reached = segment.after[1] + jnp.where(estimate.finite, estimate.y - step.y, 0.0)
+        return dataclasses.replace(
+            after,
+            at=choose(keep, (segment.after[0], reached), control.at),
+            progress=Progress(
+                size, fixed.progress.steps + 1, saved, after.progress.tolerance, above
+            ),
             finished=finished,
-            stalled=jnp.where(keep, broken, ~event & (length <= _shortest(t))),
-            jumped=verdict.jumped,
-            bracket=verdict.bracket,
-            crossing=verdict.crossing,
-            probe=verdict.probe,
-        )
+            stalled=jnp.where(keep, broken, ~event & (plan.target - t <= _shortest(t))),
+        ), keep
+
+    def attempt(self, control: Control) -> tuple[Control, Plan, Segment, Array]:
+        """Try a step. The last result says whether it was accepted."""
+        plan = self.plan(control)
+        segment, tangent = self.probed(control, plan)
+        after, keep = self.judge(control, plan, segment, tangent)
         return after, plan, segment, keep
 
 
@@ -227,9 +291,11 @@ def _shortest(t: Array) -> Array:
     return 16 * eps * jnp.abs(t) + float(eps) ** 3
 
 
-def _adapt(solver: Solver, length: Array, ratios: Array) -> tuple[Any, Any]:
-    """Whether a step's errors are small enough, and the size of the next step."""
-    zero, state = jnp.zeros_like(length), (jnp.ones_like(length), jnp.ones_like(length), False)
-    given: Any = (zero, length, zero, zero, None, ratios, solver.error_order, state)
-    keep, start, end, *_ = _CONTROLLER.adapt_step_size(*given)
-    return keep, end - start
+def _adapt(solver: Solver, length: Array, ratio: Array) -> tuple[Array, Array]:
+    """Whether a step's error, over that allowed, is small enough; and the size of the next step.
+
+    This is the elementary controller of Hairer, Nørsett and Wanner, "Solving ordinary differential
+    equations I", section II.4.
+    """
+    keep, factor = ratio < 1, 0.9 * ratio ** (-1 / solver.error_order)
+    return keep, length * jnp.clip(factor, jnp.where(keep, 1.0, 0.2), 10.0)

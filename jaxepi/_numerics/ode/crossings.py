@@ -27,58 +27,64 @@ class Bracket(eqx.Module):
     Attributes:
         limit: A time by which it seems to have happened, or infinity.
         halve: Whether the next step should go halfway there, and not all the way.
-        modes: The switches' modes now.
+    """
+
+    limit: Array
+    halve: Array
+
+    def aim(self, t: Array, target: Array) -> Array:
+        """The end of the next step, which is `target` unless an event comes first."""
+        return jnp.minimum(target, jnp.where(self.halve, t + (self.limit - t) / 2, self.limit))
+
+    def after(self, t: Array, moved: Array, event: Array, limit: Array) -> "Bracket":
+        """After a step to `t` that `moved`, or that is taken back for an event before `limit`."""
+        limit = jnp.where(event & ~moved, limit, self.limit)
+        limit = jnp.where(moved & (t >= limit), jnp.inf, limit)
+        return Bracket(limit, ~moved & (event | self.halve))
+
+
+class Modes(eqx.Module):
+    """What is known of the field's switches.
+
+    Attributes:
+        now: Their modes.
         dormant: Switches on the state that have stood exactly at their level from the start. They
             guard against 0/0 in an empty group, and are not crossed as it fills.
         jumped: When the field last jumped at each switch on the state.
         chatter: How often it has lately done so again at once.
     """
 
-    limit: Array
-    halve: Array
-    modes: Array
+    now: Array
     dormant: Array
     jumped: Array
     chatter: Array
 
     @staticmethod
-    def start(switches: Switches, field: Traced, t: Array, y: Array) -> "Bracket":
-        """At the start of an interval."""
-        functions, modes = switches.read(field, t, y)
+    def start(switches: Switches, functions: Array, modes: Array) -> "Modes":
+        """At the start of an interval, or after a reset."""
         dormant, never = (functions == 0) & switches.on_state, jnp.full_like(modes, -jnp.inf)
-        limit, halve = jnp.full_like(t, jnp.inf), jnp.asarray(False)
-        return Bracket(limit, halve, modes, dormant, never, jnp.zeros_like(modes))
+        return Modes(modes, dormant, never, jnp.zeros_like(modes))
 
     @property
     def chattering(self) -> Array:
         """Which switches jump back and forth too fast to be located, as in a sliding mode."""
         return self.chatter >= 16
 
-    def aim(self, t: Array, target: Array) -> Array:
-        """The end of the next step, which is `target` unless an event comes first."""
-        return jnp.minimum(target, jnp.where(self.halve, t + (self.limit - t) / 2, self.limit))
-
     def switched(self, modes: Array) -> Array:
         """Which switches have been passed, if these are the modes."""
-        return (modes != self.modes) & ~self.dormant & ~self.chattering
+        return (modes != self.now) & ~self.dormant & ~self.chattering
 
     def passed(
         self, t: Array, functions: Array, modes: Array, jumps: Array, soon: Array
-    ) -> "Bracket":
+    ) -> "Modes":
         """After a step to `t` is accepted, in which the field `jumps` at some switches."""
         chatter = jnp.where(t - self.jumped < soon, self.chatter + 1, self.chatter * 0.9)
-        return Bracket(
-            limit=jnp.where(t >= self.limit, jnp.inf, self.limit),
-            halve=jnp.asarray(False),
-            modes=modes,
+        return Modes(
+            now=modes,
             dormant=self.dormant & (functions == 0),
             jumped=jnp.where(jumps, t, self.jumped),
             chatter=jnp.where(jumps, chatter, self.chatter),
         )
-
-    def overshot(self, t: Array) -> "Bracket":
-        """After a step to `t` is taken back, because it passed an event."""
-        return dataclasses.replace(self, limit=t, halve=jnp.asarray(True))
 
 
 def before_switch(

@@ -1,25 +1,34 @@
 """Adaptive integration across one interval, and its derivatives.
 
-diffrax's solver, step-size controller and interpolant are driven step by step. `diffeqsolve` is not
-called, because its run-time checks are host callbacks, which keep a program out of the compilation
-cache; and because it chooses steps for the values alone.
+diffrax's solvers are driven step by step. `diffeqsolve` is not called, because its run-time checks
+are host callbacks, which keep a program out of the compilation cache; and because it chooses steps
+for the values alone.
 
-Derivatives come from a pass of their own, whose steps are accurate for them too. Forward mode
-carries the tangent along it, and reverse mode records its steps and goes back through them.
+A pass for derivatives takes steps that are accurate for them too. Forward mode carries the tangents
+along it, and reverse mode records its steps and goes back through them.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike
 
-from jaxepi._numerics.autodiff import is_differentiated, part_like, with_derivatives
+from jaxepi._numerics.autodiff import bounded, is_differentiated, part_like, with_derivatives
+from jaxepi._numerics.deferred import deferred
+from jaxepi._numerics.forward_mode import in_spare_direction
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.adaptive_steps import Control, Steps
+from jaxepi._numerics.ode.error_control import Probe
+from jaxepi._numerics.ode.firing import Firing, condition_switches
 from jaxepi._numerics.ode.segments import Plan, Problem, Progress, Segment
+from jaxepi._numerics.ode.solvers import Step
+from jaxepi._numerics.types import PyTree
 from jaxepi._numerics.while_loop import backward_pass, blank_tape, choose, put, take, while_writing
 
 # How many numbers a tape may hold. A larger one would split a small model's sampler, which the CPU
@@ -35,12 +44,36 @@ class Outcome(eqx.Module):
     stalled: Array
     jumped: Array
     exhausted: Array
+    firing: Firing | None
 
 
-def integrate(problem: Problem) -> tuple[Array, Array | None, Outcome]:
-    """The value at the end, the table with the interval's rows filled in, and the outcome."""
-    (y, table), outcome = with_derivatives(_values, _tangents, _cotangents, problem, _without_table)
+def integrate(problem: Problem, spare: ArrayLike) -> tuple[Array, Array | None, Outcome]:
+    """The value at the end, the table with the interval's rows filled in, and the outcome.
+
+    `spare` is what `with_sensitivities` gave, or 0.
+    """
+    passes = (_run, _tangents, _cotangents)
+    (y, table), outcome = with_derivatives(*passes, problem, _without_table, _together, spare)
     return y, table, outcome
+
+
+def _run(problem: Problem, moving: Problem | None) -> tuple[Any, Outcome, Any]:
+    if moving is not None:
+        return _values(problem, moving)
+    no, above = np.False_, problem.progress.above
+    firing = problem.events and Firing.start(condition_switches(problem.events), above, problem.y)
+    outcome = Outcome(problem.start, problem.progress, no, no, no, firing)
+    like = ((problem.y, problem.saves and problem.saves.table), outcome, None)
+    return deferred(lambda problem: _values(problem, None), like, problem)
+
+
+def _outcome(end: Control, derived: bool) -> Outcome:
+    jumped, time = end.jumped, end.at[0]
+    if derived and end.modes:
+        jumped |= end.modes.chattering.any()
+        time = jnp.where(jumped & ~end.jumped, end.modes.jumped.max(), time)
+    exhausted = ~end.finished & ~end.stalled
+    return Outcome(time, end.progress, end.stalled | jumped, jumped, exhausted, end.firing)
 
 
 def _without_table(problem: Problem) -> Problem:
@@ -49,15 +82,15 @@ def _without_table(problem: Problem) -> Problem:
     return eqx.tree_at(lambda p: p.saves.table, problem, replace_fn=jnp.zeros_like)
 
 
-def _fill(table: Array | None, plan: Plan, wanted: Array, row: Any) -> Array | None:
-    """The table with `row(index)` at each saved time that a step passes, if they are `wanted`."""
-    if table is None:
-        return None
+def _fill(tables: PyTree, plan: Plan, wanted: Array, row: Callable[[Array], PyTree]) -> PyTree:
+    """The tables with `row(index)` at each saved time that a step passes, if they are `wanted`."""
+    if not (leaves := jax.tree.leaves(tables)):
+        return tables
 
-    def write(index: Array, table: Array, active: Array) -> tuple[Array, Array]:
-        return index + 1, put(table, jnp.where(active, index, len(table) - 1), row(index))
+    def write(index: Array, tables: PyTree, active: Array) -> tuple[Array, PyTree]:
+        return index + 1, put(tables, jnp.where(active, index, len(leaves[0]) - 1), row(index))
 
-    return while_writing(lambda index: wanted & (index < plan.stop), write, plan.first, table)[1]
+    return while_writing(lambda index: wanted & (index < plan.stop), write, plan.first, tables)[1]
 
 
 def _length(problem: Problem) -> int:
@@ -93,17 +126,13 @@ def _values(problem: Problem, moving: Problem | None) -> tuple[Any, Outcome, Any
     tables = (problem.saves and problem.saves.table, tape)
     carry = (first, jnp.zeros((), int))
     (end, count), (table, tape) = while_writing(lambda c: steps.more(c[0]), attempt, carry, tables)
-    jumped = end.jumped | ((moving is not None) & end.bracket.chattering.any())
-    time = jnp.where(jumped & ~end.jumped, jnp.max(end.bracket.jumped, initial=-jnp.inf), end.at[0])
-    outcome = Outcome(
-        time, end.progress, end.stalled | jumped, jumped, ~end.finished & ~end.stalled
-    )
+    outcome = _outcome(end, moving is not None)
     return (end.at[1], table), outcome, (tape, count) if recording else None
 
 
 def _again(problem: Problem, outcome: Outcome) -> Problem:
     """The problem for a pass for derivatives, which goes only as far as the values did."""
-    outcome, failed = jax.lax.stop_gradient(outcome), outcome.stalled | outcome.exhausted
+    outcome, failed = stop_gradient(outcome), outcome.stalled | outcome.exhausted
     saves = problem.saves and dataclasses.replace(problem.saves, stop=outcome.progress.saved)
     return dataclasses.replace(
         problem,
@@ -124,44 +153,75 @@ def _spoiled(end: Control, outcome: Outcome) -> Array:
 def _varied(moving: Problem) -> Any:
     """The parts of a problem that a step and a saved row read."""
     saves = moving.saves
-    return moving.field, moving.end, saves and (saves.times, saves.read)
+    return moving.field, moving.events, moving.end, saves and (saves.times, saves.read)
 
 
 def _with(problem: Problem, varied: Any) -> Problem:
-    field, end, saving = eqx.combine(varied, _varied(problem))
+    field, events, end, saving = eqx.combine(varied, _varied(problem))
     saves = problem.saves and dataclasses.replace(problem.saves, times=saving[0], read=saving[1])
-    return dataclasses.replace(problem, field=field, end=end, saves=saves)
+    return dataclasses.replace(problem, field=field, events=events, end=end, saves=saves)
+
+
+def _forward(problem: Problem, tangents: Problem, spare: Array | None) -> Any:
+    """The last control, its value's tangent, and the table beside its own.
+
+    If there is a `spare` direction, the probe goes in it, and this is the pass for the values too.
+    """
+    steps, along = Steps(problem, tangents, checks=spare is not None), _varied(tangents)
+    point = part_like(along, _varied(problem))
+    if spare is not None:
+        along = (choose(spare, Probe.direction(steps.moving), along[0]), *along[1:])
+
+    def attempt(carry: tuple[Control, Any], tables: Any, active: Array) -> Any:
+        before, (by_t, by_y) = carry
+        plan, real = steps.plan(before), before.at if steps.timed else (None, before.at[1])
+
+        def move(varied: Any, real: Any) -> tuple[Any, Segment]:
+            segment = steps.move(_with(problem, varied), eqx.combine(real, before.at), plan)
+            return (steps.varying(segment), segment.step.error), segment
+
+        start = by_y if spare is None else jnp.where(spare, before.probe.tangent, by_y)  # type: ignore[union-attr]
+        found = jax.jvp(move, (point, real), (along, (by_t, start)), has_aux=True)
+        (varying, _), (moved, error), segment = found
+        if spare is None:
+            probed = steps.probed(before, plan)[1]
+        else:
+            probed = in_spare_direction(stop_gradient(Step(moved.step.y, error, None, None)))
+        control, keep = steps.judge(before, plan, segment, probed)
+
+        def row(index: Array) -> tuple[Array, Array]:
+            def read(varied: Any, varying: Segment) -> Array:
+                return steps.row(_with(problem, varied), eqx.combine(varying, segment), plan, index)
+
+            return jax.jvp(read, (point, varying), (along, moved))
+
+        after = choose(keep, (moved.after[0], bounded(moved.after[1])), (by_t, by_y))
+        return (control, after), _fill(tables, plan, active & keep, row)
+
+    def given(tangent: Array | None, like: Array) -> Array:
+        tangent = jnp.zeros_like(like) if tangent is None else tangent
+        # If it differs by direction from the start, JAX goes through the loop's code only once.
+        return tangent if spare is None else jnp.where(spare, 0.0, tangent)
+
+    first = (
+        given(tangents.start, problem.start) if steps.timed else None,
+        given(tangents.y, problem.y),
+    )
+    tables = (None, None)
+    if problem.saves and tangents.saves:
+        tables = (problem.saves.table, given(tangents.saves.table, problem.saves.table))
+    carry = (steps.start(), first)
+    (end, (_, y)), tables = while_writing(lambda c: steps.more(c[0]), attempt, carry, tables)
+    return end, y, tables
+
+
+def _together(problem: Problem, tangents: Problem, spare: Array) -> Any:
+    end, y, (table, by_table) = _forward(problem, tangents, spare)
+    return (end.at[1], table), _outcome(end, True), (y, by_table)
 
 
 def _tangents(problem: Problem, outcome: Outcome, tangents: Problem) -> tuple[Array, Array | None]:
-    problem = _again(problem, outcome)
-    steps, along = Steps(problem, tangents), _varied(tangents)
-    point = part_like(along, _varied(problem))
-
-    def attempt(carry: tuple[Control, Any], table: Any, active: Array) -> Any:
-        before, tangent = carry
-        control, plan, _, keep = steps.attempt(before)
-
-        def move(varied: Any, at: Any) -> Segment:
-            return steps.move(_with(problem, varied), at, plan)
-
-        segment, moved = jax.jvp(move, (point, before.at), (along, tangent))
-
-        def row(index: Array) -> Array:
-            def read(varied: Any, segment: Segment) -> Array:
-                return steps.row(_with(problem, varied), segment, plan, index)
-
-            return jax.jvp(read, (point, segment), (along, moved))[1]
-
-        return (control, choose(keep, moved.after, tangent)), _fill(table, plan, active & keep, row)
-
-    def given(tangent: Array | None, like: Array) -> Array:
-        return jnp.zeros_like(like) if tangent is None else tangent
-
-    first = (given(tangents.start, problem.start), given(tangents.y, problem.y))
-    table = problem.saves and given(tangents.saves.table, problem.saves.table)  # type: ignore[union-attr]
-    carry = (steps.start(), first)
-    (end, (_, y)), table = while_writing(lambda c: steps.more(c[0]), attempt, carry, table)
+    end, y, (_, table) = _forward(_again(problem, outcome), tangents, None)
     factor = _spoiled(end, outcome)
     if table is not None:
         table = jax.lax.cond(factor == 1, lambda table: table, lambda table: table * factor, table)
@@ -207,12 +267,7 @@ def _cotangents(
             both = (by_varied, by_segment)
             by_varied, by_segment = jax.lax.fori_loop(plan.first, plan.stop, row, both)
         gained, (by_t, by_y) = pull(by_segment)
-        # With nobody infected, the effect of one case grows without bound, and ∞ × 0 is NaN.
-        largest = float(jnp.finfo(float).max) ** 0.8
-        return add(by_varied, gained), (
-            by_t,
-            jnp.where(jnp.abs(by_y) > largest, largest * jnp.sign(by_y), by_y),
-        )
+        return add(by_varied, gained), (by_t, bounded(by_y))
 
     totals = (jax.tree.map(jnp.zeros_like, point), (jnp.zeros(()) if steps.timed else None, by_y))
     options: Any = {
@@ -222,11 +277,13 @@ def _cotangents(
     }
     totals, end = backward_pass(steps.more, advance, undo, steps.start(), totals, **options)
     factor = jnp.where(whole, 1.0, _spoiled(end, outcome))
-    (field, by_end, saving), (start, y) = jax.tree.map(lambda each: each * factor, totals)
+    (field, events, by_end, saving), (start, y) = jax.tree.map(lambda each: each * factor, totals)
     found = jax.tree.map(jnp.zeros_like, wanted)
     saves = found.saves and dataclasses.replace(
         found.saves, times=saving[0], read=saving[1], table=part_like(found.saves.table, by_table)
     )
     y = part_like(wanted.y, y)
     start = None if wanted.start is None else start
-    return dataclasses.replace(found, field=field, start=start, end=by_end, y=y, saves=saves)
+    return dataclasses.replace(
+        found, field=field, events=events, start=start, end=by_end, y=y, saves=saves
+    )

@@ -12,6 +12,7 @@ from jaxepi._numerics.autodiff import part_like
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.crossings import Chord
 from jaxepi._numerics.ode.error_control import Tolerance
+from jaxepi._numerics.ode.firing import Aim, Events, condition_switches
 from jaxepi._numerics.ode.solvers import Solver, Step
 from jaxepi._numerics.ode.switches import BANDS, EVERY, Switches
 from jaxepi._numerics.while_loop import take
@@ -24,12 +25,14 @@ class Progress(eqx.Module):
         step: The step size to try; 0 until it is known.
         steps: How many steps have been tried.
         saved: How many of the saved times have been passed.
+        above: Which of the events' conditions were above zero when last looked at.
     """
 
     step: Array
     steps: Array
     saved: Array
     tolerance: Tolerance
+    above: Array | None
 
 
 class Saves(eqx.Module):
@@ -69,6 +72,7 @@ class Problem(eqx.Module):
     longest: Array
     progress: Progress
     saves: Saves | None
+    events: Events | None
     solver: Solver = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     intervals: int = eqx.field(static=True)
@@ -92,8 +96,9 @@ class Plan(eqx.Module):
     arrives: Array
     first: Array
     stop: Array
-    least: Array
+    least: Array | None
     chord: Chord | None
+    aim: Aim | None
     stages: Array | None = None
 
 
@@ -123,6 +128,7 @@ class Pass:
         self.on_time = Switches(problem.field, on_state=())
         every = moving is not None or problem.linearised
         self.switches = Switches(problem.field, EVERY if every else BANDS)
+        self.conditions: Any = problem.events and condition_switches(problem.events)
         self.dense = self.saving and problem.solver.dense
         self.moving: Any = None
         self.timed = False
@@ -131,7 +137,9 @@ class Pass:
             # An interpolant's slope in time is less accurate than its value.
             times = [moving.start, moving.end, moving.saves and moving.saves.times]
             self.dense &= all(each is None for each in times)
-            self.timed = bool(self.switches.size) or any(each is not None for each in times)
+            self.timed = bool(self.switches.size or problem.events) or any(
+                each is not None for each in times
+            )
 
     def varying(self, segment: Segment) -> Segment:
         """The part of a segment that has derivatives in this pass."""
@@ -158,13 +166,16 @@ class Pass:
         end = jnp.where(plan.arrives, self._next_stop(problem, plan.first), plan.target)
         if chord is not None:
             end = chord.end(self.switches, problem.field, t, y, end)
-
+        if plan.aim and problem.events:
+            end = plan.aim.end(self.conditions, problem.events, t, y, end)
         held = None if chord is None else chord.held
 
         def field(t: Array, y: Array) -> Array:
             return self.switches.field(problem.field, t, y, held)
 
         step = problem.solver.step(field, t, end, self._from(y), plan.least, plan.stages)
+        if plan.aim and problem.events:
+            step = dataclasses.replace(step, y=plan.aim.fired(problem.events, end, step.y))
         segment = Segment(at, (end, step.y), step)
         if not self.saving or y.size == n:
             return segment

@@ -12,13 +12,27 @@ import optimistix
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._numerics.while_loop import take
+from jaxepi._numerics.elementary import polynomial
+from jaxepi._numerics.while_loop import put, take
 
 Field = Callable[[Array, Array], Array]
 
 _NAMED = {"explicit": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
 # Explicit, with their last stage at the result. The others' interpolants are less accurate.
 _DENSE = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Bosh3)
+# Tsitouras, "Runge-Kutta pairs of order 5(4) satisfying only the first column simplifying
+# assumption": each stage's weight in the interpolant, by powers of the step's fraction from 1.
+_TSITOURAS = np.array(
+    [
+        [1.0, -2.763706197274826, 2.9132554618219126, -1.0530884977290216],
+        [0.0, 0.1317, -0.2234, 0.1017],
+        [0.0, 3.9302962368947516, -5.941033872131505, 2.490627285651253],
+        [0.0, -12.411077166933676, 30.33818863028232, -16.548102889244902],
+        [0.0, 37.50931341651104, -88.1789048947664, 47.37952196281928],
+        [0.0, -27.896526289197286, 65.09189467479366, -34.87065786149661],
+        [0.0, 1.5, -4.0, 2.5],
+    ]
+)
 
 
 class Step(eqx.Module):
@@ -33,7 +47,7 @@ class Step(eqx.Module):
 
     y: Array
     error: Array
-    slope: Array
+    slope: Any
     dense: Any
 
 
@@ -83,7 +97,7 @@ class Solver:
         t0: Array,
         t1: Array,
         y: Array,
-        least: Array,
+        least: Any,
         stages: Array | None = None,
     ) -> Step:
         """Step from `t0` to `t1`, which may be equal. Entries below `least` count as that size.
@@ -97,6 +111,8 @@ class Solver:
 
         if stages is not None:
             return _replay(self.solver.tableau, scaled, y, stages)
+        if self.dense:
+            return _explicit(self.solver.tableau, scaled, y)
         if isinstance(self.solver, diffrax.AbstractERK):
             after, error, dense = self._step(lambda u, y, args: scaled(u, y), y)
             return Step(after, error, dense["k"][0], dense)
@@ -113,12 +129,15 @@ class Solver:
 
     def interpolate(self, step: Step, fraction: Array) -> Array:
         """The value part of the way through a step."""
+        if type(self.solver) is diffrax.Tsit5:
+            weights = fraction * polynomial(fraction, _TSITOURAS.T.astype(step.y.dtype))
+            return step.dense["y0"] + _weighted(weights, step.dense["k"])
         return self.solver.interpolation_cls(t0=0.0, t1=1.0, **step.dense).evaluate(fraction)
 
 
-def _prepared(solver: Any, rtol: float, outermost: bool = True) -> Any:
+def _prepared(solver: Any, rtol: float) -> Any:
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol, False))
+        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol))
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         solver = eqx.tree_at(
             lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
@@ -126,18 +145,43 @@ def _prepared(solver: Any, rtol: float, outermost: bool = True) -> Any:
             (rtol, rtol, optimistix.max_norm),
         )
     if isinstance(solver, diffrax.AbstractRungeKutta):
-        # The default loop over stages allows no forward mode. A replayed one needs no other.
-        kind = "lax" if type(solver) in _DENSE and outermost else "bounded"
-        solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda v: v is None)
+        # The default loop over stages allows no forward mode.
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda v: v is None)
     return solver
+
+
+def _butcher(tableau: Any, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The stages' times; and for each, the weights of the next one's input, or of the result."""
+    nodes = np.concatenate([[tableau.c1], tableau.c]).astype(dtype)
+    weights = np.zeros((len(nodes), len(nodes)), dtype)
+    for row, values in enumerate([*tableau.a_lower, tableau.b_sol]):
+        weights[row, : len(values)] = values
+    return nodes, weights
+
+
+def _weighted(weights: Any, slopes: Array) -> Array:
+    return (weights[:, None] * slopes).sum(0)
+
+
+def _explicit(tableau: Any, field: Field, y: Array) -> Step:
+    """A step by an explicit tableau, in a fifth of the code that diffrax's general one takes."""
+    nodes, weights = _butcher(tableau, y.dtype)
+
+    def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+        (at, slopes), (index, node, weights) = carry, row
+        slopes = put(slopes, index, field(node, at))
+        return (y + _weighted(weights, slopes), slopes), None
+
+    # These zeros have the tangents of `y`, so JAX goes through the loop's code only once.
+    first = (y, jnp.broadcast_to(0 * y, (len(nodes), y.size)))
+    (after, k), _ = jax.lax.scan(stage, first, (np.arange(len(nodes)), nodes, weights))
+    error = _weighted(tableau.b_error.astype(y.dtype), k)
+    return Step(after, error, k[0], {"y0": y, "y1": after, "k": k})
 
 
 def _replay(tableau: Any, field: Field, y: Array, slopes: Array) -> Step:
     """A step whose slopes are known, for its adjoint: no stage has to be worked out again."""
-    stages = len(slopes)
-    weights = np.zeros((stages, stages), y.dtype)
-    for row, values in enumerate([*tableau.a_lower, tableau.b_sol]):
-        weights[row, : len(values)] = values
+    nodes, weights = _butcher(tableau, y.dtype)
 
     # Each stage's input is carried, or the compiler would sum it again for every compartment.
     def stage(carry: tuple[Array, Array], column: Any) -> tuple[tuple[Array, Array], Array]:
@@ -146,7 +190,7 @@ def _replay(tableau: Any, field: Field, y: Array, slopes: Array) -> Step:
         sums += weights[:, None] * k
         return (y + take(sums, index), sums), k
 
-    columns = (np.arange(stages), weights.T, np.concatenate([[tableau.c1], tableau.c]), slopes)
+    columns = (np.arange(len(nodes)), weights.T, nodes, slopes)
     (after, _), k = jax.lax.scan(stage, (y, jnp.zeros_like(slopes)), columns)
     return Step(after, jnp.zeros_like(y), k[0], {"y0": y, "y1": after, "k": k})
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi._numerics.jaxpr import Operation, Program, Traced
+from jaxepi._numerics.jaxpr import Operation, Traced
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _STAIRS = ("sign", "floor", "ceil", "round", "convert_element_type")
@@ -21,6 +21,8 @@ _OTHERS = ("max", "min", "abs", "rem", "searchsorted", "argmax", "argmin")
 EVERY = (*_COMPARISONS, *_STAIRS, *_OTHERS)
 # These can mark a band of states, which a step could pass without any sign of error.
 BANDS = (*_COMPARISONS, "abs", "searchsorted")
+# All but the corners, at which equal values would pass each other by rounding.
+LEVELS = tuple(name for name in EVERY if name not in ("max", "min"))
 
 
 def _parts(operation: Operation, operands: list[Any]) -> tuple[Any, Any, Callable[[Any], Any]]:
@@ -60,7 +62,7 @@ class Switches:
     """
 
     def __init__(self, field: Traced, on_state: tuple[str, ...]) -> None:
-        self.program = program = Program(field)
+        self.program = program = field.program()
         by_time, by_state = (program.downstream([each]) for each in program.inputs)
         varying = program.upstream(program.outputs) & (by_time | by_state)
         self.slices: dict[int, slice] = {}

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi._engines.deterministic import ode
+from jaxepi._numerics.ode.solvers import Solver
 
 N, GAMMA = 1000.0, 0.1
 SIS = je.Model(
@@ -34,19 +36,35 @@ def decay(hazard, **parameters):
     return je.Model(["X"], parameters, {"X": 100}, {"loss": je.Flow("X", None, hazard)})
 
 
-@pytest.mark.parametrize("solver", ["explicit", "stiff", diffrax.Dopri5()])
-def test_the_gradient_at_rest_after_a_burn_in_and_with_nobody_infected(solver):
-    gradient = jax.jit(jax.grad(lambda point, times: infected(point, times, je.ODE(solver))[1]))
+@pytest.fixture
+def engine(monkeypatch):
+    """An ODE that takes derivatives as it does in `inputs`: "few", or "many"."""
+
+    def make(inputs, solver="explicit"):
+        if inputs == "few":
+            return je.ODE(solver)
+        monkeypatch.setattr(ode, "few_inputs", lambda states, results: 0)
+        return je.ODE(solver, max_steps=999_999)  # It must share no trace with the usual one.
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("inputs", "solver"), [("few", "explicit"), ("few", "stiff"), ("many", diffrax.Dopri5())]
+)
+def test_the_gradient_at_rest_after_a_burn_in_and_with_nobody_infected(engine, inputs, solver):
+    method = engine(inputs, solver)
+    gradient = jax.jit(jax.grad(lambda point, times: infected(point, times, method)[1]))
     for first, end in [(2000 / 3, 100), (2000 / 3, 5000), (1, 5000), (0, 100)]:
         point, times = jnp.array([0.3, first]), jnp.array([0.0, end, end + 1])
         expected = jax.grad(logistic)(point, times[1])
         np.testing.assert_allclose(gradient(point, times), expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_at_rest(outer):
-    point, times = jnp.array([0.3, 2000 / 3]), jnp.array([0.0, 10, 100])
-    found = jax.jit(outer(jax.grad(lambda point: infected(point, times).sum())))(point)
+@pytest.mark.parametrize("inputs", ["few", "many"])
+def test_second_derivatives_at_rest(engine, inputs):
+    point, times, method = jnp.array([0.3, 2000 / 3]), jnp.array([0.0, 10, 100]), engine(inputs)
+    found = jax.jit(jax.jacrev(jax.grad(lambda point: infected(point, times, method).sum())))(point)
     expected = jax.hessian(lambda point: logistic(point, times).sum())(point)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
@@ -103,7 +121,7 @@ def test_strata_that_run_out_at_one_time_each_keep_their_own_derivative():
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
-def test_jumps_in_time_are_found_and_differentiated():
+def test_jumps_in_time_are_found_and_differentiated(engine):
     def hazard(t, x, p):
         brief = jnp.where((t > 20) & (t < 20 + p.length), 5, 0)
         weekdays = jnp.where(t % p.week < 5, 0.1, 0)
@@ -111,26 +129,31 @@ def test_jumps_in_time_are_found_and_differentiated():
 
     point = {"length": 0.01, "week": 7.0, "start": 25.0}
     model = decay(hazard, **point)
-    left = jax.value_and_grad(lambda p: jnp.log(je.simulate(model, [0, 30], params=p)["X"][-1]))
+    method = engine("many")
+    left = jax.value_and_grad(
+        lambda p: jnp.log(je.simulate(model, [0, 30], method, params=p)["X"][-1])
+    )
     value, gradient = left(point)
     assert value == pytest.approx(np.log(100) - 0.05 - 2.2 - 1)
     assert gradient == pytest.approx({"length": -5, "week": 0.4, "start": 0.2})
 
 
-def test_a_long_run_is_swept_back_from_checkpoints_under_vmap():
+def test_a_long_run_is_swept_back_from_checkpoints_under_vmap(engine):
     model = decay(lambda t, x, p: p.k * (1 + jnp.cos(t)), k=1)
     times, rates = np.linspace(0, 600, 7), jnp.array([1e-3, 0.1, 0.5])
 
     def total(k):
-        return jnp.log(je.simulate(model, times, params={"k": k})["X"]).sum()
+        return jnp.log(je.simulate(model, times, engine("many"), params={"k": k})["X"]).sum()
 
     found = jax.jit(jax.vmap(jax.grad(total)))(rates)
     np.testing.assert_allclose(found, -(times + np.sin(times)).sum(), rtol=1e-5)
 
 
-def test_the_derivative_in_a_saved_time_is_the_slope_there():
+def test_the_derivative_in_a_saved_time_is_the_slope_there(engine):
     model = decay(0.5)
-    found = jax.jacfwd(lambda times: je.simulate(model, times)["X"])(jnp.array([1.0, 2, 4]))
+    found = jax.jacfwd(lambda times: je.simulate(model, times, engine("many"))["X"])(
+        jnp.array([1.0, 2, 4])
+    )
     slopes = -50 * np.exp([-0.5, -1.5])
     expected = [[0, 0, 0], [-slopes[0], slopes[0], 0], [-slopes[1], 0, slopes[1]]]
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
@@ -157,3 +180,20 @@ def test_a_compartment_clipped_at_zero_keeps_its_whole_slope():
     model = je.Model(["I"], flows={"new": je.Inflow("I", lambda t, x, p: jnp.clip(x.I, 0, 5))})
     slope = jax.grad(lambda first: je.simulate(model, [0, 2], initial={"I": first})["I"][-1])(0.0)
     assert slope == pytest.approx(np.exp(2))
+
+
+def test_a_step_and_its_interpolant_are_those_of_diffrax():
+    def field(t, y, _=None):
+        return jnp.cos(t) * y**2
+
+    y, own, peer = jnp.array([0.3, 0.5]), Solver("explicit", 1e-7), diffrax.Tsit5()
+
+    @jax.jit
+    def both():
+        step = own.step(field, jnp.zeros(()), jnp.ones(()), y, None)
+        given = (diffrax.ODETerm(field), 0.0, 1.0, y, None)
+        after, error, dense, *_ = peer.step(*given, peer.init(*given), False)
+        between = peer.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate(0.37)
+        return (step.y, step.error, own.interpolate(step, 0.37)), (after, error, between)
+
+    np.testing.assert_allclose(*both(), rtol=0, atol=1e-13)

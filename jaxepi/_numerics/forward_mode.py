@@ -1,0 +1,107 @@
+"""Gradients by forward sensitivities, for a solve that depends on few numbers.
+
+Reverse mode needs three loops: the solve, the solve again from checkpoints, and the way back. With
+few inputs, one loop that carries a tangent for each is faster, and far smaller to compile. Its
+Jacobian then serves every mode and order of differentiation.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+from jaxtyping import Array
+
+from jaxepi._numerics.autodiff import bounded, jvp_in, no_change
+from jaxepi._numerics.jaxpr import Traced, contains, is_real
+from jaxepi._numerics.types import PyTree
+
+Solve = Callable[[list[Array], Array], tuple[PyTree, PyTree]]
+
+
+def few_inputs(states: int, results: int) -> int:
+    """The most inputs for which forward sensitivities pay, with so many states and results."""
+    return min(max(160 // states - 1, 3), 12, 2**22 // max(results, 1))
+
+
+def with_sensitivities(solve: Callable[[Array], tuple[PyTree, PyTree]], most: int) -> Any:
+    """`solve(spare)`: real arrays, and notes that have no derivative.
+
+    Its derivatives in at most so many numbers, among those that it closes over, are found together
+    under `vmap`, with one spare direction that comes first. `spare` is 0, and then has a tangent
+    of 1 in that direction alone; so a loop can tell that it is to carry the tangents itself.
+    """
+    traced = Traced.of(solve, np.zeros(()))
+    if contains(traced.code.jaxpr, "custom_vjp_call"):
+        return traced(np.zeros(()))
+
+    def run(consts: list[Array], spare: Array) -> tuple[PyTree, PyTree]:
+        return Traced(consts, traced.code, traced.structure)(spare)
+
+    return _differentiable(run, most)(traced.consts)
+
+
+def _differentiable(solve: Solve, most: float) -> Callable[[list[Array]], Any]:
+    zero: Any = np.zeros(())
+    function = jax.custom_jvp(lambda inputs: solve(inputs, zero))
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        [inputs], [given] = primals, tangents
+        moving = [i for i, t in enumerate(given) if type(t) is not SymbolicZero]
+        moving = [i for i in moving if is_real(inputs[i])]
+        vectors, count = [given[i] for i in moving], sum(jnp.size(inputs[i]) for i in moving)
+        if 0 < count <= most:
+            # Reverse mode cannot go back through that loop, so higher orders go forward too.
+            both, notes = _differentiable(partial(_jacobian, solve, moving), math.inf)(inputs)
+            along = jnp.concatenate([each.ravel() for each in vectors])
+            result = jax.tree.map(lambda each: each[0], both)
+            tangent = jax.tree.map(
+                lambda each: (jnp.moveaxis(each[1:], 0, -1) * along).sum(-1), both
+            )
+        else:
+            result, tangent, notes = jvp_in(
+                lambda at: solve(at, zero), inputs, moving, vectors, True
+            )
+        return (result, notes), (tangent, no_change(notes))
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def _jacobian(solve: Solve, moving: list[int], inputs: list[Array], _: Array) -> Any:
+    """The result, stacked on its derivative in each entry of the moving inputs; and the notes."""
+    point, moving = [*inputs, np.zeros(())], [len(inputs), *moving]
+    sizes = [np.size(point[i]) for i in moving]
+    columns = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+    directions = [
+        jnp.asarray(each.reshape(sum(sizes), *np.shape(point[i])), jnp.result_type(point[i]))
+        for i, each in zip(moving, columns, strict=True)
+    ]
+    push = partial(jvp_in, lambda at: solve(at[:-1], at[-1]), point, moving, has_aux=True)
+    result, slopes, notes = jax.vmap(push, out_axes=(None, 0, None))(directions)
+
+    def stacked(value: Array, slopes: Array) -> Array:
+        spare = (np.arange(len(slopes)) == 0).reshape(-1, *[1] * value.ndim)
+        return jnp.where(spare, value, bounded(slopes))
+
+    return jax.tree.map(stacked, result, slopes), notes
+
+
+def in_spare_direction(tangents: PyTree) -> PyTree:
+    """The tangents of the spare direction, for every direction to see."""
+    return jax.tree.map(_first.bind, tangents)
+
+
+# It lasts only until the `vmap` over directions meets it.
+_first = Primitive("jaxepi_first_direction")
+_first.def_abstract_eval(lambda tangent: tangent)
+batching.primitive_batchers[_first] = lambda operands, axes: (
+    jax.lax.index_in_dim(operands[0], 0, axes[0], keepdims=False),
+    None,
+)
