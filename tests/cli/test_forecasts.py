@@ -77,8 +77,8 @@ def test_a_forecast_goes_on_weekly_under_each_scenario(folder):
     assert main(["fit", "flu.toml"]) == 0
     assert main(["forecast", "flu.toml", "--out", "ahead"]) == 0
     table = pd.read_csv("ahead/forecast.csv").set_index(["scenario", "date"])
-    assert list(table.loc["baseline"].index) == ["2024-02-10", "2024-02-17"]
-    assert_poisson(table.loc[("baseline", "2024-02-17"), "97.5%"], 0.975, 3200, 28)
+    assert list(table.loc["Baseline"].index) == ["2024-02-10", "2024-02-17"]
+    assert_poisson(table.loc[("Baseline", "2024-02-17"), "97.5%"], 0.975, 3200, 28)
     assert_poisson(table.loc[("double", "2024-02-10"), "50%"], 0.5, 6400, 28)
     hub = pd.read_csv("ahead/hubverse.csv", dtype={"location": str})
     assert len(hub) == 2 * 23 and set(hub["location"]) == {"06"}
