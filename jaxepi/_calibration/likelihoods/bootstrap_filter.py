@@ -163,8 +163,9 @@ def filter_pass(
     paths = jax.vmap(lambda stream: engine.begin(model, grid[0], record, stream))(streams)
     failure = timing.then(_first(paths.failure))
     blanks = (_blank(model, series, particles, picks.shape[1]) for series in data.series)
-    start = (paths.state, paths.counts, *zip(*blanks, strict=True), failure, failure.ok, rows < 1)
-    end, (sizes, kept, chosen) = walk(model, grid, _FilterState(*start), advance, jump, save)
+    memories, scores = zip(*blanks, strict=True)
+    start = _FilterState(paths.state, paths.counts, memories, scores, failure, failure.ok, rows < 1)
+    end, (sizes, kept, chosen) = walk(model, grid, start, advance, jump, save)
     terms, expected, ahead = zip(*end.scores, strict=True)
     failure = end.failure.then(check_own_times(model, data.series, expected))
     return FilterPass(Evaluation(terms, ~failure.ok, failure, expected), sizes, kept, chosen, ahead)
@@ -212,7 +213,8 @@ def _weight(
         means = counters[:, operator.counter[index]]
         if series.names[0] in model.flows:  # A diffusion's flows can run backwards.
             means = jnp.maximum(means, 0)
-        after, ahead = weights + log_weights(model, series, index, means), means[picks]
+        after = weights + log_weights(model, series, index, means)
+        ahead: PyTree = means[picks]
         if errors is not None:
             phi = series.last_errors(model)[1][index]
             expected = phi * errors[picks]

@@ -98,7 +98,8 @@ class KalmanFilter(Likelihood):
         first = jnp.zeros((), int)
         solver = moments(first).start(times, space.size - model.size)
         start = (solver, first, jnp.zeros(space.signed.sum()))
-        (solver, *_), found = walk(model, times, start, advance, jump, save)
+        end, found = walk(model, times, start, advance, jump, save)
+        solver = end[0]
         terms, expected = (
             tuple(f[k][s] for f, s in zip(found, stops.places, strict=False)) for k in (0, 1)
         )

@@ -101,8 +101,8 @@ class Smoother:
         first = jnp.zeros((), int)
         solver = moves(first).start(times, self.size - model.size)
         start = (solver, first, jnp.zeros(self.space.signed.sum()), carry)
-        (solver, *_), found = walk(model, times, start, advance, jump, save)
-        return found, driver.failure(solver)
+        end, found = walk(model, times, start, advance, jump, save)
+        return found, driver.failure(end[0])
 
     def sample(
         self, key: PRNGKeyArray, scale: ArrayLike, given: Sequence[Linearised] | None = None

@@ -8,8 +8,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.checks import whole
 from jaxepi._base.errors import SimulationError
+from jaxepi._calibration.gradient import Gradient
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options, require_gradient
-from jaxepi._calibration.methods.mode_finding import find_modes, host_potential
+from jaxepi._calibration.methods.mode_finding import find_modes
 from jaxepi._calibration.methods.mode_mixture import missed_modes
 from jaxepi._calibration.posterior import Posterior, generator
 
@@ -49,8 +50,7 @@ class Laplace(FitMethod):
         half = random.standard_normal(((self.draws + 1) // 2, mode.centre.size))
         noise = np.stack([half, -half], 1).reshape(-1, mode.centre.size)[: self.draws]
         positions = mode.centre + noise @ mode.factor.T
-        potential = host_potential(posterior)
-        log_posterior = -np.array([potential(position)[0] for position in positions])
+        log_posterior = -Gradient(posterior).potential(positions, derivatives=False)[0]
         log_ratio = log_posterior + 0.5 * (noise**2).sum(1)
         sound = np.flatnonzero(np.isfinite(log_ratio))
         if not sound.size:

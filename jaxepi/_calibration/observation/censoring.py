@@ -95,7 +95,7 @@ def _integrate(
     lower = slope > 0
     width = jax.lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature)))
     shifts = _NODES.reshape(-1, *[1] * width.ndim) * jnp.where(lower, -width, width)
-    terms = jnp.moveaxis(log_density(shape + lower, shifts), 0, -1) + _LOG_WEIGHTS
+    terms = jnp.moveaxis(log_density(shape + lower, jnp.asarray(shifts)), 0, -1) + _LOG_WEIGHTS
     first = log_density(shape, jnp.zeros(())) - jnp.log(shape)
     tail = jnp.logaddexp(logsumexp(terms, -1) + jnp.log(width), jnp.where(lower, first, -jnp.inf))
     complement = log1mexp(jnp.maximum(-tail, 1e-300))
@@ -114,7 +114,7 @@ def one_sided(side: int, censored: Any, value: ArrayLike) -> Array:
     return jnp.where(hidden, tail, base.log_prob(_inside(base, ~hidden, value)))
 
 
-def interval(censored: Any, value: ArrayLike) -> Array:
+def interval(censored: Any, value: Array) -> Array:
     """The log density of an `IntervalCensoredDistribution`, at pairs of bounds."""
     base, low, high = censored.base_dist, value[..., 0], value[..., 1]
     left, right, between, outside, point = censored._get_censoring_masks(value)

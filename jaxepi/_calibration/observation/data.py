@@ -76,7 +76,8 @@ class Data(eqx.Module):
             model: With every parameter that the series read.
             like: Data with the same series, whose sizes are the least to be used.
         """
-        plain, like = self.unpadded(), (like or self).unpadded()
+        plain = self.unpadded()
+        like = plain if like is None else like.unpadded()
         # A series needs the start and the opening of its first window beside its own times.
         times = padded_rows(max(len(plain.grid), len(like.grid)) - 2) + 2
         others = {series.label: series for series in like.series}

@@ -137,7 +137,7 @@ def _write(closed: Any, operands: list[int], steps: list[Any], inputs: int) -> l
 
     def number(atom: Any) -> int:
         if isinstance(atom, Literal):
-            return constant(np.asarray(atom.val, atom.aval.dtype))
+            return constant(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return known[atom]
 
     for equation in jaxpr.eqns:
@@ -186,8 +186,8 @@ def evaluate(expression: Expression, inputs: Sequence[Any], rows: int = 0) -> An
     values = dict(enumerate(inputs))
     for numbers, name, operands, params in expression["steps"]:
         if name == "constant":
-            found = np.array(params[0], float).reshape(params[1])
-            found = jnp.asarray(found.astype(_TYPES[params[2]]))
+            array = np.array(params[0], float).reshape(params[1])
+            found = jnp.asarray(array.astype(_TYPES[params[2]]))
         else:
             found = _OPERATIONS[name][0](*(values[each] for each in operands), *restored(params))
         values.update(

@@ -150,7 +150,7 @@ class Observed(eqx.Module):
         return new
 
     def _take(self, rows: np.ndarray, **fields: Any) -> "Observed":
-        own = {"values": self.values[rows]}
+        own: dict[str, Any] = {"values": self.values[rows]}
         if isinstance(self.window, tuple):
             own["window"] = tuple(np.array(self.window)[rows].tolist())
         if self.ages is not None:
@@ -176,7 +176,10 @@ class Observed(eqx.Module):
         """
         own, times = calendar.convert(self.times), np.asarray(times, float)
         blank = np.full((len(times), *self.values.shape[1:]), np.nan)
-        fields = {"times": np.append(own, times), "values": np.concatenate([self.values, blank])}
+        fields: dict[str, Any] = {
+            "times": np.append(own, times),
+            "values": np.concatenate([self.values, blank]),
+        }
         if self.ages is not None:
             fields["ages"] = np.append(self.ages, np.full(len(times), COMPLETE))
         if isinstance(self.window, tuple):

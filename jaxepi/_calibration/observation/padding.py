@@ -19,7 +19,8 @@ from jaxepi._numerics.tracing import is_traced
 
 def padded(model: AbstractModel, series: Series, like: Series, times: int) -> Series:
     """A series at least as large as `like`, for a grid of so many times."""
-    series, like = (_narrowed(model, each) for each in (series, like))
+    narrowed = _narrowed(model, series)
+    series, like = narrowed, narrowed if like is series else _narrowed(model, like)
     count = len(series.times)
     if is_row_by_row(model, series):
         rows = np.arange(padded_rows(max(count, len(like.times))))

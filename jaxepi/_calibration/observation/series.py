@@ -57,7 +57,7 @@ class Series(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     times: Float[Array, " time"]
     values: Float[Array, "time ..."]
-    first: Int[Array, " time"]
+    first: Int[Array | np.ndarray, " time"]
     last: Int[Array, " time"]
     width: int = eqx.field(static=True)
     counters: int = eqx.field(static=True)
@@ -68,9 +68,9 @@ class Series(eqx.Module):
     delay: FittedDelay | None = None
     weekday: Any = None
     completeness: Any = None
-    ages: Int[Array, " time"] | None = None
+    ages: Int[Array | np.ndarray, " time"] | None = None
     correlation: Any = None
-    size: Int[ArrayLike, ""] | None = None
+    size: Int[Array | np.ndarray, ""] | None = None
 
     @property
     def real(self) -> Bool[Array, " time"]:
@@ -98,7 +98,7 @@ class Series(eqx.Module):
         shapes = recorded_shapes(model, self.names)
         return jax.eval_shape(lambda: self.reduce({n: jnp.zeros(shapes[n]) for n in shapes})).shape
 
-    def expected(self, path: Mapping[str, Array], model: Any = None) -> Array:
+    def expected(self, path: Mapping[str, Array], model: AbstractModel) -> Array:
         """The model's value for each observation, from a path recorded on the grid."""
         reduced = jax.vmap(self.reduce)({name: path[name] for name in self.names})
         return ObservationOperator(self, model).apply(jnp.asarray(reduced))

@@ -12,6 +12,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxepi as je
+from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
+from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
 from jaxepi._calibration.observation.data import align
 
 ARRIVALS = je.Model(
@@ -131,8 +133,8 @@ def twin(rho, process_noise):
     return stats.multivariate_normal(mean[seen], covariance).logpdf(values[seen])
 
 
-def score(rho, method=None, seed=0):
-    return je.log_likelihood(ARRIVALS, EVERYTHING, PARAMS | {"rho": rho}, method=method, seed=seed)
+def score(rho, method=None):
+    return je.log_likelihood(ARRIVALS, EVERYTHING, PARAMS | {"rho": rho}, method=method)
 
 
 def test_every_piece_under_the_path_likelihood():
@@ -149,11 +151,68 @@ def test_every_piece_under_the_kalman_filter():
         assert score(rho, je.LinearNoise()) == pytest.approx(twin(rho, True), abs=0.01)
 
 
+def assert_normal(draws, row, until, report):
+    """Draws of a row's model value, or of its report, are as given the data up to a time."""
+    (mean, errors, process), values = joint(0.6), np.r_[CASES, LEVELS]
+    known, own = ~np.isnan(values) & (np.r_[DAYS, 4, 8] <= until), process + report * errors
+    gain = np.linalg.solve((errors + process)[known][:, known], own[row, known])
+    sd = np.sqrt(own[row, row] - gain @ own[row, known])
+    z = (np.asarray(draws) - mean[row] - gain @ (values - mean)[known]) / sd
+    assert abs(z.mean()) < 4 / np.sqrt(len(z)) and abs(z.std() - 1) < 4 / np.sqrt(2 * len(z))
+
+
+def test_smoothed_paths_are_given_all_the_data_and_replicates_the_earlier():
+    model, data = aligned(EVERYTHING, **PARAMS, rho=0.6)
+
+    def draw(key):
+        smoother, (key, other) = Smoother(je.LinearNoise(), model, data), jax.random.split(key)
+        found = smoother.sample(key, 1.0)
+        replicate = data.series[0].replicate(model, smoother.ahead(found)[0], other)
+        return smoother.expected(found.path, found.noise)[1][1], replicate[0]
+
+    averages, replicates = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 200))
+    assert_normal(averages, 10, 10, report=False)
+    assert_normal(replicates, 0, 8, report=True)
+
+
 def test_every_piece_under_the_particle_filter():
-    method = je.ParticleFilter(je.Diffusion(0.02), 500)
-    found = np.array([score(0.6, method, seed) for seed in range(8)])
-    error = found.std(ddof=1) / np.sqrt(len(found))
-    assert error < 0.1 and abs(found.mean() - twin(0.6, True)) < 4 * error
+    model, data = aligned(EVERYTHING, **PARAMS, rho=0.6)
+
+    @jax.jit
+    def run(key):
+        picks = np.tile(np.arange(0, 500, 20), (len(data.grid), 1))
+        found = filter_pass(model, data, je.Diffusion(0.02), 500, key, picks=picks)
+        replicate = jax.vmap(lambda *given: data.series[0].replicate(model, *given), (1, 0))
+        return found.evaluation.total, replicate(found.ahead[0], jax.random.split(key, 25))[:, 0]
+
+    totals, replicates = map(
+        np.array, zip(*(run(jax.random.key(i)) for i in range(8)), strict=True)
+    )
+    error = totals.std(ddof=1) / np.sqrt(len(totals))
+    assert error < 0.1 and abs(totals.mean() - twin(0.6, True)) < 4 * error
+    assert_normal(replicates.ravel(), 0, 8, report=True)
+
+
+def test_the_information_of_correlated_errors_and_weekdays():
+    def exact(step):
+        rate, rho = np.exp(step) * [1, 0.6]
+        mean, covariance, _ = joint(rho)
+        seen = ~np.isnan(np.r_[CASES, LEVELS])
+        return rate * mean[seen], covariance[seen][:, seen]
+
+    steps, precision = 1e-5 * np.eye(2), np.linalg.inv(exact(np.zeros(2))[1])
+    slope, change = (exact(steps[i])[i] / 2e-5 - exact(-steps[i])[i] / 2e-5 for i in (0, 1))
+    twin = np.diag(
+        [slope @ precision @ slope, np.trace((precision @ change) @ (precision @ change)) / 2]
+    )
+    model = ARRIVALS.replace(parameters=PARAMS)
+    found = je.identifiability(model, EVERYTHING, {"rate": 400.0, "rho": 0.6})
+    np.testing.assert_allclose(found.information, twin, rtol=1e-4, atol=1e-6)
+    days = np.arange(1, 22)
+    seen = je.Observed("case", days, 1 + days % 2, noisy, weekday=True)
+    assert not je.identifiability(
+        ARRIVALS, seen, {"rate": 400.0, "case_weekday": FACTORS}
+    ).confounded
 
 
 def test_log_normal_errors_are_correlated_on_the_log_scale_in_each_stratum():
