@@ -18,7 +18,6 @@ from numpyro.distributions.util import validate_sample
 
 from jaxepi._calibration.observation import censoring, saddle_point
 from jaxepi._calibration.observation.censoring import with_logits
-from jaxepi._calibration.observation.saddle_point import ratio
 from jaxepi._numerics.tracing import is_traced
 
 # JAX draws Poisson counts in single precision, which distorts them above this mean.
@@ -64,13 +63,7 @@ def _poisson(d: Any, value: Array) -> Array:
 
 
 def _gamma_poisson(d: Any, value: Array) -> Array:
-    concentration, rate = _floats(d.concentration, d.rate)
-    empty = (rate < 0) | (rate == jnp.inf)  # The mean is zero, or just below by a solver's error.
-    rate = jnp.where(empty, 1.0, rate)
-    p = jnp.where(empty, 0.0, ratio(jnp.ones_like(rate), 1 + rate))
-    return saddle_point.negative_binomial(
-        value, concentration, p, jnp.where(p < 0.5, 1 - p, rate * p)
-    )
+    return saddle_point.gamma_poisson(value, *_floats(d.concentration, d.rate))
 
 
 def _negative_binomial_logits(d: Any, value: Array) -> Array:

@@ -7,15 +7,22 @@ since either may be too small to be recovered from the other.
 """
 
 import math
+from collections.abc import Iterable
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import digamma
 from jaxtyping import Array
 
 _LOG_2PI = math.log(2 * math.pi)
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)  # good to 2e-14 from 10 on
+_STIRLING_SLOPE = [-power * each for power, each in zip((9, 7, 5, 3, 1), _STIRLING, strict=True)]
+_TEN_FACTORS = np.poly(-np.arange(1.0, 11)).tolist()  # (x + 1) ... (x + 10)
+_TEN_FACTORS_SLOPE = np.polyder(_TEN_FACTORS).tolist()
 
 
 @jax.custom_jvp
@@ -34,17 +41,34 @@ def _nonzero(x: Array) -> Array:
     return jnp.where(x == 0, 1.0, x)
 
 
-@jax.jit
-def _remainder(x: Array) -> Array:
-    """log x! - x log x + x."""
+def _polynomial(coefficients: Iterable[float], x: Array) -> Array:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients)  # type: ignore[arg-type, return-value]
+
+
+@jax.custom_jvp
+def _stirling_remainder(x: Array) -> Array:
+    """log x! - x log x + x. Below 10, x! is (x + 10)! divided by ten factors."""
     small = x < 10
-    low, inverse = jnp.where(small, x, 1.0), 1 / jnp.where(small, 10.0, x)
-    log = jnp.log(_nonzero(x))
-    series: Any = _STIRLING[0]
-    for coefficient in _STIRLING[1:]:
-        series = series * inverse**2 + coefficient
-    direct = gammaln(low + 1) - low * (log - (low > 0))
-    return jnp.where(small, direct, (_LOG_2PI + log) / 2 + series * inverse)
+    low, high = jnp.where(small & (x > 0), x, 1.0), jnp.where(small, jnp.maximum(x, 0) + 10, x)
+    inverse, log = 1 / high, jnp.log(high)
+    value = (_LOG_2PI + log) / 2 + _polynomial(_STIRLING, inverse**2) * inverse
+    shift = high * log - 10 - low * jnp.log(low) - jnp.log(_polynomial(_TEN_FACTORS, low))
+    return jnp.where(x <= 0, 0.0, jnp.where(small, value + shift, value))
+
+
+def _remainder_slope(x: Array) -> Array:
+    """digamma(x + 1) - log x; and at 0, digamma(1)."""
+    small = x < 10
+    low = jnp.where(small, jnp.maximum(x, 0), 1.0)
+    high = jnp.where(small, low + 10, x)
+    inverse = 1 / high
+    slope = inverse / 2 + _polynomial(_STIRLING_SLOPE, inverse**2) * inverse**2
+    harmonic = _polynomial(_TEN_FACTORS_SLOPE, low) / _polynomial(_TEN_FACTORS, low)
+    return jnp.where(small, slope + jnp.log(high) - jnp.log(_nonzero(low)) - harmonic, slope)
+
+
+_stirling_remainder.defjvps(lambda tangent, _, x: tangent * _remainder_slope(x))
+_remainder = jax.jit(_stirling_remainder)
 
 
 def _log_ratio(x: Array, mean: Array, excess: Array) -> Array:
@@ -93,6 +117,49 @@ def negative_binomial(count: Array, concentration: Array, p: Array, q: Array) ->
     last_is_miss = -jnp.log1p(ratio(count, jnp.where(count > 0, concentration, jnp.inf)))
     value = binomial(count, concentration, p, q) + last_is_miss
     return jnp.where(concentration < 0, jnp.nan, value)
+
+
+@jax.custom_jvp
+def gamma_poisson(count: Array, concentration: Array, rate: Array) -> Array:
+    """The negative binomial of mean `concentration / rate`, with its slopes in closed form."""
+    return _gamma_poisson(count, concentration, rate)
+
+
+def _chance(rate: Array) -> tuple[Array, Array]:
+    empty = (rate < 0) | (rate == jnp.inf)  # The mean is zero, or just below by a solver's error.
+    rate = jnp.where(empty, 1.0, rate)
+    return jnp.where(empty, 0.0, ratio(jnp.ones_like(rate), 1 + rate)), rate
+
+
+@jax.jit
+def _gamma_poisson(count: Array, concentration: Array, rate: Array) -> Array:
+    p, rate = _chance(rate)
+    return negative_binomial(count, concentration, p, jnp.where(p < 0.5, 1 - p, rate * p))
+
+
+@partial(gamma_poisson.defjvp, symbolic_zeros=True)
+def _gamma_poisson_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    count, k, (p, rate) = jnp.maximum(primals[0], 0), primals[1], _chance(primals[2])
+    mean, total = jnp.where(p > 0, ratio(k, rate), 0.0), count + k
+
+    def in_count() -> Array:
+        return digamma(total) - digamma(count + 1) + jnp.log(_nonzero(p))
+
+    def in_concentration() -> Array:  # digamma(total) - digamma(k) + log(1 - p)
+        remainders = (
+            _remainder_slope(total)
+            - _remainder_slope(k)
+            + ratio(ratio(count, _nonzero(total)), _nonzero(k))
+        )
+        return remainders + _log_ratio(k + mean, total, count - mean)
+
+    value, slopes = (
+        gamma_poisson(*primals),
+        (in_count, in_concentration, lambda: (mean - count) * p),
+    )
+    pairs = zip(slopes, tangents, strict=True)
+    changes = (slope() * each for slope, each in pairs if not isinstance(each, SymbolicZero))
+    return value, sum(changes, jnp.zeros_like(value))
 
 
 def multinomial(counts: Array, chances: Array) -> Array:

@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import jaxepi as je
+from jaxepi._calibration.observation import saddle_point
 from jaxepi._calibration.observation.densities import accurate, log_prob
 from jaxepi._calibration.observation.missing import detached
 
@@ -192,3 +193,14 @@ def test_the_gradient_of_a_beta_binomial_skips_a_missing_number_tested(mixed):
 
     found = slope(np.array([50, np.nan, 40]), np.array([20, np.nan, 11]))
     assert found == pytest.approx((right(0.3 + 1e-6) - right(0.3 - 1e-6)) / 2e-6, rel=1e-6)
+
+
+def test_the_negative_binomial_has_the_textbook_slopes_in_all_its_arguments():
+    y, k, rate = np.meshgrid([0, 0.4, 3, 9.9, 10, 250], [1e-3, 1, 9.99, 80], [1e-9, 0.3, 1e9])
+    total = jax.grad(lambda *given: saddle_point.gamma_poisson(*given).sum(), (0, 1, 2))
+    exact = [
+        special.digamma(y + k) - special.digamma(y + 1) - np.log1p(rate),
+        special.digamma(y + k) - special.digamma(k) - np.log1p(1 / rate),
+        (k / rate - y) / (1 + rate),
+    ]
+    np.testing.assert_allclose(jax.jit(total)(y, k, rate), exact, rtol=1e-11, atol=1e-12)
