@@ -9,6 +9,7 @@ from jaxepi._base.errors import InputError
 _DEEPEST = 300  # libsbml recurses over the elements, and would overflow its stack.
 # These change nothing in a simulation, or are a part of Level 3 Version 2 itself.
 _HARMLESS = {"layout", "render", "groups", "l3v2extendedmath"}
+_ABOUT_NOTES = {*range(10401, 10405), *range(10801, 10806)}  # rules for notes and annotations
 _SECONDS = {"hour": 3600, "day": 86_400, "week": 604_800, "month": 2_629_800, "year": 31_557_600}
 
 
@@ -30,7 +31,7 @@ def open_document(path: Path) -> Any:
     """The libsbml document, which holds a model whose every part can be read."""
     document = library().readSBMLFromString(_text(path))
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if (error.isError() or error.isFatal()) and error.getErrorId() not in _ABOUT_NOTES:
             message = " ".join(error.getMessage().split())
             raise InputError(f"Line {error.getLine()} is not valid SBML: {message:.400}")
     if document.getModel() is None:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxepi._sbml.operators import COMPARISONS, TRIGONOMETRIC
 
 Lookup = Callable[[str], Expression]
 _MOST_NODES = 500_000  # Functions that call each other can double a formula at every level.
+# COPASI and others mark a random draw or a special symbol so, and give its function a dummy body.
+_ANNOTATED = re.compile(r"sbml\.org/annotations/(distribution|symbols)")
 _CONSTANTS = {
     "name_time": TIME,
     "name_avogadro": number(6.02214179e23),  # the value that SBML fixes
@@ -59,7 +62,7 @@ class MathReader:
         if kind == "function_delay":
             raise unsupported("The delay function", "Give the wait stages of its own.")
         children = _children(node)
-        if kind == "function_rate_of":
+        if kind == "function_rate_of" or (kind == "function" and self._is_derivative(node)):
             if calls or len(children) != 1 or _kinds()[children[0].getType()] != "name":
                 raise unsupported("rateOf inside a function definition, or of a formula,")
             name = children[0].getName()
@@ -72,14 +75,17 @@ class MathReader:
             raise unsupported(f"The MathML <{node.getName() or name}> of {len(operands)} operands")
         return found
 
+    def _is_derivative(self, call: Any) -> bool:
+        function = self._functions.get(call.getName())
+        return function is not None and "wiki/Derivative" in function.getAnnotationString()
+
     def _call(self, name: str, operands: list[Expression], calls: tuple[str, ...]) -> Expression:
         function = self._functions.get(name)
         if function is None or function.getBody() is None:
             raise InputError(f"The function {name!r} has no definition.")
         if name in calls:
             raise InputError(f"The function {name!r} calls itself.")
-        # COPASI and others mark a random draw or a derivative so, and give it a dummy body.
-        if "sbml.org/annotations/" in (function.getAnnotationString() or ""):
+        if _ANNOTATED.search(function.getAnnotationString()):
             raise unsupported(f"The function {name!r}, whose meaning is in its annotation,")
         names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
         if len(names) != len(operands):

@@ -183,6 +183,12 @@ def _constraint(model):
     model.createConstraint().setMath(libsbml.parseL3Formula("X > 0"))
 
 
+def _random(model):
+    link = "http://en.wikipedia.org/wiki/Normal_distribution"
+    mark = f'<distribution xmlns="http://sbml.org/annotations/distribution" definition="{link}"/>'
+    model.getFunctionDefinition(0).setAnnotation(mark)
+
+
 def _package(model):
     model.getSBMLDocument().enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True)
     model.getSBMLDocument().setPackageRequired("comp", True)
@@ -202,6 +208,10 @@ def _package(model):
         ({"starts": {"k": "X", "X": "k"}}, "defined by itself"),
         ({"rules": {"k": "__import__"}}, "Unknown id '__import__'"),
         ({"rules": {"k": "f(1)"}, "functions": {"f": "lambda(a, f(a))"}}, "calls itself"),
+        (
+            {"rules": {"k": "f(1)"}, "functions": {"f": "lambda(a, a)"}, "edit": _random},
+            "annotation",
+        ),
         ({"rates": {"X": "1"}}, "both a rule and a reaction"),
         ({"events": [{"when": "X < 1", "delay": "1", "set": {"X": "2"}}]}, "delay of event 'e0'"),
         ({"events": [{"when": "X == 1", "set": {"X": "2"}}]}, "'e0'.*equality"),
