@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -107,6 +108,10 @@ class AtEquilibrium(DerivedInitial):
             )
         require_memory(128 * model.size**2, f"Settling {model.size:,} states", "Merge strata.")
         held, t = self._settling(model, p), jnp.asarray(p._time, float)
+        earlier = list(itertools.takewhile(lambda each: each is not self, model.initial_layers))
+        if any(isinstance(each, AtEquilibrium) for each in earlier):
+            # It takes their place: compartments that it does not name start as they did there.
+            before = model.layered([getattr(a, "initial", a) for a in earlier], {}, p, draw)
         start = model.layered([self.initial], before, held.at(t), draw)
         kind: Any = FlowDynamics if isinstance(model, Model) else StepDynamics
         state = model.unpack(_settled(kind(held, t), model.pack(start)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.errors import InputError, SimulationError, unknown
-from jaxepi._declaration import AbstractModel
+from jaxepi._declaration import AbstractModel, By
 from jaxepi._declaration.inputs import as_parameters
 from jaxepi._declaration.placement import has_labels, model_used
 from jaxepi._declaration.values import Frozen, as_floats
@@ -117,9 +117,10 @@ def elasticities(
         rebuild, axes = partial(with_values, params, at), ModelAxes(params)
     else:
         given, axes = as_parameters(params), Frozen({})
+        given |= {name: value for name, value in params.items() if isinstance(value, By)}
         if any(map(has_labels, params.values())) and (used := model_used(lambda: function(given))):
-            labelled = {name: value for name, value in params.items() if has_labels(value)}
-            given, axes = given | used.arranged(labelled), ModelAxes(used)
+            labelled = used.arranged({n: v for n, v in params.items() if has_labels(v)})
+            given, axes = given | labelled, ModelAxes(used.with_parameters(labelled))
         at = select_values(given, wrt)
         rebuild = partial(refilled, given)
 

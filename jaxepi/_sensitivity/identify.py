@@ -13,7 +13,8 @@ from jaxepi._calibration.likelihoods.evaluate import choose_likelihood
 from jaxepi._calibration.likelihoods.likelihood import PathLikelihood, require_read
 from jaxepi._calibration.observation.data import align
 from jaxepi._calibration.observation.observed import Observed
-from jaxepi._declaration import AbstractModel
+from jaxepi._declaration import AbstractModel, By
+from jaxepi._declaration.labels import bare
 from jaxepi._declaration.targets import Target
 from jaxepi._engines.core.failure import raise_failure
 from jaxepi._engines.request import as_model
@@ -135,7 +136,7 @@ def identifiability(
         posterior, prior = _draws(subject, "posterior"), _draws(subject, "prior")
         targets = dict(subject._targets)
     else:
-        targets, values = _unknowns(model, params)
+        model, targets, values = _unknowns(model, params)
         posterior, prior = {name: np.asarray(v)[None] for name, v in values.items()}, {}
     layout = Layout.of(posterior, 1)
     after, before = layout.join(posterior), layout.join(prior) if prior else None
@@ -207,10 +208,12 @@ def _draws(fit: Any, group: str) -> dict[str, np.ndarray]:
 
 def _unknowns(
     model: AbstractModel, params: Params | None
-) -> tuple[dict[str, Target], dict[str, Any]]:
+) -> tuple[AbstractModel, dict[str, Target], dict[str, Any]]:
     given = model.calendar.convert(model.parameters if params is None else model.arranged(params))
+    model = model.with_parameters({n: v for n, v in given.items() if isinstance(v, By)})
+    given = {name: bare(value) for name, value in given.items()}
     values = select_values(given, None if params is None else list(params))
-    return as_targets(model, {name: given[name] for name in values}), values
+    return model, as_targets(model, {name: given[name] for name in values}), values
 
 
 def _constraints(layout: Layout, draws: np.ndarray, units: np.ndarray) -> np.ndarray:

@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._base.errors import InputError, SimulationError, listing, unknown
-from jaxepi._declaration import AbstractModel
+from jaxepi._declaration import AbstractModel, By
 from jaxepi._declaration.inputs import DerivedInitial
 from jaxepi._declaration.layout import State, StateLayout
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.targets import Target, read_key
-from jaxepi._declaration.values import Function
 from jaxepi._numerics.types import Params, Time
 
 
@@ -36,8 +35,9 @@ class _Added(DerivedInitial):
 
 def _numbers(value: Any) -> Any:
     """A parameter's own numbers, or None if it is a function of the others."""
-    value = value.values if isinstance(value, Schedule) else value
-    return None if isinstance(value, Function) else value
+    if isinstance(value, Schedule | By):
+        return _numbers(value.values)
+    return None if callable(value) else value
 
 
 def select_values(
@@ -77,6 +77,8 @@ def refilled(parameters: Params, values: Params) -> dict[str, Any]:
     """The parameters with new numbers in those that `values` names."""
 
     def fill(old: Any, new: Any) -> Any:
+        if isinstance(old, By):
+            return By(old.axes, fill(old.values, new))
         return eqx.tree_at(lambda s: s.values, old, new) if isinstance(old, Schedule) else new
 
     return {n: fill(old, values[n]) if n in values else old for n, old in parameters.items()}

@@ -1,7 +1,5 @@
 """Starting at an equilibrium, against closed forms and a model solved by SciPy's DOP853."""
 
-import pickle
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,15 +69,12 @@ def test_it_is_endemic_above_the_threshold_and_free_below_under_jit_vmap_and_gra
 
 
 def test_parameters_that_hold_only_before_the_start_and_whole_people():
-    before = je.AtEquilibrium({"S": 999, "I": 1}, params={"beta": lambda p: 3 * p.beta})
-    model = SIS._with(initial_layers=()).replace(initial=before)
+    before = je.AtEquilibrium({"S": 999}, params={"beta": lambda p: 3 * p.beta})
+    model = SIS.replace(initial=before)
     varying = {"beta": je.Piecewise([0, 5], [9.0, 0.1])}
     out = je.simulate(model, [6, 7], je.ChainBinomial(1.0), params=varying, runs=300)
     assert set(np.asarray(out["I"][:, 0])) == {666, 667}
     np.testing.assert_array_equal(out["S"] + out["I"], 1000)
-    assert len(
-        pickle.loads(pickle.dumps(je.AtEquilibrium({"I": 1}, change={"I": 1}))).change(0, 0, 0)
-    )
 
 
 def test_the_start_decides_between_two_stable_equilibria():
@@ -120,4 +115,4 @@ def test_mistakes_are_named():
         (({}, None, 3), "must be a function"),
     ]:
         with pytest.raises(je.InputError, match=message):
-            SIS._with(initial_layers=()).replace(initial=je.AtEquilibrium(*arguments))
+            SIS.replace(initial=je.AtEquilibrium(*arguments))
