@@ -7,12 +7,13 @@ short to vectorise, and on a CPU several times slower than all the draws of a st
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
@@ -92,7 +93,11 @@ def repeat_runs_last(step: Callable[[T], T], going: Callable[[T], Array], carry:
 
     @jax.custom_batching.custom_vmap
     def call(consts: list[Array], leaves: list[Array]) -> list[Array]:
-        return repeat(lambda leaves: jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), leaves)
+        def body(leaves: list[Array]) -> list[Array]:
+            given = [_Value(each, None) for each in (*consts, *leaves)]
+            return [each.array for each in _evaluate(traced.jaxpr, given, 1)]
+
+        return repeat(body, leaves)
 
     @call.def_vmap
     def batched(size: int, mapped: Any, *arrays: list[Array]) -> tuple[list[Array], list[bool]]:
@@ -129,12 +134,25 @@ def _with_runs(value: _Value, axis: int, size: int) -> Array:
 
 
 def _evaluate(jaxpr: ClosedJaxpr | Jaxpr, given: Sequence[_Value], size: int) -> list[_Value]:
-    return interpret(jaxpr, given, functools.partial(_apply, size), lambda a, _: _Value(a, None))
+    """Run traced code. What it repeats, as flows that share a hazard do, is computed once."""
+    seen: dict[Hashable, Any] = {}
+
+    def constant(value: Any, aval: Any) -> _Value:
+        key = id(value) if aval.shape else (aval, np.asarray(value).tobytes())
+        return seen.setdefault(key, _Value(value, None))
+
+    def rule(equation: Any, operands: list[_Value]) -> list[_Value]:
+        if inner := called(equation):
+            return interpret(inner, operands, rule, constant)
+        key = (equation.primitive, *map(id, operands), *equation.params.items())
+        if equation.effects or key not in seen:
+            seen[key] = _apply(size, equation, operands), operands  # Keeps their ids in use.
+        return seen[key][0]
+
+    return interpret(jaxpr, given, rule, constant)
 
 
 def _apply(size: int, equation: Any, operands: list[_Value]) -> list[_Value]:
-    if inner := called(equation):
-        return _evaluate(inner, operands, size)
     primitive, bind = equation.primitive, functools.partial(bind_all, equation)
     arrays, axes = [each.array for each in operands], tuple(each.axis for each in operands)
     if all(axis is None for axis in axes):
@@ -189,7 +207,7 @@ def _with_runs_last(equation: Any, operands: list[_Value], size: int) -> list[Ar
         lengths = [array.shape[axis] for axis in axes]
         if not 0 < math.prod(lengths) <= _UNROLLED:
             return bind_all(equation, array)
-        array = jnp.moveaxis(array, axes, range(len(axes)))
-        parts = (array[index] for index in itertools.product(*map(range, lengths)))
+        ranges = [range(n) if a in axes else [slice(None)] for a, n in enumerate(array.shape)]
+        parts = (array[index] for index in itertools.product(*ranges))
         return [functools.reduce(_REDUCTIONS[name], parts)]
     return None

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi._declaration import AbstractModel, Model, triggers
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import BAD_STATE, DRAINED, Failure, check_rates, check_state
+from jaxepi._numerics.while_loop import take
 
 _ROW = 16  # A search of so many entries is written out. Longer arrays are searched by rows.
 
@@ -33,7 +34,11 @@ def needs(model: Model) -> Iterator[tuple[str, str, int]]:
 
 def is_invalid(model: Model, state: State, intensities: State) -> Array:
     """Whether `diagnose` would find a failure, at less cost."""
-    flags = [~((each >= 0) & (each < jnp.inf)).all() for each in intensities.values()]
+    flags = []
+    for name, flow in model.events.items():
+        # One axis at a time, the reductions are short enough to be written out.
+        least = intensities[name].min(-1) if flow.destination else intensities[name]
+        flags.append(~((least >= 0) & (flow.by_origin(intensities[name]) < jnp.inf)).all())
     flags += [((intensities[n] > 0) & (state[c] < size)).any() for n, c, size in needs(model)]
     if jnp.result_type(float) == np.float32:
         flags += [(each >= 2**24).any() for each in state.values()]
@@ -121,13 +126,10 @@ def choose(model: Model, rates: State, intensities: State, target: Array) -> Eve
         place, first = jnp.where(inside, own, place) if first else place, first + size
     flow, beyond, rate = _search(there, target)
     goal = jnp.zeros((), np.int32)
-    for size in dict.fromkeys(a.destinations for a in model.events.values() if a.destination):
-        row, moving = jnp.zeros(size), jnp.asarray(False)
-        for index, (name, kind) in enumerate(model.events.items()):
-            if kind.destination and kind.destinations == size:
-                own = _entry(intensities[name].reshape(-1, size), place)
-                row, moving = jnp.where(flow == index, own, row), moving | (flow == index)
-        goal = jnp.where(moving, _pick(row, beyond / rate * row.sum())[0], goal)
+    for index, (name, kind) in enumerate(model.events.items()):
+        if kind.destination:
+            row = _entry(intensities[name].reshape(-1, kind.destinations), place)
+            goal = jnp.where(flow == index, _pick(row, beyond / rate * row.sum())[0], goal)
     return Event(flow, place, goal)
 
 
@@ -144,9 +146,9 @@ def fire(model: Model, event: Event, state: State, counts: State) -> tuple[State
 
 
 def _entry(array: Array, index: Array) -> Array:
-    if len(array) <= _ROW:  # Unlike a look-up, this vectorises over runs.
+    if max(array.shape) <= _ROW:  # Unlike a look-up, this vectorises over runs.
         return jnp.where(lax.broadcasted_iota(np.int32, array.shape, 0) == index, array, 0).sum(0)
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return take(array, index)
 
 
 def _pick(weights: Float[Array, " entry"], target: Array) -> tuple[Array, Array, Array]:
@@ -156,7 +158,7 @@ def _pick(weights: Float[Array, " entry"], target: Array) -> tuple[Array, Array,
     width = min(math.isqrt(len(weights) - 1) + 1, _ROW)
     rows = jnp.pad(weights, (0, -len(weights) % width)).reshape(-1, width)
     row, target, _ = _pick(rows.sum(-1), target)
-    column, target, weight = _pick(_entry(rows, row), target)
+    column, target, weight = _pick(take(rows, row), target)
     return row * width + column, target, weight
 
 
