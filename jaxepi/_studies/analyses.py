@@ -14,6 +14,7 @@ from jaxepi._analysis.reproduction import NextGeneration
 from jaxepi._base.errors import listing
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.scenarios import BASELINE, Scenario
+from jaxepi._declaration.triggers import switches
 from jaxepi._studies.outcome import Table
 from jaxepi._studies.study import Study, entries
 
@@ -177,6 +178,8 @@ class Analyses:
             notes.append(f"Held at the value at {when}: {listing(varying)}. --time picks another.")
         if self.model.impulses:
             notes.append("R0 and the equilibria take no account of the model's impulses.")
+        if held := switches(self.model):
+            notes.append(f"These switches are taken to be off: {listing(held)}.")
         return notes
 
     def _entries(self, arrays: Mapping[str, Any]) -> dict[str, float]:

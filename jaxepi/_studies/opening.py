@@ -50,9 +50,10 @@ def open_study(document: Document, folder: Path) -> Study:
         with within(f"model.stratify[{number}]"):
             study = replace(study, model=_stratified(study, step))
     parameters = _parameters(study)
+    medians = tuple(name for name in parameters if name in document.priors)
     if section.compartments is not None:
         study, parameters = _started(document, folder, _declared(study, parameters)), {}
-    return replace(study, model=_completed(study, parameters))
+    return replace(study, model=_completed(study, parameters), medians=medians)
 
 
 def _options(document: Document, folder: Path) -> dict[str, Any]:

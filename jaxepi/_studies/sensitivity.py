@@ -119,9 +119,7 @@ def _identifiability(study: Study, fit: "jaxepi.Fit | None") -> Table:
     observed = [each.observed() for each in read_measurements(study)]
     notes = []
     if fit is None:
-        centre = _prior_medians(
-            Posterior.of(study.model, observed, build_priors(study), study.start, None)
-        )
+        centre = _prior_medians(study, observed)
         found = jaxepi.identifiability(study.model, observed, centre, start=study.start)
         notes.append("The values are the medians of the priors. Pass --fit for the posterior's.")
     else:
@@ -130,8 +128,14 @@ def _identifiability(study: Study, fit: "jaxepi.Fit | None") -> Table:
     return Table.of("identifiability", "What the data can tell", found.rows(), notes, found.plot)
 
 
-def _prior_medians(posterior: Posterior) -> dict[str, Any]:
+def _prior_medians(study: Study, observed: list[jaxepi.Observed]) -> dict[str, Any]:
+    """The medians of the priors, but for hyperparameters, which the likelihood does not read."""
+    document = study.document
+    posterior = Posterior.of(study.model, observed, build_priors(study), study.start, None)
+    hyper = {name for each in document.priors.values() for name in each.reads()}
+    hyper |= {f"{name}_{setting}" for name in document.priors for setting in ("scale", "damping")}
+    hyper -= {*study.model.parameters, *(n for each in document.observed for n in each.all_reads())}
     position = np.median(prior_positions(posterior, as_key(0))[0], 0)
     values = posterior.priors.constrain(jnp.asarray(position))[0]
     schedules = {name: target.schedule for name, target in posterior.priors.targets.items()}
-    return refilled(schedules, {name: np.asarray(value) for name, value in values.items()})
+    return refilled(schedules, {n: np.asarray(v) for n, v in values.items() if n not in hyper})

@@ -32,6 +32,7 @@ class Study:
     model: AbstractModel
     start: float
     chosen: tuple[str, ...] = ()  # What was set from outside, named as in priors.
+    medians: tuple[str, ...] = ()  # The parameters that are held at their priors' medians.
     as_of: float | None = None  # The past time at which revised data are seen, if any.
     _read: dict[str, Any] = field(default_factory=dict, repr=False)  # Each column is read once.
 
@@ -75,9 +76,12 @@ class Study:
         own = {*self.model.parameters, *self.model.compartments}
         priors = (name for name in self.document.priors if name not in self.chosen)
         names = [name for name in priors if name.removeprefix("initial.") in own]
-        whose = "priors' medians" if self.document.model.compartments else "model's own values"
-        note = f"The {whose} are used for {listing(names)}. --fit DIR uses fitted ones."
-        return [note] if names else []
+        sources = {
+            "model's own values": [name for name in names if name not in self.medians],
+            "priors' medians": [name for name in names if name in self.medians],
+        }
+        said = [f"The {whose} are used for {listing(x)}." for whose, x in sources.items() if x]
+        return [" ".join([*said, "--fit DIR uses fitted ones."])] if said else []
 
     def tables(self) -> list[Path]:
         """The files of data that the study reads."""
