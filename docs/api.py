@@ -13,7 +13,15 @@ import jaxepi
 RESULTS = (
     *("Backtest", "Bifurcation", "Certificate", "Diagnostics", "Elasticities", "Ensemble"),
     *("Equilibrium", "Filtered", "Fit", "Forecast", "GlobalSensitivity", "Holdout"),
-    *("Identifiability", "NextGeneration", "Plan", "Sensitivities", "Stationary", "Trajectory"),
+    *(
+        "Identifiability",
+        "NextGeneration",
+        "Plan",
+        "Profile",
+        "Sensitivities",
+        "Stationary",
+        "Trajectory",
+    ),
 )
 
 

@@ -19,8 +19,10 @@ from ._calibration import Observed as Observed
 from ._calibration import log_likelihood as log_likelihood
 from ._calibration.likelihoods.particle_filter import Filtered as Filtered
 from ._calibration.likelihoods.particle_filter import ParticleFilter as ParticleFilter
+from ._calibration.methods.iterated_filtering import IF2 as IF2
 from ._calibration.methods.laplace import Laplace as Laplace
 from ._calibration.methods.pmmh import PMMH as PMMH
+from ._calibration.observation.rounded_normal import RoundedNormal as RoundedNormal
 from ._calibration.random_walk import RandomWalk as RandomWalk
 from ._certificates import extinction_certificate as extinction_certificate
 from ._certificates.certificate import Certificate as Certificate
@@ -59,6 +61,8 @@ from ._fitting.fit import Fit as Fit
 from ._fitting.forecast import Forecast as Forecast
 from ._fitting.holdout import Holdout as Holdout
 from ._fitting.loading import load as load
+from ._fitting.profile import Profile as Profile
+from ._fitting.profile import profile as profile
 from ._fitting.run import fit as fit
 from ._fitting.run import numpyro_model as numpyro_model
 from ._optimisation.control import Control as Control

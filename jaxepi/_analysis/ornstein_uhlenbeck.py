@@ -94,7 +94,10 @@ def _stationary(dynamics: FlowDynamics) -> Stationary:
     x, invariants, read = steady.x, steady.invariants, steady.invariants.read
     matrix = dynamics.jacobian(dynamics.drift, x)
     diffusion = diffusion_matrix(
-        model, lambda counts: model.pack(model.change(counts)), dynamics.rates(x)
+        model,
+        lambda counts: model.pack(model.change(counts)),
+        dynamics.rates(x),
+        model.noise_sds(t, model.unpack(x), model.at(t)),
     )
     inner = lyapunov(invariants.pinned(matrix), diffusion * read * read[:, None])
     follow = invariants.follow(matrix, jnp.eye(x.size))

@@ -46,6 +46,12 @@ class _Unchecked(Expectation):
     def poisson(self, mean: ArrayLike) -> Array:
         return jnp.asarray(mean, float)
 
+    def normal(self, mean: ArrayLike, sd: ArrayLike) -> Array:
+        return self.poisson(mean) + jnp.zeros(jnp.shape(sd))
+
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+        return self.binomial(shape, scale)
+
 
 class StepDynamics(Dynamics):
     """The drift is the change over one step, divided by its length."""

@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike
 from jaxepi._declaration.alignment import Axes, shape_of
 from jaxepi._declaration.layout import State, StateLayout
 from jaxepi._declaration.names import Names
+from jaxepi._declaration.noise import EventNoise
 from jaxepi._declaration.reshaping import rearranged
 
 
@@ -37,6 +38,7 @@ class Events(abc.ABC):
         destination: Those of the dimensions that only the destinations have.
         event_axes: Those of the dimensions of the recorded counts.
         infection: Whether the events are new infections.
+        noise: The gamma white noise on the hazard, if any.
         checks: For a parameter that the flow names, a function of `p` that refuses a bad value.
     """
 
@@ -49,6 +51,7 @@ class Events(abc.ABC):
     destination: Axes
     event_axes: Axes
     infection: bool = False
+    noise: EventNoise | None = None
     checks: Mapping[str, Callable[[Names], Any]] = field(default_factory=dict)
 
     @abc.abstractmethod

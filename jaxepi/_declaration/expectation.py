@@ -30,3 +30,13 @@ class Expectation:
         """A count with the given mean."""
         mean = jnp.asarray(mean, float)
         return jnp.where(mean >= 0, mean, jnp.nan)
+
+    def normal(self, mean: ArrayLike, sd: ArrayLike) -> Array:
+        """A normal draw; the arguments broadcast."""
+        mean, sd = jnp.asarray(mean, float), jnp.asarray(sd, float)
+        return jnp.where((sd >= 0) & (sd < jnp.inf), mean, jnp.nan)
+
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+        """A gamma draw, of mean `shape * scale`; the arguments broadcast."""
+        shape, scale = jnp.asarray(shape, float), jnp.asarray(scale, float)
+        return jnp.where((shape >= 0) & (scale >= 0), shape * scale, jnp.nan)

@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -19,6 +19,7 @@ from jaxepi._declaration.labels import key
 from jaxepi._declaration.layout import StateLayout
 from jaxepi._declaration.names import Compartments, Names
 from jaxepi._declaration.new_axis import NewAxis
+from jaxepi._declaration.noise import Noise
 from jaxepi._declaration.rates import Rate, as_rate, as_values, parameter_named
 from jaxepi._declaration.reshaping import (
     along,
@@ -91,6 +92,7 @@ class _Transfer(AbstractFlow):
     into: Mapping[str, Any]
     stages: int
     factors: Mapping[str, Function]
+    noise: Noise | None
 
     def _declare(self, source: str | None, target: Any, rate: Function, into: Any) -> None:
         if source == target and source is not None:
@@ -99,10 +101,15 @@ class _Transfer(AbstractFlow):
         jumps = Frozen({end: size for end, size in ends.items() if end is not None})
         arrivals = {a: as_arrivals(v, a) for a, v in as_mapping(into, "into").items()}
         self._fill(source=source, target=target, jumps=jumps, rate_function=rate)
-        self._fill(into=Frozen(arrivals), stages=1, factors=Frozen({}))
+        self._fill(into=Frozen(arrivals), stages=1, factors=Frozen({}), noise=None)
 
     def functions(self) -> list[Function]:
-        held = (self.rate_function, *self.into.values(), *self.factors.values())
+        held = (
+            self.rate_function,
+            *self.into.values(),
+            *self.factors.values(),
+            self.noise and self.noise.sd,
+        )
         return [each for each in held if isinstance(each, Function)]
 
     def events(self, name: str, layout: StateLayout) -> dict[str, Events]:
@@ -113,7 +120,8 @@ class _Transfer(AbstractFlow):
         again = {f"to_{axis}": axes[axis] for axis in shares if axis in own}
         origin = own if source is None else layout.dimensions(source)
         dimensions = {**origin, **destination, **again}
-        hazard = self._hazard(layout, varying)
+        hazard, shown = self._hazard(layout, varying), among(axes, [*own, *destination])
+        noise = self.noise.on(shown, dimensions, axes) if self.noise else None
 
         def shares_of(axis: str, t: ArrayLike, x: Any, p: Names) -> Any:
             over, what = among(axes, [*varying, axis]), f"into[{axis!r}]"
@@ -142,9 +150,12 @@ class _Transfer(AbstractFlow):
                 found = along(factors(t, x, p), axis, among(axes, [axis]), axes, "The adjustment")
                 value = value * rearranged(found, [axis], dimensions)
             value = value * self.stages if self.stages > 1 else value
-            return jnp.broadcast_to(value, shape_of(dimensions)).reshape(events.shape)
+            value = jnp.broadcast_to(value, shape_of(dimensions)).reshape(events.shape)
+            # A bad sd is NaN, and so spoils the hazard, where every engine looks.
+            return value + 0 * noise.by_event(noise.sd(t, x, p), events.shape) if noise else value
 
-        named = {parameter_named(each): axis for axis, each in shares.items()}
+        checks = {parameter_named(v): partial(shares_of, a, 0.0, None) for a, v in shares.items()}
+        checks |= {parameter_named(noise.function): partial(noise.sd, 0.0, None)} if noise else {}
         kind: Any = partial(Progression, along=stage_axis(name)) if self.stages > 1 else Transfer
         staying = {source: 1} if self.stages > 1 else {}
         events = kind(
@@ -155,9 +166,10 @@ class _Transfer(AbstractFlow):
             gives=staying | ({self.target: 1} if self.target else {}),
             origin=origin,
             destination=destination | again,
-            event_axes={**among(axes, [*own, *destination]), **again},
+            event_axes={**shown, **again},
             infection=isinstance(self, Infection),
-            checks={n: partial(shares_of, axis, 0.0, None) for n, axis in named.items() if n},
+            noise=noise,
+            checks={parameter: check for parameter, check in checks.items() if parameter},
             layout=layout,
             into=labels,
         )
@@ -205,7 +217,10 @@ class _Transfer(AbstractFlow):
         if name in new.adjust and not {self.source, self.target}.isdisjoint(new.compartments):
             factors[new.axis] = as_values(new.adjust.pop(name), new.axis, "An adjustment")
         rate = new.in_each(self.rate_function, varying)
-        return self._with(rate_function=rate, into=Frozen(into), factors=Frozen(factors))
+        noise = self.noise and self.noise.stratified(new)
+        return self._with(
+            rate_function=rate, into=Frozen(into), factors=Frozen(factors), noise=noise
+        )
 
     def _keeps(self, new: NewAxis) -> bool:
         """Whether those who arrive already have a place along the new axis."""
@@ -241,6 +256,9 @@ class Flow(_Transfer):
             a constant. It varies over any axis that only the target has and `into` does not name.
         into: For an axis of the target, the label at which people arrive or their shares by label.
         stages: The wait for this flow is Erlang with so many stages, and the same mean.
+        noise: The hazard is multiplied by gamma white noise: over a step δ, an increment of mean δ
+            and variance `noise`² δ. It takes the same forms as `hazard`. The ODE takes its mean.
+        noise_by: The axes along which the noise is independent. By default all strata share it.
 
     Example:
         >>> recovery = je.Flow("I", "R", "gamma")
@@ -255,9 +273,11 @@ class Flow(_Transfer):
         *,
         into: Mapping[str, Any] | None = None,
         stages: int = 1,
+        noise: Rate | None = None,
+        noise_by: str | Sequence[str] = (),
     ) -> None:
         self._declare(_as_source(source), target, as_rate(hazard, "A flow's hazard"), into)
-        self._fill(stages=whole(stages, "stages"))
+        self._fill(stages=whole(stages, "stages"), noise=Noise.of(noise, noise_by))
 
 
 class Infection(_Transfer):
@@ -267,7 +287,7 @@ class Infection(_Transfer):
         source: The compartment of those at risk.
         target: The infected compartment that they join.
         hazard: The force of infection per person in `source`, a function of `(t, x, p)`.
-        into: As for `Flow`.
+        into: As for `Flow`, like `noise` and `noise_by`.
 
     Example:
         >>> infection = je.Infection("S", "I", lambda t, x, p: p.beta * x.I / (x.S + x.I + x.R))
@@ -280,8 +300,11 @@ class Infection(_Transfer):
         hazard: Rate,
         *,
         into: Mapping[str, Any] | None = None,
+        noise: Rate | None = None,
+        noise_by: str | Sequence[str] = (),
     ) -> None:
         self._declare(_as_source(source), target, as_rate(hazard, "A flow's hazard"), into)
+        self._fill(noise=Noise.of(noise, noise_by))
 
 
 class Inflow(_Transfer):

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -16,6 +17,7 @@ from jaxepi._declaration.flows import AbstractFlow, Infection, stage_axis
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.layout import StateLayout
 from jaxepi._declaration.names import Names, error_context
+from jaxepi._declaration.noise import EventNoise
 from jaxepi._declaration.parts import Part
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.stratification import stratified
@@ -178,6 +180,15 @@ class Model(AbstractModel):
     def intensities(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """Each flow's declared hazard (if it has a source) or total rate, one for each event."""
         return {name: _intensity(name, self, t, state, p) for name in self.events}
+
+    @property
+    def noises(self) -> dict[str, EventNoise]:
+        """The noise on each hazard that has any."""
+        return {name: each.noise for name, each in self.events.items() if each.noise}
+
+    def noise_sds(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
+        """The sd of each independent noise, by flow."""
+        return {n: jnp.asarray(each.sd(t, self.view(state), p)) for n, each in self.noises.items()}
 
     def rates(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """Each flow's events per unit of time."""

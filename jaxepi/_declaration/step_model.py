@@ -31,9 +31,9 @@ class StepModel(AbstractModel):
             function of `(p, draw)` for a random start.
         step: A function of `(t, x, p, draw)` that returns a dict with the next value of every
             compartment and history, and this step's count of every flow. `t` is the time at
-            which the step begins. `draw` has `binomial(n, probability)`, `poisson(mean)` and
-            `multinomial(n, probabilities)`, whose outcomes lie along the last axis and may sum
-            to less than 1.
+            which the step begins. `draw` has `binomial(n, probability)`, `poisson(mean)`,
+            `normal(mean, sd)`, `gamma(shape, scale)` and `multinomial(n, probabilities)`, whose
+            outcomes lie along the last axis and may sum to less than 1.
         dt: The length of a step.
         history: Other state that the step carries and reads as `x.name`: initial values of any
             shape, or functions of `p`.

@@ -40,7 +40,7 @@ class Transmission(Infection):
             the same forms as `rate`, and may vary over the compartment's own axes.
         contacts: By axis, a contact matrix with those at risk in the rows, in the same forms.
         per: "share" divides by everyone in the group, and "count" does not.
-        into: As for `Flow`.
+        into: As for `Flow`, like `noise` and `noise_by`.
         population: The compartments that make up everyone; by default, all. Leave out the dead,
             and any cumulative compartment.
 
@@ -64,8 +64,10 @@ class Transmission(Infection):
         per: str = "share",
         into: Mapping[str, Any] | None = None,
         population: Sequence[str] | None = None,
+        noise: Rate | None = None,
+        noise_by: str | Sequence[str] = (),
     ) -> None:
-        Infection.__init__(self, source, target, rate, into=into)
+        Infection.__init__(self, source, target, rate, into=into, noise=noise, noise_by=noise_by)
         if per not in ("share", "count"):
             raise unknown("value", per, ("share", "count"), "per")
         weights: dict[str, Any] = dict.fromkeys(as_names(infectious, "infectious"))

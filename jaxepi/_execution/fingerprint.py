@@ -92,6 +92,7 @@ def behaviour(model: AbstractModel, t: ArrayLike) -> PyTree:
         found.append(model.advance(t, state, p, draw))
     if isinstance(model, Model):
         found += [model.intensities(t, state, p), model.drift(t, state, p)]
+        found.append(model.noise_sds(t, state, p))
     return jax.tree.leaves(found), draw.seen
 
 

@@ -18,7 +18,9 @@ def carry_forward(times: np.ndarray, values: np.ndarray, later: np.ndarray) -> n
     """The last value, plus sums of past changes taken with either sign, as in FluSight's baseline."""
     steps = _steps_ahead(times, later)
     changes = np.diff(values) / np.sqrt(_steps(times, np.diff(times))) if len(times) > 1 else [0.0]
-    drawn = np.random.default_rng(0).choice(np.r_[changes, np.negative(changes)], (steps.max(), _DRAWS // 2))
+    drawn = np.random.default_rng(0).choice(
+        np.r_[changes, np.negative(changes)], (steps.max(), _DRAWS // 2)
+    )
     sums = np.cumsum(drawn, 0)[steps - 1].T
     found = values[-1] + np.concatenate([sums, -sums, 0 * sums[:1]])
     return np.maximum(found, 0) if (values >= 0).all() else found

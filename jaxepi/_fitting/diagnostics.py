@@ -19,6 +19,8 @@ MAX_PARETO_K = 0.7
 EFFICIENT = 0.9
 # An sd near 1 is the most efficient. Past this one, chains stick at lucky estimates.
 MAX_FILTER_SD = 3.0
+# Searches that end within so many log units, beyond their Monte Carlo error, found one maximum.
+SAME_HEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def diagnose(summary: pd.DataFrame, stats: xr.Dataset, notes: Mapping[str, Any])
     found = [*_mixing(summary)] if "r_hat" in summary else []
     found += [*_trajectories(stats, notes, all(each.passed for each in found))]
     found += [*_search(notes), *_approximation(stats, notes), *_filtering(notes)]
-    return Diagnostics(tuple(found))
+    return Diagnostics((*found, *_agreement(notes)))
 
 
 def _mixing(summary: pd.DataFrame) -> Iterator[Finding]:
@@ -180,9 +182,37 @@ def _filtering(notes: Mapping[str, Any]) -> Iterator[Finding]:
     sd, collapsed = notes["log_likelihood_sd"], notes["collapsed_share"]
     noise = [] if sd is None else [f"its log-likelihood varies by an sd of {sd:.2f}"]
     noise += [f"it collapses in {collapsed:.0%} of tries"] * bool(collapsed)
-    said = f"at the posterior medians {' and '.join(noise)}"
+    said = (
+        f"at the {'estimate' if 'searches' in notes else 'posterior medians'} {' and '.join(noise)}"
+    )
     yield _finding(
         sd is not None and sd <= MAX_FILTER_SD and collapsed <= 0.5,
         f"The filter has enough particles: {said}. An sd of about 1 is the most efficient.",
         f"The filter is too noisy: {said}. Use more particles, for an sd of about 1.",
     )
+
+
+def _agreement(notes: Mapping[str, Any]) -> Iterator[Finding]:
+    if "searches" not in notes:
+        return
+    heights, errors = (
+        np.array(notes["searches"][name], float) for name in ("log_likelihood", "log_likelihood_se")
+    )
+    best, count = np.argmax(np.nan_to_num(heights, nan=-np.inf)), len(heights)
+    allowed = SAME_HEIGHT + 2 * np.minimum(np.nan_to_num(np.hypot(errors, errors[best])), 2)
+    agreeing = int((heights >= heights[best] - allowed).sum())
+    said = f"{agreeing} of {count} ended near the best log-likelihood, {heights[best]:.1f}"
+    yield _finding(
+        agreeing >= max(2, count / 3),
+        f"The searches agree: {said}.",
+        f"The searches disagree, or are too few to compare: {said}. Look at fit.plot_searches(). "
+        "If they are still climbing, raise iterations or scale; if they have come to rest apart, "
+        "use more starts, and start some near the best.",
+    )
+    if notes["searches"]["collapses"][best][-1]:
+        yield Finding(
+            False,
+            "In the best search's last pass, no particle could give some of the observations, so "
+            "they played no part. Use more particles, or allow for error in the observations; "
+            "ParticleFilter.run(...).plot() shows which they are.",
+        )

@@ -124,6 +124,28 @@ class Fit:
         """The checks in plain words; `.passed` says whether all are met."""
         return diagnose(self._summary, self.groups["sample_stats"], self.settings["notes"])
 
+    @property
+    def searches(self) -> xr.Dataset:
+        """The searches of `IF2`: each parameter by search and iteration, and how each ended.
+
+        `log_likelihood` and `log_likelihood_se` come from fresh filters at the ends.
+        `perturbed_log_likelihood` is that of each pass, without the observations that no particle
+        could give, which `collapses` counts.
+        """
+        if (found := self.settings["notes"].get("searches")) is None:
+            raise InputError(f"Only IF2 has searches, and this fit used {self.settings['method']}.")
+        own = {name: each for name, each in found.items() if name != "traces"}
+        arrays = {name: np.array(each, float) for name, each in (own | found["traces"]).items()}
+        dims = dict(zip(("search", "iteration"), arrays["collapses"].shape, strict=True))
+        variables = {name: (list(dims)[: each.ndim], each) for name, each in arrays.items()}
+        return xr.Dataset(variables, {dim: np.arange(size) for dim, size in dims.items()})
+
+    def plot_searches(self) -> Any:
+        """A matplotlib figure of the traces of `searches`."""
+        from jaxepi._plots.likelihood import plot_searches
+
+        return plot_searches(self.searches)
+
     def to_arviz(self) -> Any:
         """All the groups, as the installed ArviZ wants them."""
         return inference_data(self.groups)

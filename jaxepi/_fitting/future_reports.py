@@ -33,7 +33,9 @@ class Future:
     rows: np.ndarray
 
     @staticmethod
-    def added(model: AbstractModel, each: Observed, times: np.ndarray, like: Observed | None = None) -> "Future":
+    def added(
+        model: AbstractModel, each: Observed, times: np.ndarray, like: Observed | None = None
+    ) -> "Future":
         """With new rows for these times. `like` may give their windows."""
         longer = each.extended(times, model.calendar, like)
         return Future(longer, len(each.values) + np.arange(len(times)))
@@ -54,7 +56,9 @@ def why_fixed(model: AbstractModel, each: Observed, start: float) -> str:
     last = np.max(model.calendar.convert(each.times), keepdims=True)
     try:
         _, data = align(model, each.extended(last, model.calendar), start)
-        jax.eval_shape(lambda: data.series[0].distribution(model, unit_means(model, data)[0]).shape())
+        jax.eval_shape(
+            lambda: data.series[0].distribution(model, unit_means(model, data)[0]).shape()
+        )
     except InputError as error:
         if "je.load" in str(error):
             return str(error)
@@ -85,7 +89,9 @@ def draw_reports(
     # Under a scenario too, the errors that carry on are those that the fitted model made.
     correlated = scenario.params and any(each.correlation is not None for each in data.series)
     fitted = _runs(models, given, Scenario(), data, method, key).values if correlated else None
-    reports = _observe(models, scenario, data, runs.values, fitted, jax.random.fold_in(key, _REPORTS))
+    reports = _observe(
+        models, scenario, data, runs.values, fitted, jax.random.fold_in(key, _REPORTS)
+    )
     return [np.asarray(each) for each in reports], runs
 
 

@@ -59,7 +59,8 @@ def fit(
             independently for each value. `Piecewise(times, distribution)` makes one time-varying,
             and so does a `RandomWalk`. A function of `p` that gives a distribution is a hierarchy.
         start: The time, or date, of the initial state.
-        method: `NUTS()` (the default), `MAP()`, `Laplace()`, `SVI()` or `PMMH(filter)`.
+        method: `NUTS()` (the default), `MAP()`, `Laplace()`, `SVI()`, `PMMH(filter)` or
+            `IF2(filter)`.
         likelihood: `ODE()` or `MeanField()` (the default), or `LinearNoise()` for process noise.
         seed: An integer or a JAX key.
         progress: Whether a long fit shows its progress on stderr.
@@ -115,7 +116,7 @@ def method_and_likelihood(method: Any, likelihood: Any) -> tuple[FitMethod, Any]
     method = NUTS() if method is None else method
     if not isinstance(method, FitMethod):
         raise InputError(
-            f"method must be NUTS(), MAP(), SVI() or PMMH(filter), not {method!r:.60}. "
+            f"method must be NUTS(), MAP(), SVI(), PMMH() or IF2(), not {method!r:.60}. "
             "An engine or a filter is passed as likelihood=."
         )
     if (own := method.default_likelihood()) is not None and likelihood is not None:

@@ -2,12 +2,14 @@
 
 from .continuous import normal, uniform
 from .counts import binomial, multinomial, poisson
+from .gamma import gamma
 from .rounding import round_together
 from .streams import Stream, stream
 
 __all__ = [
     "Stream",
     "binomial",
+    "gamma",
     "multinomial",
     "normal",
     "poisson",

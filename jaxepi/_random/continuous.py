@@ -17,10 +17,11 @@ _SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(11)]  # sin(x) / x
 
 def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
     """Uniform draws strictly between 0 and 1, of 52 random bits (23 in float32)."""
-    return _unit(*threefry(*stream, positions(shape)))
+    return unit(*threefry(*stream, positions(shape)))
 
 
-def _unit(high: Array, low: Array) -> Array:
+def unit(high: Array, low: Array) -> Array:
+    """The uniform draw that two random words make."""
     if jnp.result_type(float) == np.float32:
         return ((high >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
     fraction = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
@@ -34,6 +35,11 @@ def normal(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
 
 
 def _normal(serial: bool, stream: Stream, position: Array, mean: Array) -> Array:
-    radial, angular = (_unit(*threefry(*stream.site(site), position)) for site in range(2))
+    radial, angular = (unit(*threefry(*stream.site(site), position)) for site in range(2))
+    return mean + box_muller(radial, angular)
+
+
+def box_muller(radial: Array, angular: Array) -> Array:
+    """The standard normal draw that two uniform ones make."""
     angle = math.pi * (angular - 0.5)
-    return mean + jnp.sqrt(-2 * log(radial)) * angle * polynomial(angle * angle, _SINE)
+    return jnp.sqrt(-2 * log(radial)) * angle * polynomial(angle * angle, _SINE)

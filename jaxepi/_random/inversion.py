@@ -7,7 +7,7 @@ from visiting lanes one by one. The counts are the same either way.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class Lanes(NamedTuple):
         return jnp.where(self.valid(), count, jnp.nan)
 
     @jax.jit
-    def exact_count(self) -> Array:
+    def exact_draw(self) -> Array:
         """The result for a single lane, however doubtful."""
         n, mean, p = self.parameters()
         mean = jnp.where(self.valid(), mean, 0)
@@ -85,7 +85,12 @@ def invert(lanes: Lanes, serial: bool) -> Array:
     beyond = _fast_pass(word, mean, fraction, chance, serial)
     # An invalid lane is NaN for certain. Were it in doubt, failed runs would be the slowest of all.
     counts, doubtful = lanes.successes(whole + beyond), jnp.isnan(beyond) & lanes.valid()
-    return (_one_by_one if serial else _all_at_once)(lanes, counts, doubtful)
+    return resolved(lanes, counts, doubtful, serial)
+
+
+def resolved(lanes: Any, draws: Array, doubtful: Array, serial: bool) -> Array:
+    """The draws, with each doubtful one replaced by its lane's `exact_draw`."""
+    return (_one_by_one if serial else _all_at_once)(lanes, draws, doubtful)
 
 
 @functools.partial(jax.jit, static_argnames="serial")
@@ -147,7 +152,7 @@ def _one_by_one(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
         row = _WORD - 1 - lax.clz(mask(column) ^ seen)
         index = unravel(row * columns + column, counts.shape)
         lane = jax.tree.map(lambda each: lax.dynamic_slice(each, index, one).reshape(()), lanes)
-        counts = lax.dynamic_update_slice(counts, lane.exact_count().reshape(one), index)
+        counts = lax.dynamic_update_slice(counts, lane.exact_draw().reshape(one), index)
         seen |= np.uint32(1) << row
         done = seen == mask(column)
         return seek(jnp.where(done, column + 1, column)), jnp.where(done, 0, seen), counts
@@ -162,6 +167,8 @@ def _all_at_once(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
     def exact_pass() -> Array:
         emptied = lanes._replace(size=jnp.where(doubtful, lanes.size, 0))
         flat = jax.tree.map(lambda each: jnp.broadcast_to(each, counts.shape).ravel(), emptied)
-        return jnp.where(doubtful, jax.vmap(Lanes.exact_count)(flat).reshape(counts.shape), counts)
+        return jnp.where(
+            doubtful, jax.vmap(type(lanes).exact_draw)(flat).reshape(counts.shape), counts
+        )
 
     return lax.cond(doubtful.any(), exact_pass, lambda: counts)

@@ -66,6 +66,11 @@ def dataset(
         name: labelled(name, each, leading, model.axes_of(name), model.descriptions.get(name, ""))
         for name, each in values.items()
     }
+    for name in arrays.keys() & {dim for each in arrays.values() for dim in each.dims}:
+        raise InputError(
+            f"{name!r} names both a dimension and something that is recorded, which xarray cannot "
+            "hold apart. Rename one of them, or leave it out of record."
+        )
     return with_dates(xr.Dataset(arrays), model.calendar)
 
 

@@ -122,11 +122,11 @@ def fit_options(study: Study, method: Named | None = None, place: str = "fit") -
         likelihood = section.likelihood and build_method(section.likelihood, LIKELIHOODS)
     with within(f"{place if method else 'fit'}.method"):
         method = method or section.method
-        if known_name(method.name, FIT_METHODS) != "PMMH":
+        if (name := known_name(method.name, FIT_METHODS)) not in ("PMMH", "IF2"):
             return options | {"method": build_method(method, FIT_METHODS), "likelihood": likelihood}
         if not isinstance(likelihood, jaxepi.ParticleFilter):
             raise InputError(
-                "PMMH needs a filter: "
+                f"{name} needs a filter: "
                 'likelihood = { name = "ParticleFilter", engine = "Gillespie" }.'
             )
         return options | {"method": build_method(method, FIT_METHODS, filter=likelihood)}

@@ -11,7 +11,7 @@ from jaxepi._studies.schema import Named
 
 ENGINES = ("ODE", "MeanField", "LinearNoise", "Gillespie", "TauLeap", "ChainBinomial", "Diffusion")
 LIKELIHOODS = ("ODE", "MeanField", "LinearNoise", "ParticleFilter")
-FIT_METHODS = ("NUTS", "MAP", "Laplace", "SVI", "PMMH")
+FIT_METHODS = ("NUTS", "MAP", "Laplace", "SVI", "PMMH", "IF2")
 
 
 def known_name(name: str, choices: Sequence[str]) -> str:

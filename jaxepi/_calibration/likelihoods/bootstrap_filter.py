@@ -4,6 +4,7 @@ Gordon, Salmond and Smith, "Novel approach to nonlinear/non-Gaussian Bayesian st
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,13 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jaxepi import _random
 from jaxepi._calibration.likelihoods.likelihood import Evaluation
-from jaxepi._calibration.likelihoods.resampling import ancestors, correlated_weights, log_weights
+from jaxepi._calibration.likelihoods.perturbation import Carried, Perturbation, own_interval
+from jaxepi._calibration.likelihoods.resampling import (
+    ancestors,
+    correlated_weights,
+    log_weights,
+    own_log_weights,
+)
 from jaxepi._calibration.observation.correlation import Ahead
 from jaxepi._calibration.observation.data import Data
 from jaxepi._calibration.observation.mixed_times import check_own_times
@@ -25,6 +32,7 @@ from jaxepi._engines.core.timeline import Interval, check_times, walk
 from jaxepi._engines.request import recorded_shapes
 from jaxepi._engines.stochastic.stepper import Path, Stepper, in_blocks
 from jaxepi._numerics.types import PyTree
+from jaxepi._numerics.while_loop import choose
 
 
 class _Scores(NamedTuple):
@@ -53,6 +61,7 @@ class _FilterState(NamedTuple):
     Attributes:
         alive: False once the model has failed, or no particle could give an observation.
         ended: Whether only padding is left.
+        carried: In iterated filtering, each particle's parameters.
     """
 
     state: State
@@ -62,6 +71,7 @@ class _FilterState(NamedTuple):
     failure: Failure
     alive: Array
     ended: Array
+    carried: Carried | None
 
 
 class FilterPass(NamedTuple):
@@ -73,6 +83,7 @@ class FilterPass(NamedTuple):
         ancestors: At each time, the particle that each one was resampled from.
         ahead: For each series, the values of the picked particles before they were weighted at
             that time, shaped (observation, pick, ...).
+        positions: In iterated filtering, those of the particles' parameters at the end.
     """
 
     evaluation: Evaluation
@@ -80,6 +91,7 @@ class FilterPass(NamedTuple):
     kept: State
     ancestors: Array
     ahead: tuple[Array | Ahead, ...]
+    positions: Array | None
 
 
 def filter_pass(
@@ -91,10 +103,12 @@ def filter_pass(
     keep: tuple[str, ...] = (),
     lenient: ArrayLike = False,
     picks: Int[Array, "time pick"] | None = None,
+    perturbation: Perturbation | None = None,
 ) -> FilterPass:
     """Run the filter once.
 
     The filter stops at an observation that no particle can give, or if `lenient` passes over it.
+    With a `perturbation`, a particle whose own model fails is dropped.
     """
     timing = check_times(model, data.grid)
     grid, record = jnp.where(timing.ok, data.grid, 0.0), tuple(dict.fromkeys(data.record + keep))
@@ -102,42 +116,71 @@ def filter_pass(
     streams, block = _random.stream(key, jnp.arange(particles)), engine.block(model)
     operators, rows = [Counters(series, model) for series in data.series], data.real.sum()
 
-    def each(
-        move: Callable[[Path, _random.Stream], Path], now: _FilterState, interval: Interval
-    ) -> _FilterState:
+    def model_of(values: PyTree) -> AbstractModel:
+        return model if perturbation is None else perturbation.model(values)
+
+    def own(values: PyTree, interval: Interval) -> tuple[AbstractModel, Interval]:
+        found = model_of(values)
+        return found, interval if perturbation is None else own_interval(found, interval)
+
+    def failing(failures: Failure, carried: Carried | None) -> tuple[Failure, Carried | None]:
+        failure = _first(failures)
+        if carried is None:
+            return failure, None
+        failed = carried.failed | ~failures.ok
+        return choose(failed.all(), failure, Failure.none()), carried._replace(failed=failed)
+
+    def each(move: Callable[..., Path], now: _FilterState, interval: Interval) -> _FilterState:
         def one(given: PyTree) -> tuple[State, State, Failure]:
-            state, counts, stream = given
+            state, counts, stream, values = given
             # Nothing drawn ahead is kept, so that copies of a particle go on independently.
-            path = move(
-                Path(state, counts, Failure.none(), engine.memory()), stream.fold(interval.number)
-            )
+            path = Path(state, counts, Failure.none(), engine.memory())
+            path = move(*own(values, interval), path, stream.fold(interval.number))
             return path.state, path.counts, path.checked(model, interval.end).failure
 
         def moved() -> _FilterState:
-            state, counts, failures = in_blocks(one, (now.state, now.counts, streams), block)
-            failure = _first(failures)
-            return now._replace(state=state, counts=counts, failure=failure, alive=failure.ok)
+            given = (now.state, now.counts, streams, now.carried and now.carried.values)
+            state, counts, failures = in_blocks(one, given, block)
+            failure, carried = failing(failures, now.carried)
+            return now._replace(
+                state=state, counts=counts, failure=failure, alive=failure.ok, carried=carried
+            )
 
         return jax.lax.cond(now.alive & ~now.ended, moved, lambda: now)
 
     def advance(now: _FilterState, interval: Interval) -> _FilterState:
-        return each(lambda p, s: engine.advance(model, grid[0], p, interval, s), now, interval)
+        return each(lambda m, i, p, s: engine.advance(m, grid[0], p, i, s), now, interval)
 
     def jump(now: _FilterState, index: int, interval: Interval) -> _FilterState:
-        return each(lambda p, s: engine.jump(model, p, index, interval, s), now, interval)
+        return each(lambda m, i, p, s: engine.jump(m, p, index, i, s), now, interval)
 
     def update(now: _FilterState, row: Array, interval: Interval) -> tuple[_FilterState, PyTree]:
-        values = jax.vmap(
-            lambda state, counts: Path(state, counts, Failure.none()).read(model, record, interval)
-        )(now.state, now.counts)
-        weights, alive, memories, scores = jnp.zeros(particles), now.alive, [], []
+        def read(state: State, counts: State, values: PyTree) -> State:
+            its_model, its_interval = own(values, interval)
+            return Path(state, counts, Failure.none()).read(its_model, record, its_interval)
+
+        carried, alive, memories, scores = now.carried, now.alive, [], []
+        values = jax.vmap(read)(now.state, now.counts, carried and carried.values)
+        weights, density = jnp.zeros(particles), partial(log_weights, model)
+        if carried is not None:
+            weights = jnp.where(
+                carried.failed, -jnp.inf, -jnp.log((~carried.failed).mean(dtype=float))
+            )
+            density = partial(own_log_weights, model_of, carried.values)
         for operator, (sums, errors), known in zip(
             operators, now.memories, now.scores, strict=True
         ):
-            own = jax.vmap(operator.series.reduce)(values)
-            sums += jax.vmap(operator.weighted, (None, 0))(row, own)
+            reduced = jax.vmap(operator.series.reduce)(values)
+            sums += jax.vmap(operator.weighted, (None, 0))(row, reduced)
             weights, alive, errors, known = _weight(
-                model, operator, row, lenient, picks[row], sums, (weights, alive, errors, known)
+                model,
+                density,
+                operator,
+                row,
+                lenient,
+                picks[row],
+                sums,
+                (weights, alive, errors, known),
             )
             going = operator.kept(row).reshape(-1, *[1] * (sums.ndim - 2))
             memories.append(_Memory(jnp.where(going, sums, 0), errors))
@@ -151,7 +194,11 @@ def filter_pass(
         counts = jax.tree.map(jnp.zeros_like, now.counts)
         size = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
         kept = jax.tree.map(lambda leaf: jnp.where(alive, leaf, jnp.nan), kept)
-        now = _FilterState(state, counts, held, tuple(scores), now.failure, alive, row + 1 >= rows)
+        if perturbation is not None and carried is not None:
+            carried = perturbation.moved(carried.position[chosen], row + 1, _random.stream(key))
+        now = _FilterState(
+            state, counts, held, tuple(scores), now.failure, alive, row + 1 >= rows, carried
+        )
         return now, (size, kept, chosen)
 
     def save(now: _FilterState, row: Array, interval: Interval) -> tuple[_FilterState, PyTree]:
@@ -160,15 +207,23 @@ def filter_pass(
         idle = (jnp.array(float(particles)), blank, jnp.arange(particles, dtype=jnp.int32))
         return jax.lax.cond(now.ended, lambda: (now, idle), lambda: update(now, row, interval))
 
-    paths = jax.vmap(lambda stream: engine.begin(model, grid[0], record, stream))(streams)
-    failure = timing.then(_first(paths.failure))
+    def begin(stream: _random.Stream, values: PyTree) -> Path:
+        return engine.begin(model_of(values), grid[0], record, stream)
+
+    carried = perturbation and perturbation.moved(perturbation.start, 0, _random.stream(key))
+    paths = jax.vmap(begin)(streams, carried and carried.values)
+    failure, carried = failing(paths.failure, carried)
+    failure = timing.then(failure)
     blanks = (_blank(model, series, particles, picks.shape[1]) for series in data.series)
     memories, scores = zip(*blanks, strict=True)
-    start = _FilterState(paths.state, paths.counts, memories, scores, failure, failure.ok, rows < 1)
+    start = _FilterState(
+        paths.state, paths.counts, memories, scores, failure, failure.ok, rows < 1, carried
+    )
     end, (sizes, kept, chosen) = walk(model, grid, start, advance, jump, save)
     terms, expected, ahead = zip(*end.scores, strict=True)
     failure = end.failure.then(check_own_times(model, data.series, expected))
-    return FilterPass(Evaluation(terms, ~failure.ok, failure, expected), sizes, kept, chosen, ahead)
+    evaluation = Evaluation(terms, ~failure.ok, failure, expected)
+    return FilterPass(evaluation, sizes, kept, chosen, ahead, end.carried and end.carried.position)
 
 
 def _blank(
@@ -190,6 +245,7 @@ def _first(failures: Failure) -> Failure:
 
 def _weight(
     model: AbstractModel,
+    density: Callable[[Series, Array, Array], Array],
     operator: Counters,
     row: Array,
     lenient: ArrayLike,
@@ -213,7 +269,7 @@ def _weight(
         means = counters[:, operator.counter[index]]
         if series.names[0] in model.flows:  # A diffusion's flows can run backwards.
             means = jnp.maximum(means, 0)
-        after = weights + log_weights(model, series, index, means)
+        after = weights + density(series, index, means)
         ahead: PyTree = means[picks]
         if errors is not None:
             phi = series.last_errors(model)[1][index]

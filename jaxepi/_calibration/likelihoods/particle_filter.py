@@ -1,7 +1,7 @@
 """The likelihood of a stochastic model, estimated by particles."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -59,6 +59,28 @@ class Filtered(eqx.Module):
     def message(self) -> str:
         """Why the filter stopped, or "" if it did not."""
         return why_stopped(self.states.model, self._data, self._evaluation)
+
+    @property
+    def conditional_log_likelihood(self) -> dict[str, Array]:
+        """By series, that of each observation given the earlier ones. They sum to the whole."""
+        return {a.label: v for a, v in zip(self._data.series, self._evaluation.terms, strict=True)}
+
+    def plot(self) -> Any:
+        """A matplotlib figure of those terms through time, and of the effective sample size.
+
+        An observation that the model cannot explain stands out in both.
+        """
+        from jaxepi._plots.likelihood import plot_terms
+
+        terms, grid = {}, np.asarray(self._data.grid)
+        reached = np.r_[grid[np.asarray(self.effective_size) == 0], np.inf][0]
+        for series, own in zip(self._data.series, self._evaluation.terms, strict=True):
+            times = np.asarray(series.times)
+            seen = ~np.isnan(series.values).reshape(len(times), -1).all(1) & (times <= reached)
+            terms[series.label] = times[seen], np.asarray(own)[seen]
+        return plot_terms(
+            terms, (grid, np.asarray(self.effective_size)), self.states.model.calendar
+        )
 
 
 class ParticleFilter(Likelihood):

@@ -1,5 +1,7 @@
 """Importance weighting of particles by one observation, and systematic resampling."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jaxepi._calibration.observation.correlation import NormalErrors, conditione
 from jaxepi._calibration.observation.log_density import tiny
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
+from jaxepi._numerics.types import PyTree
 
 
 def log_weights(
@@ -24,6 +27,22 @@ def log_weights(
     else:  # The awkward mean of 0 is worked out once for all particles.
         others = jax.vmap(lambda mean: series.log_prob_at(model, index, mean).sum())
         found = jnp.where(means == 0, density(jnp.zeros(())), others(means + (means == 0)))
+    return jnp.where(jnp.isnan(found), -jnp.inf, found)
+
+
+def own_log_weights(
+    model_of: Callable[[PyTree], AbstractModel],
+    values: PyTree,
+    series: Series,
+    index: Array,
+    means: Array,
+) -> Float[Array, " particle"]:
+    """`log_weights`, for particles that each have their own values of the parameters."""
+
+    def density(own: PyTree, mean: Array) -> Array:
+        return series.log_density_at(model_of(own), index, mean, for_grad=False).sum()
+
+    found = jax.vmap(density)(values, means)
     return jnp.where(jnp.isnan(found), -jnp.inf, found)
 
 

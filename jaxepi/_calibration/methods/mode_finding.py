@@ -131,7 +131,7 @@ def _optimise(
     """The different ends from these starts and first steps, the highest first."""
     ends: list[Mode] = []
     for start, reach in starts:
-        value, point = _descend(potential, start, steps, reach, ends)
+        value, point = descend(potential, start, steps, reach, ends)
         # No breadth is likely to make up for lying lower than this.
         floor = (
             max((end.log_posterior for end in ends), default=-np.inf) - _NEGLIGIBLE - 5 * point.size
@@ -165,10 +165,10 @@ def _dips_between(potential: Potential, lower: Mode, higher: Mode) -> bool:
         return value, gradient - along * (along @ gradient)
 
     points = (lower.centre + share * line for share in (0.5, 0.3, 0.7, 0.1, 0.9, 0.03))
-    return any(potential(x)[0] > limit and _descend(across, x, 100)[0] > limit for x in points)
+    return any(potential(x)[0] > limit and descend(across, x, 100)[0] > limit for x in points)
 
 
-def _descend(
+def descend(
     potential: Potential,
     point: np.ndarray,
     steps: int,

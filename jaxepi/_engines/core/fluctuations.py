@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._declaration import AbstractModel
+from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.expectation import Expectation
 from jaxepi._engines.core import events
 
@@ -22,7 +22,10 @@ def map_columns(model: AbstractModel, linear: Callable[[Array], Array], matrix: 
 
 
 def diffusion_matrix(
-    model: AbstractModel, effect: Callable[[dict[str, Array]], Array], rates: Mapping[str, Array]
+    model: Model,
+    effect: Callable[[dict[str, Array]], Array],
+    rates: Mapping[str, Array],
+    sds: Mapping[str, Array] | None = None,
 ) -> Float[Array, "state state"]:
     """The covariance gained in a unit of time: each event's rate times the square of its jump.
 
@@ -30,11 +33,16 @@ def diffusion_matrix(
         model: The model.
         effect: The change in a vector that counts of events make. It must be linear.
         rates: Events per unit of time, by flow.
+        sds: Those of the noise on hazards, which moves all the events that share it together.
     """
     change, jumps = jax.vjp(effect, dict(rates))
 
     def column(v: Array) -> Array:
-        return effect({name: rates[name] * each for name, each in jumps(v)[0].items()})
+        counts = {name: rates[name] * each for name, each in jumps(v)[0].items()}
+        for name, sd in (sds or {}).items():
+            noise, own = model.noises[name], counts[name]
+            counts[name] += rates[name] * noise.by_event(sd**2 * noise.summed(own), own.shape)
+        return effect(counts)
 
     return map_columns(model, column, jnp.eye(change.size))
 
@@ -76,6 +84,14 @@ class _LinearisedDraws(Expectation):
     def poisson(self, mean: ArrayLike) -> Array:
         mean = super().poisson(mean)
         return mean + self._shock(mean)
+
+    def normal(self, mean: ArrayLike, sd: ArrayLike) -> Array:
+        mean = super().normal(mean, sd)
+        return mean + self._shock(jnp.zeros_like(mean) + jnp.asarray(sd) ** 2)
+
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+        mean = super().gamma(shape, scale)
+        return mean + self._shock(mean * jnp.asarray(scale))
 
 
 def initial_covariance(model: AbstractModel, t: Array) -> Float[Array, "state state"]:

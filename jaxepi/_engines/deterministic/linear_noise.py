@@ -145,10 +145,10 @@ class AbstractMoments(eqx.Module):
             counted = self.count(model.recorded(rates, model.flows))
             return jnp.concatenate([model.pack(model.change(rates)), counted])
 
-        rates, slope = jax.linearize(rates_at, x)
+        rates, slope = jax.linearize(rates_at.at, x)
         both = map_columns(model, lambda v: effect(slope(v)), matrix[: model.size])
         pulled, turned = jnp.split(both, [len(matrix)], 1)
-        growth = pulled + pulled.T + diffusion_matrix(model, effect, rates)
+        growth = pulled + pulled.T + diffusion_matrix(model, effect, rates, rates_at.noise_sds(x))
         return *self._split(effect(rates)), stow(growth), turned
 
     def _impulse(self, mean: Array, index: int, interval: Interval) -> tuple[Array, Any, Failure]:

@@ -27,8 +27,18 @@ from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.types import PyTree
 from jaxepi._numerics.while_loop import choose
 
-# The flows' rates now, at any packed state.
-Rates = Callable[[Array], State]
+
+@dataclasses.dataclass(frozen=True)
+class Rates:
+    """The flows at one time, as functions of the packed state."""
+
+    at: Callable[[Array], State]
+    noise_sds: Callable[[Array], State]
+
+    def __call__(self, x: Array) -> State:
+        return self.at(x)
+
+
 Field = Callable[[Rates, PyTree], PyTree]
 
 STEP_LIMIT = cause(
@@ -160,7 +170,12 @@ class ODEDriver(eqx.Module):
                 # A hazard pulls a count that is just below 0 back.
                 return model.rates_from(intensities(t, t, x), model.unpack(x[: model.size]))
 
-            return joined(jax.tree.leaves(field(rates, unravel(y))))
+            def noise_sds(x: Array) -> State:
+                if not model.noises:
+                    return {}
+                return model.noise_sds(t, self.packing.unpack(x), interval.parameters(model, t))
+
+            return joined(jax.tree.leaves(field(Rates(rates, noise_sds), unravel(y))))
 
         def halt(t: Array, y: Array) -> Array:
             return self._checks(interval, intensities, y[:size]).halt(t, y[: model.size])

@@ -112,6 +112,11 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
             none = jnp.zeros_like(drift)
             return diffrax.Euler().step(terms, *grid.span(step), none, None, None, False)[0]
 
+        def shocks(sds: Array) -> Array:
+            """Normal increments with the variance of the gamma noise's."""
+            noise = _Increments(sds, grid.stream(stream, step).site("noise"))
+            return noise.prod(sds, noise.contr(*grid.span(step)))
+
         def examine() -> tuple[Array, State, dict[tuple[str, str], Array]]:
             t, found = jax.lax.stop_gradient(_intensities(model, grid, step, before))
             needs = events.needs(model)
@@ -119,7 +124,9 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
 
         def take() -> tuple[State, State, Array, Array]:
             found = with_finite_slopes(lambda: _intensities(model, grid, step, before)[1])
-            drawn = in_one_draw(euler_maruyama, model.rates_from(found, before))
+            drawn = in_one_draw(euler_maruyama, rates := model.rates_from(found, before))
+            for name, shock in in_one_draw(shocks, grid.noise_sds(model, step, before)).items():
+                drawn[name] += rates[name] * model.noises[name].by_event(shock, rates[name].shape)
             people = {name: before[name] for name in model.compartments}
             state, drawn = outflow_limits.fractional(model, people, drawn)
             added = model.recorded(drawn, path.counts)

@@ -20,7 +20,7 @@ from jaxepi._engines.stochastic import outflow_limits
 from jaxepi._engines.stochastic.stepper import Path, Stepper, check_flows
 from jaxepi._numerics.batching import runs_last
 from jaxepi._numerics.intervals import depends_on_time
-from jaxepi._random import Stream, poisson
+from jaxepi._random import Stream, gamma, poisson
 
 OVERFLOW = cause(
     "{compartment}{stratum} grew past what can be counted, in the step around t = {time}. Look for "
@@ -80,6 +80,13 @@ class Grid(eqx.Module):
         t = jnp.add(*self.span(step)) / 2
         return t, model.intensities(t, state, self.interval.parameters(model, t))
 
+    def noise_sds(self, model: Model, step: Array, state: State) -> State:
+        """The sds of the noise on hazards, in the middle of a step."""
+        if not model.noises:
+            return {}
+        t = jnp.add(*self.span(step)) / 2
+        return model.noise_sds(t, state, self.interval.parameters(model, t))
+
     def time_dependent(self, model: Model, state: State) -> bool:
         """Whether any intensity depends on time within the interval."""
         return depends_on_time(
@@ -121,6 +128,21 @@ def poisson_counts(means: State, stream: Stream) -> State:
     return in_one_draw(lambda mean: poisson(stream, mean), means)
 
 
+def _with_noise(model: Model, hazards: State, sds: State, length: Array, stream: Stream) -> State:
+    """The hazards of a step, each multiplied by the mean of its gamma white noise over the step."""
+
+    def mean_noise(shape: Array) -> Array:
+        varies = (shape > 0) & (shape < 1e30)  # Beyond, its sd is lost in rounding.
+        shape = jnp.where(varies, shape, 1)
+        return jnp.where(varies, gamma(stream.site("noise"), shape) / shape, 1)
+
+    factors = in_one_draw(mean_noise, {name: length / sd**2 for name, sd in sds.items()})
+    return hazards | {
+        name: hazards[name] * model.noises[name].by_event(each, hazards[name].shape)
+        for name, each in factors.items()
+    }
+
+
 def leap(
     draw: Draw, model: Model, grid: Grid, path: Path, stream: Stream, *, overdraws: bool
 ) -> Path:
@@ -143,7 +165,10 @@ def leap(
 
         def take() -> tuple[State, tuple[State, State], Array, Array, Array]:
             (begins, ends), (_, found) = grid.span(step), grid.intensities(model, step, before)
-            drawn = draw(model, before, found, ends - begins, own)
+            noisy = _with_noise(
+                model, found, grid.noise_sds(model, step, before), ends - begins, own
+            )
+            drawn = draw(model, before, noisy, ends - begins, own)
             after, failed = apply(drawn), events.is_invalid(model, before, found)
             for name in model.compartments:
                 failed |= ~(after[0][name] < largest).all()

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi._base.checks import whole
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._engines.core import events
 from jaxepi._engines.core.failure import Failure, cause
@@ -65,6 +65,11 @@ class Gillespie(Stepper):
 
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
         check_flows(self, model)
+        if noisy := list(require_flows(self, model).noises):
+            raise InputError(
+                f"Gillespie fires one event at a time, and the noise on {listing(noisy)} moves "
+                "many people at once. Use ChainBinomial(dt) or TauLeap(dt)."
+            )
 
     def memory(self) -> Ahead:
         return Ahead(jnp.zeros((), np.uint32), jnp.zeros(()), jnp.zeros(()))

@@ -24,6 +24,26 @@ BAD_POISSON = cause(
     f"{_FAILED}Poisson count with an impossible mean: it must be 0 or more, and well below 2^53 "
     f"(2^24 in float32).{_GUARD}"
 )
+BAD_NORMAL = cause(
+    f"{_FAILED}normal with impossible arguments: the mean must be finite, and the sd finite and "
+    f"not negative.{_GUARD}"
+)
+BAD_GAMMA = cause(
+    f"{_FAILED}gamma with impossible arguments: the shape and the scale must be finite and not "
+    f"negative.{_GUARD}"
+)
+
+
+def _normal(stream: _random.Stream, *arguments: ArrayLike) -> Array:
+    mean, sd = jnp.broadcast_arrays(*(jnp.asarray(each, float) for each in arguments))
+    drawn = mean + sd * _random.normal(stream, mean.shape)
+    return jnp.where((sd >= 0) & jnp.isfinite(drawn), drawn, jnp.nan)
+
+
+def _gamma(stream: _random.Stream, *arguments: ArrayLike) -> Array:
+    shape, scale = jnp.broadcast_arrays(*(jnp.asarray(each, float) for each in arguments))
+    drawn = scale * _random.gamma(stream, shape)
+    return jnp.where((scale >= 0) & jnp.isfinite(drawn), drawn, jnp.nan)
 
 
 class Draws:
@@ -46,6 +66,14 @@ class Draws:
     def poisson(self, mean: ArrayLike) -> Array:
         """A count with the given mean."""
         return self._draw(BAD_POISSON, _random.poisson, mean)
+
+    def normal(self, mean: ArrayLike, sd: ArrayLike) -> Array:
+        """A normal draw; the arguments broadcast."""
+        return self._draw(BAD_NORMAL, _normal, mean, sd)
+
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+        """A gamma draw, of mean `shape * scale`; the arguments broadcast."""
+        return self._draw(BAD_GAMMA, _gamma, shape, scale)
 
     def _draw(self, code: int, sampler: Callable[..., Array], *arguments: ArrayLike) -> Array:
         # A body that JAX traces once would use one stream on every pass, and so repeat its numbers.

@@ -1,0 +1,102 @@
+"""The curve through the points of a profile likelihood, and its confidence interval."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, stats
+
+from jaxepi._base.errors import SimulationError
+
+FEWEST_NOISY = 7
+_POINTS = 2001
+_SPAN = 0.75  # The share of the points that a local quadratic is fitted to.
+
+
+class Curve(NamedTuple):
+    """A profile log-likelihood on a fine grid.
+
+    Attributes:
+        inflation: The variance of the estimate with its Monte Carlo error, over that without.
+    """
+
+    grid: np.ndarray
+    heights: np.ndarray
+    inflation: float = 1.0
+
+    @property
+    def estimate(self) -> float:
+        """Where it is greatest."""
+        return float(self.grid[np.argmax(self.heights)])
+
+    def cutoff(self, level: float) -> float:
+        """The height above which values lie in the interval."""
+        return float(self.heights.max() - self.inflation * stats.chi2.ppf(level, 1) / 2)
+
+    def interval(self, level: float) -> tuple[float, float]:
+        """The outermost crossings of the cutoff; NaN where the curve ends above it."""
+        excess = self.heights - self.cutoff(level)
+        first, last = np.flatnonzero(excess >= 0)[[0, -1]]
+
+        def crossing(inside: int, outside: int) -> float:
+            if not 0 <= outside < len(excess):
+                return math.nan
+            return float(np.interp(0, excess[[outside, inside]], self.grid[[outside, inside]]))
+
+        return crossing(first, first - 1), crossing(last, last + 1)
+
+
+def _grid(values: np.ndarray) -> np.ndarray:
+    return np.interp(np.linspace(0, len(values) - 1, _POINTS), np.arange(len(values)), values)
+
+
+def interpolated(values: np.ndarray, heights: np.ndarray) -> Curve:
+    """The curve through exact points.
+
+    The signed root of the fall from the maximum is nearly straight, so it is what is interpolated.
+    """
+    grid, top = _grid(values), int(np.argmax(heights))
+    if top in (0, len(values) - 1):
+        return Curve(grid, interpolate.PchipInterpolator(values, heights)(grid))
+    near = slice(max(top - 2, 0), top + 3)
+    inside = grid[(values[top - 1] <= grid) & (grid <= values[top + 1])]
+    local = interpolate.CubicSpline(values[near], heights[near])(inside)
+    peak, place = max(local.max(), heights[top]), inside[np.argmax(local)]
+    roots = np.sign(values - place) * np.sqrt(peak - heights)
+    return Curve(
+        grid, peak - interpolate.Akima1DInterpolator(values, roots, method="makima")(grid) ** 2
+    )
+
+
+def smoothed(values: np.ndarray, heights: np.ndarray) -> Curve:
+    """The curve through noisy points, with the inflation that their noise calls for.
+
+    Ionides, Bretó, Park, Smith and King, "Monte Carlo profile confidence intervals for dynamic
+    systems".
+    """
+    if len(values) < FEWEST_NOISY:
+        raise SimulationError(
+            f"The filter collapsed at too many values: {FEWEST_NOISY} are needed."
+        )
+    grid, knots = _grid(values), _grid(values)[::50]
+    local = [_quadratic(values, heights, at)[0][0] for at in knots]
+    curve = Curve(grid, interpolate.CubicSpline(knots, local)(grid))
+    (_, slope, bend), covariance = _quadratic(values, heights, curve.estimate)
+    if bend >= 0:
+        return curve._replace(inflation=math.inf)
+    # The delta method, for the quadratic's maximum at -slope / (2 bend).
+    gradient = np.array([0, -1, slope / bend]) / (2 * bend)
+    return curve._replace(inflation=1 - 2 * bend * gradient @ covariance @ gradient)
+
+
+def _quadratic(values: np.ndarray, heights: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
+    """A quadratic's coefficients about a point, by tricube weights, and their covariance."""
+    distances = abs(values - at)
+    reach = np.sort(distances)[max(math.ceil(_SPAN * len(values)), FEWEST_NOISY) - 1]
+    weights = np.maximum(1 - (distances / reach) ** 3, 0) ** 3
+    design, units = np.vander((values - at) / reach, 3, increasing=True), reach ** -np.arange(3.0)
+    solver = np.linalg.pinv(np.sqrt(weights)[:, None] * design) * np.sqrt(weights)
+    # The points are equally noisy: the weights say only which are near.
+    residual = np.eye(len(values)) - design @ solver
+    variance = weights @ (residual @ heights) ** 2 / (weights @ residual**2).sum()
+    return units * (solver @ heights), variance * np.outer(units, units) * (solver @ solver.T)

@@ -1,0 +1,150 @@
+"""IF2 and profiles, on a model whose likelihood SciPy computes exactly."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import optimize, stats
+
+import jaxepi as je
+from jaxepi._fitting.profile_intervals import smoothed
+
+pytestmark = pytest.mark.optimised
+TIMES, SIZES = np.arange(1, 41), np.arange(150)
+PRIORS = {"arrivals": dist.LogNormal(1.5, 0.5), "stay": dist.Uniform(0, 1)}
+
+
+def step(t, x, p, draw):
+    return {"X": draw.binomial(x.X, p.stay) + draw.poisson(p.arrivals)}
+
+
+MODEL = je.StepModel(["X"], {"arrivals": 6.0, "stay": 0.7}, {"X": 100}, step)
+
+
+def data():
+    rng, size, found = np.random.default_rng(1), 100, []
+    for _ in TIMES:
+        size = rng.binomial(size, 0.7) + rng.poisson(6)
+        found.append(size + rng.normal(0, 3))
+    return np.array(found)
+
+
+SEEN = je.Observed("X", TIMES, data(), lambda mean, p: dist.Normal(mean, 3.0))
+FILTER = je.ParticleFilter(je.ChainBinomial(), 500)
+
+
+def exact(arrivals, stay):
+    """The forward algorithm over every size of the population."""
+    moves = stats.binom.pmf(SIZES, SIZES[:, None], stay) @ stats.poisson.pmf(
+        SIZES - SIZES[:, None], arrivals
+    )
+    chances, total = 1.0 * (SIZES == 100), 0.0
+    for value in data():
+        chances = chances @ moves * stats.norm.pdf(value, SIZES, 3)
+        total, chances = total + np.log(chances.sum()), chances / chances.sum()
+    return total
+
+
+def exact_profile(stay):
+    return -optimize.minimize_scalar(lambda a: -exact(a, stay), bounds=(1, 15)).fun
+
+
+@pytest.fixture(scope="module")
+def best():
+    return -optimize.minimize(lambda x: -exact(*x), [6, 0.7], method="Nelder-Mead").fun
+
+
+def fitted(checkpoint=None, **settings):
+    method = je.IF2(FILTER, **{"iterations": 60, "scale": 0.05, "cooling": 0.1} | settings)
+    return je.fit(MODEL, SEEN, PRIORS, method=method, seed=1, checkpoint=checkpoint, progress=False)
+
+
+def test_the_searches_find_the_maximum(best, tmp_path):
+    fit = fitted(tmp_path / "searches")
+    height = exact(*(fit.posterior[name].item() for name in PRIORS))
+    assert height > best - 0.5  # A quarter of the fall that bounds a 95% interval.
+    assert fit.diagnostics.passed, fit.diagnostics
+    notes = fit.settings["notes"]
+    assert abs(notes["log_likelihood"] - height) < 5 * notes["log_likelihood_se"]
+    assert fitted(tmp_path / "searches").searches.identical(fit.searches)
+    fit.save(tmp_path / "fit")
+    again = je.load(tmp_path / "fit", model=MODEL)
+    assert again.searches.identical(fit.searches)
+    assert again.searches["stay"].shape == (4, 61)
+    assert [len(ax.lines) for ax in again.plot_searches().axes] == [4, 4, 4]
+
+
+def test_searches_that_end_apart_fail_a_check():
+    starts = [
+        {"arrivals": 6, "stay": 0.7},
+        {"arrivals": 1, "stay": 0.9},
+        {"arrivals": 20, "stay": 0.2},
+    ]
+    fit = fitted(iterations=1, scale=1e-4, starts=starts)
+    assert "searches disagree" in str(fit.diagnostics) and not fit.diagnostics.passed
+    np.testing.assert_allclose(fit.searches["stay"][:, 0], [0.7, 0.9, 0.2])
+
+
+def test_a_noisy_profile_gives_the_exact_interval(best):
+    method = je.IF2(FILTER, iterations=20, starts=1, scale=0.03, cooling=0.01)
+    values = np.linspace(0.55, 0.8, 11)
+    found = je.profile(MODEL, SEEN, PRIORS, "stay", values, method=method, progress=False)
+    ends = [
+        optimize.brentq(
+            lambda stay: exact_profile(stay) - best + 1.92, found.estimate, far, xtol=1e-3
+        )
+        for far in (0.4, 0.9)
+    ]
+    np.testing.assert_allclose(found.interval(), ends, atol=0.1 * np.ptp(ends))
+    assert len(found.plot().axes) == 1
+
+
+def test_the_interval_covers_despite_monte_carlo_error():
+    rng, values, covered = np.random.default_rng(0), np.linspace(-6, 6, 13), []
+    for _ in range(150):
+        estimate = rng.normal()  # of 0, with a standard error of 1
+        heights = -((values - estimate) ** 2) / 2 + rng.normal(0, 2, len(values))
+        low, high = smoothed(values, heights).interval(0.95)
+        covered.append(not (low > 0 or high < 0))
+    assert stats.binomtest(sum(covered), len(covered), 0.95).pvalue > 0.01
+
+
+def test_a_deterministic_profile_ignores_the_priors_densities():
+    model = je.Model(
+        ["X"], {"rate": 0.2, "size": 50.0}, {"X": 1}, {"out": je.Flow("X", None, "rate")}
+    )
+    times, counts = np.arange(1.0, 7), np.array([44, 30, 31, 19, 20, 11])
+    seen = je.Observed("X", times, counts, lambda mean, p: dist.Poisson(p.size * mean))
+
+    def by_hand(rate):
+        left = np.exp(-rate * times)
+        return stats.poisson.logpmf(counts, counts.sum() * left / left.sum()).sum()
+
+    values = np.linspace(0.05, 0.45, 7)
+    found = je.profile(model, seen, {"size": dist.LogNormal(3, 0.3)}, "rate", values)
+    np.testing.assert_allclose(found.log_likelihood, list(map(by_hand, values)), atol=1e-4)
+    top = optimize.minimize_scalar(lambda rate: -by_hand(rate), bounds=(0, 1))
+    ends = [optimize.brentq(lambda r: by_hand(r) + top.fun + 1.92073, top.x, far) for far in (0, 1)]
+    np.testing.assert_allclose([found.estimate, *found.interval()], [top.x, *ends], atol=5e-4)
+    with pytest.warns(UserWarning, match="wider range"):
+        assert np.isnan(found.interval(1 - 1e-9)).all()
+
+
+def test_a_filter_shows_the_observation_that_it_cannot_explain():
+    values = data() + 40 * (TIMES == 25)
+    found = FILTER.run(
+        MODEL, je.Observed("X", TIMES, values, lambda mean, p: dist.Normal(mean, 3.0))
+    )
+    terms = found.conditional_log_likelihood["X"]
+    assert terms.sum() == pytest.approx(found.log_likelihood) and TIMES[np.argmin(terms)] == 25
+    assert found.plot().axes[0].lines[1].get_xdata() == [25]
+
+
+def test_measles_in_halesworth_has_the_published_likelihood(shared):
+    study = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "measles_model.py"))
+    model, seen = study["town"](shared / "data" / "published" / "measles", "Halesworth")
+    method = je.ParticleFilter(je.ChainBinomial(study["DAY"]), 2000)
+    found = je.log_likelihood(model, seen, method=method, start=study["START"], seed=1)
+    assert abs(found + 319.6) < 4 * 0.9  # The mean and sd of a plain NumPy filter.

@@ -1,0 +1,76 @@
+"""Gamma white noise on hazards, against its moments in closed form."""
+
+import numpy as np
+import pytest
+
+import jaxepi as je
+
+START, HAZARD, SD, RUNS = np.array([[4000.0, 1000], [3000, 2000]]), 0.8, 0.3, 4000
+
+
+def decay(sd=SD, **noise):
+    flows = {"loss": je.Flow("X", None, HAZARD, noise="sd", **noise)}
+    return je.Model(["X"], {"sd": sd}, {"X": START}, flows, axes={"town": 2, "age": 2})
+
+
+BY_TOWN = decay(noise_by="town")
+SAME_TOWN = np.kron(np.eye(2), np.ones((2, 2)))
+
+
+def close(drawn, mean, covariance):
+    drawn, sd = np.reshape(drawn, (RUNS, -1)), np.sqrt(np.diag(covariance))
+    assert (abs(drawn.mean(0) - mean) < 4 * sd / np.sqrt(RUNS)).all()
+    products = np.einsum("ri,rj->rij", drawn - mean, drawn - mean)
+    assert (abs(products.mean(0) - covariance) < 4 * products.std(0) / np.sqrt(RUNS)).all()
+
+
+def test_chain_binomial_survivors_follow_the_gamma_process_at_any_step():
+    def laplace(rate):  # of the noise's integral over a unit of time
+        return (1 + rate * SD**2) ** (-1 / SD**2)
+
+    n, once, twice = START.ravel(), laplace(HAZARD), laplace(2 * HAZARD)
+    covariance = SAME_TOWN * np.outer(n, n) * (twice - once**2) + np.diag(n * (once - twice))
+    out = je.simulate(BY_TOWN, [0, 0.33, 1], je.ChainBinomial(0.1), runs=RUNS, seed=1)
+    close(out["X"][:, -1], n * once, covariance)
+
+
+@pytest.mark.parametrize("engine", [je.TauLeap, je.Diffusion])
+def test_one_step_has_the_variance_of_the_noise_and_of_the_counts(engine):
+    rates = HAZARD * START.ravel()
+    covariance = 0.05 * (SAME_TOWN * np.outer(rates, rates) * SD**2 + np.diag(rates))
+    out = je.simulate(BY_TOWN, [0, 0.05], engine(0.05), runs=RUNS, seed=2, record="loss")
+    close(out["loss"][:, -1], 0.05 * rates, covariance)
+
+
+def test_linear_noise_and_the_stationary_distribution():
+    left = START.ravel() * (kept := np.exp(-HAZARD))
+    expected = np.outer(left, left) * (HAZARD * SD) ** 2 + np.diag(left * (1 - kept))
+    out = je.simulate(decay(), [0, 1], je.LinearNoise())
+    np.testing.assert_allclose(out.covariance[-1], expected, rtol=1e-5)
+    np.testing.assert_allclose(out["X"][-1].ravel(), left, rtol=1e-6)
+    flows = {"in": je.Inflow("X", 80), "out": je.Flow("X", None, HAZARD, noise=SD)}
+    found = je.stationary(je.Model(["X"], {}, {"X": 50}, flows))
+    assert found.sd["X"] ** 2 == pytest.approx(100 + (80 * SD) ** 2 / (2 * HAZARD))
+
+
+def test_what_has_no_meaning_is_refused():
+    with pytest.raises(je.InputError, match=r"noise on 'loss'.*ChainBinomial"):
+        je.simulate(BY_TOWN, [0, 1], je.Gillespie())
+    with pytest.raises(je.InputError, match="not negative"):
+        decay(-0.1)
+    with pytest.raises(je.InputError, match="varies over 'age'"):
+        decay(je.By("age", [0.1, 0.2]), noise_by="town")
+    with pytest.raises(je.InputError, match="Did you mean 'town'"):
+        decay(noise_by="towns")
+
+
+def test_a_step_draws_normal_and_gamma_variates():
+    def step(t, x, p, draw):
+        return {"A": draw.normal(50, p.sd), "B": draw.gamma(0.4, np.array(3.0))}
+
+    model = je.StepModel(["A", "B"], {"sd": 2.0}, {}, step)
+    out = je.simulate(model, [0, 1], je.ChainBinomial(), runs=RUNS, seed=3)
+    close(np.c_[out["A"][:, 1], out["B"][:, 1]], [50, 1.2], np.diag([4, 3.6]))
+    assert je.simulate(model, [0, 1])["B"][1] == pytest.approx(1.2)
+    with pytest.raises(je.SimulationError, match="normal with impossible"):
+        je.simulate(model, [0, 1], je.ChainBinomial(), runs=RUNS, params={"sd": -1})
