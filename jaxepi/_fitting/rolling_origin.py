@@ -28,6 +28,7 @@ from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.request import as_model
 from jaxepi._execution import fingerprint
 from jaxepi._execution.cluster import Arrays
+from jaxepi._execution.programs import flatten
 from jaxepi._fitting.diagnostics import Diagnostics, Finding
 from jaxepi._fitting.fitted_model import forecast_rows
 from jaxepi._fitting.forecast import Forecast, assemble, count_failed
@@ -92,10 +93,12 @@ class RollingOrigin:
                 "There is nothing to score: no true value lies within horizon of an origin."
             )
         like = max((data for _, _, data in planned.values()), key=lambda data: len(data.grid))
-        self.origins = []
+        self.origins, examples = [], {}
         for index, time in enumerate(times):
             posterior, futures, data = planned[index]
-            padded = data.padded(posterior.priors.example(posterior.model), like)
+            if (code := flatten(posterior)[0]) not in examples:
+                examples[code] = posterior.priors.example(posterior.model)
+            padded = data.padded(examples[code], like)
             self.origins.append(_Origin(float(time), posterior, futures, padded))
 
     def _plan(
@@ -147,8 +150,12 @@ class RollingOrigin:
 
     def identity(self) -> dict[str, str]:
         """A checksum of each part."""
-        parts = [identity(self.method, each.posterior, self.key) for each in self.origins]
+        flat = [flatten(each.posterior) for each in self.origins]
+        # Code is slow to check, and most origins differ from the others in their numbers alone.
+        unlike = {code: each.posterior for (code, _), each in zip(flat, self.origins, strict=True)}
+        parts = [identity(self.method, posterior, self.key) for posterior in unlike.values()]
         found: dict[str, Any] = {name: [each[name] for each in parts] for name in parts[0]}
+        found["numbers known at the origins"] = [numbers for _, numbers in flat]
         found["origins"], found["draws"] = [each.time for each in self.origins], self.draws or 0
         found["times forecast"] = [self.end, *(each.data for each in self.origins)]
         return {name: fingerprint.of_values(each) for name, each in found.items()}

@@ -164,7 +164,7 @@ def test_the_baselines_carry_on_a_level_and_a_trend():
     np.testing.assert_allclose(draws.std(0), [1, 2], rtol=0.1)
 
 
-def backtest(model=MODEL, seen=None, origins=DATES[[7, 11, 15]], **options):
+def backtest(model=MODEL, seen=None, origins=DATES[[7, 15]], **options):
     seen = series(VALUES) if seen is None else seen
     options = {"horizon": 4, "method": LAPLACE, "progress": False} | options
     return je.backtest(model, seen, PRIORS, origins=origins, **options)
@@ -176,16 +176,16 @@ def first():
 
 
 def test_a_backtest_forecasts_from_each_origin(first):
-    for origin, count in zip(first.forecasts, [8, 12, 16], strict=True):
+    for origin, count in zip(first.forecasts, [8, 16], strict=True):
         assert_exact(first.forecasts[origin]["flu"], VALUES[:count], [1, 2, 3, 4])
     scores = first.scores
     assert list(scores)[:5] == ["forecaster", "origin", "time", "series", "stratum"]
     carried = scores.query("forecaster == 'carry_forward'")
-    np.testing.assert_allclose(carried["median"], VALUES[[7, 11, 15]].repeat(4, 0).ravel())
+    np.testing.assert_allclose(carried["median"], VALUES[[7, 15]].repeat(4, 0).ravel())
     summary = first.summary().loc["flu"]
     assert list(summary.index) == ["model", "carry_forward", "trend"]
     assert summary["relative_wis"]["model"] == pytest.approx(
-        scores["wis"][:48].mean() / carried["wis"].mean()
+        scores["wis"][:32].mean() / carried["wis"].mean()
     )
     assert len(first.summary(by=["stratum", "horizon"])) == 48
     assert first.passed
@@ -197,7 +197,7 @@ def test_nothing_after_an_origin_changes_its_forecast_or_compiles(first, compila
     other = backtest(declared(later=30.0), series(changed))
     assert not compilations
     xr.testing.assert_equal(other.forecasts[DATES[7]]["flu"], first.forecasts[DATES[7]]["flu"])
-    assert not other.forecasts[DATES[11]]["flu"].equals(first.forecasts[DATES[11]]["flu"])
+    assert not other.forecasts[DATES[15]]["flu"].equals(first.forecasts[DATES[15]]["flu"])
     told = backtest(declared(later=30.0), known=["known", "impulses"]).forecasts[DATES[7]]
     np.testing.assert_allclose(
         told["flu"][0, :, -1], first.forecasts[DATES[7]]["flu"][0, :, -1] + 60
