@@ -64,9 +64,8 @@ def coverage(trials, method):
     rows = {f"{week + 1} ahead": np.array(inside)[:, week] for week in range(AHEAD)}
     for name, shares in (rows | {"all": np.mean(inside, 1)}).items():
         mean, error = shares.mean(0), shares.std(0, ddof=1) / trials**0.5
-        print(
-            f"{name:>8}: 50% holds {mean[0]:.1%} ± {error[0]:.1%}, 95% holds {mean[1]:.1%} ± {error[1]:.1%}"
-        )
+        held = [f"{each:.1%} ± {sd:.1%}" for each, sd in zip(mean, error, strict=True)]
+        print(f"{name:>8}: the 50% interval holds {held[0]}, and the 95% interval {held[1]}")
 
 
 def arrivals(t, x, p, draw):
@@ -88,8 +87,8 @@ def walk(steps):
     fit = je.fit(model, seen, priors, progress=False)
     seconds, stats, table = time.process_time() - began, fit.groups["sample_stats"], fit.summary()
     print(
-        f"{steps} steps: {seconds:.0f} CPU-seconds, {float(stats['n_steps'].mean()):.0f} gradients a "
-        f"draw, {int(stats['diverging'].sum())} divergences, R-hat {table['r_hat'].max():.3f}, "
+        f"{steps} steps: {seconds:.0f} CPU-seconds, {float(stats['n_steps'].mean()):.0f} gradients "
+        f"a draw, {int(stats['diverging'].sum())} divergences, R-hat {table['r_hat'].max():.3f}, "
         f"ESS {table['ess_bulk'].min():.0f}, scale {table['mean']['level_scale']:.4f} (true 0.05)"
     )
 

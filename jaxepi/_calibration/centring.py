@@ -9,6 +9,7 @@ That is a change of variables, so a poor approximation costs speed and does not 
 """
 
 import contextlib
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import Distribution, biject_to
 
 _LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic)
+_SMALL = 4096  # For a smaller matrix, a library call would split a sampler's one CPU kernel.
 _ONE_SD = 0.158655  # The share of a normal that lies more than one sd below its mean.
 
 
@@ -44,7 +46,10 @@ class Centring(eqx.Module):
         """Values by time as values by direction, or the reverse."""
         if self.basis is None:
             return values
-        # A library call for `@` would split a sampler's one CPU kernel.
+        if self.basis.size == len(values) ** 2:  # One walk.
+            matrix = self.basis.reshape(len(values), len(values))
+            flat = values.ravel()
+            return (_times(matrix, flat) if back else _times(matrix.T, flat)).reshape(values.shape)
         return (self.basis * values[None]).sum(1) if back else (self.basis * values[:, None]).sum(0)
 
     def conditional(self, centre: Array, spread: Array) -> tuple[Array, Array]:
@@ -61,6 +66,26 @@ class Centring(eqx.Module):
         """Undo `standard`."""
         mean, sd = self.conditional(centre, spread)
         return self.rotated((self.rotated(standard) - mean) / sd, back=True)
+
+
+class Shear(eqx.Module):
+    """Moves other coordinates in step with a quantity's unconstrained values.
+
+    The data may fix a combination, as of a walk's steps and its first value. As the scale changes,
+    so do the steps, and the first value must follow. No coordinate that moves is one that the
+    quantity depends on, so the Jacobian is 1.
+    """
+
+    slopes: Array | np.ndarray
+    centre: Array | np.ndarray
+
+    @staticmethod
+    def none(coordinates: int, values: int) -> "Shear":
+        """One that moves nothing."""
+        return Shear(np.zeros((coordinates, values)), np.zeros(values))
+
+    def __call__(self, values: Array) -> Array:
+        return _times(self.slopes, values.ravel() - self.centre)
 
 
 class Standardised:
@@ -111,7 +136,9 @@ class Standardised:
         return _times(jnp.linalg.inv(self._root), moved)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _times(matrix: Any, vector: Array) -> Array:
+    if matrix.ndim == 2 and matrix.size > _SMALL:
+        return matrix @ vector if vector.ndim == 1 else vector @ matrix.T
     return (matrix * vector[..., None, :]).sum(-1)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -90,6 +90,38 @@ class Steps(eqx.Module):
 Dependent = Conditional | Steps
 
 
+class Node(NamedTuple):
+    """A dependent prior's place in the hierarchy.
+
+    Attributes:
+        parents: The fitted quantities that its distribution reads.
+        others: Those that turn a draw into its value, as the first value of a walk does.
+        shape: That of its unconstrained values.
+    """
+
+    parents: tuple[str, ...]
+    others: tuple[str, ...]
+    shape: Shape
+
+
+def ancestors(nodes: Mapping[str, Node]) -> dict[str, set[str]]:
+    """For each dependent prior, all the fitted quantities that its distribution depends on."""
+    found: dict[str, set[str]] = {}
+    behind: dict[str, set[str]] = {}
+    for name, node in nodes.items():
+        found[name], others = (set(a).union(*(behind.get(n, ()) for n in a)) for a in node[:2])
+        behind[name] = found[name] | others
+    return found
+
+
+def leaves(nodes: Mapping[str, Node], dependents: Mapping[str, Dependent]) -> tuple[str, ...]:
+    """The priors that have parents and no children: walks first, and the smaller first."""
+    above = set[str]().union(*ancestors(nodes).values())
+    sizes = {n: math.prod(a.shape) for n, a in nodes.items() if a.parents and n not in above}
+    found = filter(sizes.get, sizes)
+    return tuple(sorted(found, key=lambda n: (not isinstance(dependents[n], Steps), sizes[n])))
+
+
 class _Waiting(Exception):
     """A prior has read a quantity whose own prior is not yet in order."""
 
@@ -116,14 +148,13 @@ def in_order(
     targets: Mapping[str, Target],
     dependents: Mapping[str, Dependent],
     known: Mapping[str, jax.ShapeDtypeStruct],
-) -> tuple[list[tuple[str, tuple[str, ...], Shape]], set[str]]:
+) -> tuple[dict[str, Node], set[str]]:
     """Put each dependent prior after those that it reads, given the shapes of the other values.
 
     Returns:
-        For each, its name, the fitted quantities that its distribution reads, and the shape of its
-        unconstrained values; and every name that is read at all.
+        Each one's place in the hierarchy, and every name that is read at all.
     """
-    known, ordered, read = dict(known), [], set[str]()
+    known, ordered, read = dict(known), {}, set[str]()
 
     def trace(key: str, values: Mapping[str, Array]) -> Array:
         waiting = {n: Function(_wait, "p", n) for n in dependents if n not in known}
@@ -133,7 +164,7 @@ def in_order(
         with parameters_read() as others:
             value = dependents[key].value(jnp.ones(prior.shape()), p)
         free = tuple(dist.biject_to(prior.support).inverse_shape(prior.shape()))
-        ordered.append((key, tuple(n for n in known if n in parents), free))
+        ordered[key] = Node(*(tuple(n for n in known if n in a) for a in (parents, others)), free)
         read.update(parents, others)
         return value
 

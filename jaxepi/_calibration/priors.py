@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, biject_to
 
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.centring import Centring, Standardised
-from jaxepi._calibration.hierarchy import Dependent, Shape, Steps, given, in_order
+from jaxepi._calibration.centring import Centring, Shear, Standardised
+from jaxepi._calibration.hierarchy import Dependent, Node, Steps, given, in_order, leaves
 from jaxepi._calibration.labelled_distributions import is_flat
 from jaxepi._calibration.prior_inputs import first_of, interpret
 from jaxepi._declaration import AbstractModel
@@ -35,19 +35,21 @@ class Priors(eqx.Module):
     Attributes:
         names: The fitted quantities: the user's in their order, each walk followed by its settings.
         independent: By name: a distribution, or a tuple of them and of fixed numbers to be stacked.
-        parents: For each dependent prior, in an order in which they can be drawn, the fitted
-            quantities that it reads.
+        nodes: The dependent priors, in an order in which they can be drawn.
+        leaves: Those that other coordinates follow, by their `shears`, in this order.
         unread: The fitted parameters that no other prior reads, which the model or the data must.
         mode: Where the coordinates of the dependent priors were chosen; NaN until then.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     independent_names: tuple[str, ...] = eqx.field(static=True)
-    parents: Mapping[str, tuple[str, ...]] = eqx.field(static=True)
+    nodes: Mapping[str, Node] = eqx.field(static=True)
+    leaves: tuple[str, ...] = eqx.field(static=True)
     unread: tuple[str, ...] = eqx.field(static=True)
     independent: dict[str, Any]
     dependent: dict[str, Dependent]
     centrings: dict[str, Centring]
+    shears: dict[str, Shear]
     targets: dict[str, Target]
     model: AbstractModel | None
     mode: np.ndarray | None
@@ -65,7 +67,7 @@ class Priors(eqx.Module):
         places = [(target.name, target.initial) for target in targets.values()]
         if twice := [name for name, initial in places if places.count((name, initial)) > 1]:
             raise InputError(f"The initial value of {twice[0]!r} has two priors.")
-        ordered: list[tuple[str, tuple[str, ...], Shape]] = []
+        ordered: dict[str, Node] = {}
         read: set[str] = set()
         if self.dependent:
             shapes = {
@@ -73,11 +75,12 @@ class Priors(eqx.Module):
             }
             known = jax.eval_shape(lambda drawn: self.gather(drawn), shapes)
             ordered, read = in_order(model, targets, self.dependent, known)
-        self.parents = Frozen({name: parents for name, parents, _ in ordered})
+        self.nodes, self.leaves = Frozen(ordered), leaves(ordered, self.dependent)
         self.centrings = {
-            name: Centring.none(shape, bool(parents) and isinstance(found[name], Steps))
-            for name, parents, shape in ordered
+            name: Centring.none(node.shape, bool(node.parents) and isinstance(found[name], Steps))
+            for name, node in ordered.items()
         }
+        self.shears = {n: Shear.none(self.size, math.prod(ordered[n].shape)) for n in self.leaves}
         self.unread = tuple(name for name, initial in places if not initial and name not in read)
         self.model = model if ordered else None
         self.mode = np.full(self.size, np.nan) if ordered else None
@@ -108,7 +111,7 @@ class Priors(eqx.Module):
     ) -> Values:
         """Every fitted quantity, from the independent sites and a way to draw the others."""
         values = self.gather(drawn)
-        for name in self.parents:
+        for name in self.nodes:
             assert self.model is not None
             each, p = self.dependent[name], given(self.model, self.targets, values)
             values[name] = each.value(draw(name, each.distribution(self.model, p, name)), p)
@@ -121,7 +124,7 @@ class Priors(eqx.Module):
             listed = jax.tree.leaves(self.independent[name], _is_distribution)
             size = sum(math.prod(_free_shape(each)) for each in listed if _is_distribution(each))
             found[name] = np.arange(used, used := used + size)
-        for name in self.parents:
+        for name in self.nodes:
             pull = self.centrings[name].pull
             found[name] = np.arange(used, used := used + pull.size).reshape(pull.shape)
         return found
@@ -142,7 +145,13 @@ class Priors(eqx.Module):
         The Jacobian of a dependent prior's centring counts as part of the log prior. Without it,
         the density would be highest where a hierarchy's scale is 0.
         """
-        return self._constrain(position)[:3]
+        return self._constrain(self._sheared(position))[:3]
+
+    def _sheared(self, position: Array) -> Array:
+        for name in self.leaves:
+            own, standard = self._constrain(position)[3][name]
+            position = position + self.shears[name](own.centre + own.spread * standard)
+        return position
 
     def _constrain(self, position: Array) -> tuple[Values, Array, Array, dict[str, Any]]:
         drawn, log_prior, log_jacobian, used = {}, jnp.zeros(()), jnp.zeros(()), 0
@@ -166,13 +175,15 @@ class Priors(eqx.Module):
 
         return self._values(drawn, draw), log_prior, log_jacobian, parts
 
-    def standardised(self, position: Float[Array, " free"]) -> dict[str, tuple[Array, ...]]:
-        """For each dependent prior, `Standardised.expansion` at a position."""
-        return {name: own.expansion(at) for name, (own, at) in self._constrain(position)[3].items()}
+    def standardised(self, position: Array) -> tuple[Array, dict[str, tuple[Array, ...]]]:
+        """A position after the shears, and there each dependent's `Standardised.expansion`."""
+        parts = self._constrain(position := self._sheared(position))[3]
+        return position, {name: own.expansion(at) for name, (own, at) in parts.items()}
 
     def example(self, model: AbstractModel) -> AbstractModel:
         """The model with ones for all that is fitted, so that everything has its final shape."""
-        shapes = jax.eval_shape(self.constrain, jax.ShapeDtypeStruct((self.size,), float))[0]
+        position = jax.ShapeDtypeStruct((self.size,), float)
+        shapes = jax.eval_shape(lambda x: self._constrain(x)[0], position)
         return place(model, self.targets, {name: np.ones(s.shape) for name, s in shapes.items()})
 
     def unconstrain(self, drawn: Mapping[str, Array]) -> Float[Array, " independent"]:
@@ -203,14 +214,16 @@ class Priors(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Float[Array, " free"]:
         """The position of one draw; NaN in the coordinates of an improper prior."""
         sites = [(site, prior) for site, prior in self.sites() if not is_flat(prior)]
-        keys = jax.random.split(key, max(len(sites) + len(self.parents), 1))
+        keys = jax.random.split(key, max(len(sites) + len(self.nodes), 1))
         drawn = {site: prior.sample(keys[i]) for i, (site, prior) in enumerate(sites)}
-        parts = [self.unconstrain(drawn)]
+        parts, shifts = [self.unconstrain(drawn)], []
 
         def draw(name: str, prior: Distribution) -> Array:
             own, value = Standardised(prior), prior.sample(keys[len(sites) + len(parts) - 1])
-            free = self.centrings[name].free(own.standard(value), own.centre, own.spread)
-            parts.append(free.ravel())
+            standard = own.standard(value)
+            parts.append(self.centrings[name].free(standard, own.centre, own.spread).ravel())
+            if name in self.shears:
+                shifts.append(self.shears[name](jnp.nan_to_num(own.centre + own.spread * standard)))
             return value
 
         stand_ins = {
@@ -219,7 +232,7 @@ class Priors(eqx.Module):
             if is_flat(a)
         }
         self._values(drawn | stand_ins, draw)
-        return jnp.concatenate(parts)
+        return jnp.concatenate(parts) - sum(shifts)
 
     def numpyro_values(self) -> Values:
         """The values, drawn at a numpyro site for each prior. A walk's steps are non-centred."""

@@ -88,7 +88,7 @@ def identifiability_section(fit: Fit, brief: Brief) -> Section | None:
     """The combinations that the data cannot separate, and how far each prior was narrowed."""
     if fit._problem is None:
         return None
-    if fit._problem.priors.parents:
+    if fit._problem.priors.nodes:
         words = (
             "This is not worked out for a fit with a hierarchy or a random walk, whose priors are "
             "meant to tell apart what the data alone cannot. Compare the priors and posteriors."

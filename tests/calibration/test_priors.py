@@ -169,6 +169,8 @@ def test_the_density_of_a_position_is_that_of_its_values_times_the_jacobian():
     rng = np.random.default_rng(1)
     centrings = jax.tree.map(lambda leaf: rng.uniform(size=leaf.shape), joint.centrings)
     object.__setattr__(joint, "centrings", centrings)
+    first, second = (joint.places()[name].ravel() for name in joint.leaves[:2])
+    joint.shears[joint.leaves[0]].slopes[second] = rng.normal(size=(len(second), len(first)))
 
     def free_values(position):
         values = joint.constrain(position)[0]

@@ -6,6 +6,7 @@ and the joint mode lies at about the mode of the scale's marginal posterior.
 """
 
 import math
+from collections.abc import Iterable
 from itertools import islice
 
 import equinox as eqx
@@ -13,7 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxepi._calibration.centring import Centring
+from jaxepi._calibration.centring import Centring, Shear
+from jaxepi._calibration.hierarchy import ancestors
 from jaxepi._calibration.methods.mode_finding import Potential, find_modes, host_potential
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.priors import Priors
@@ -29,7 +31,11 @@ _MOST_FREE = 4000  # Beyond this a Hessian costs too much, and the non-centred f
 def reparameterised(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
     """The same posterior, in coordinates that are easier to explore. It needs a gradient."""
     priors = posterior.priors
-    if not any(priors.parents.values()) or posterior.likelihood.noisy or priors.size > _MOST_FREE:
+    if (
+        not any(node.parents for node in priors.nodes.values())
+        or posterior.likelihood.noisy
+        or priors.size > _MOST_FREE
+    ):
         return posterior
     structure = jax.tree.structure(_chosen(posterior))
 
@@ -44,7 +50,7 @@ def reparameterised(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
 
 
 def _chosen(posterior: Posterior) -> PyTree:
-    return posterior.priors.centrings, posterior.priors.mode
+    return posterior.priors.centrings, posterior.priors.shears, posterior.priors.mode
 
 
 def _search(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
@@ -52,9 +58,11 @@ def _search(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
     mode = find_modes(posterior, key, starts=2).highest
     point, factor = np.array(mode.centre), mode.factor
     for remaining in reversed(range(_ROUNDS)):
-        local = jax.device_get(Program(_standardised, posterior, "least")(point))
-        centrings, point, factor = _recentred(posterior.priors, local, point, factor)
-        posterior = eqx.tree_at(_chosen, posterior, (centrings, point))
+        point, local = jax.device_get(Program(_standardised, posterior, "least")(point))
+        if any((each[2] <= 0).any() for each in local.values()):  # A scale that is fixed at 0.
+            return posterior
+        centrings, shears, point, factor = _recentred(posterior.priors, local, point, factor)
+        posterior = eqx.tree_at(_chosen, posterior, (centrings, shears, point))
         potential = host_potential(posterior)
         moved = _descend(potential, point, factor)
         point = point + factor @ moved
@@ -70,50 +78,92 @@ def _standardised(posterior: Posterior, position: Array) -> PyTree:
 
 def _recentred(
     priors: Priors, local: PyTree, point: np.ndarray, factor: np.ndarray
-) -> tuple[dict[str, Centring], np.ndarray, np.ndarray]:
-    """New coordinates; and in them, the same point and a guess at a root of the covariance."""
+) -> tuple[dict[str, Centring], dict[str, Shear], np.ndarray, np.ndarray]:
+    """New coordinates; and in them, the same point and a guess at a root of the covariance.
+
+    `point` is after the present shears, and `factor` before them.
+    """
     inverse = np.linalg.inv(factor)
-    hessian, places = inverse.T @ inverse, priors.places()
-    ancestors: dict[str, set[str]] = {}
-    for name, parents in priors.parents.items():
-        ancestors[name] = set(parents).union(*(ancestors.get(each, ()) for each in parents))
-    roots = set[str]().union(*ancestors.values()) - set(ancestors)
+    hessian, places, above = inverse.T @ inverse, priors.places(), ancestors(priors.nodes)
+    held = set[str]().union(*above.values())
+    roots = {name for name in held if not above.get(name)}
+    centrings, point = dict(priors.centrings), np.array(point, float)
+    guess = np.diag(np.linalg.norm(factor, axis=1))
+
+    def rows(names: Iterable[str]) -> np.ndarray:
+        return np.array([row for name in names for row in places[name].ravel()], int)
 
     def root_given(names: set[str]) -> np.ndarray:
         """A root of the covariance while these quantities are held."""
-        free = np.setdiff1d(np.arange(len(point)), [i for n in names for i in places[n].ravel()])
-        root = np.zeros_like(hessian)
-        root[np.ix_(free, free)] = _inverse_root(hessian[np.ix_(free, free)], 1e-12)
+        free = np.setdiff1d(np.arange(len(point)), rows(names))
+        root = np.zeros((len(point), len(free)))
+        root[free] = _inverse_root(hessian[np.ix_(free, free)], 1e-12)
         return root
 
-    centrings, point, guess = dict(priors.centrings), point.copy(), root_given(roots)
-    given_roots = guess.copy()
-    for name, above in ancestors.items():
-        if not above or not places[name].size:
-            continue
-        old, (standard, centre, spread, slope, curvature) = centrings[name], local[name]
-        rows = _blocks(places[name], old)
-        part = (given_roots if above <= roots else root_given(roots | above))[rows]
-        part = _stretch(old, centre, spread, 1) @ part
-        precision = np.linalg.inv(part @ part.swapaxes(1, 2))
-        precision -= _blocks(curvature, old)[..., None] * np.eye(rows.shape[1])
-        gain, basis = np.linalg.eigh(precision)
-        gain = np.where(gain > 1e-3, gain, 0).T.reshape(standard.shape)
-        basis = None if old.basis is None else np.moveaxis(basis, 0, -1).reshape(old.basis.shape)
-        new = Centring(gain, gain, basis)
-        # At the mode the likelihood's slope balances the prior's. A slope with no curvature would
-        # pull ever further as the scale grows.
-        slope = -new.rotated(slope)
-        gain = np.maximum(gain, slope**2 / 9)
-        pull = (slope + gain * (new.rotated(standard) + centre / spread)) / spread
-        new = Centring(gain / spread**2, pull, basis)
+    def scaled(name: str, matrix: np.ndarray, power: int) -> np.ndarray:
+        """Changes in a prior's coordinates as changes in its values, or the reverse."""
+        own, (_, centre, spread, *_) = centrings[name], local[name]
+        blocks = _blocks(np.arange(spread.size).reshape(spread.shape), own)
+        found = np.zeros_like(matrix)
+        found[blocks] = _stretch(own, centre, spread, power) @ matrix[blocks]
+        return found * np.reshape(spread, (-1, 1)) ** power
+
+    def recentre(name: str, root: np.ndarray) -> None:
+        new = _centring(centrings[name], local[name], root)
         if all(np.isfinite(each).all() for each in jax.tree.leaves(new)):
-            centrings[name], point[places[name]] = new, new.free(standard, centre, spread)
-            change = _stretch(new, centre, spread, -1) @ _stretch(old, centre, spread, 1)
-            guess[rows] = change @ guess[rows]
-    for row in (i for name in roots for i in places[name].ravel()):
-        guess[row, row] = np.linalg.norm(factor[row])
-    return centrings, point, guess
+            centrings[name], point[places[name]] = new, new.free(*local[name][:3])
+
+    for name in sorted(held - roots):
+        if (own := rows([name])).size:
+            recentre(name, scaled(name, root_given(roots | above[name])[own], 1))
+            guess[own, own] = 1
+    # Each leaf in turn is judged given those before it, and all that is left given every leaf.
+    root, groups = root_given(held), [rows([name]) for name in priors.leaves]
+    for name, own in zip(priors.leaves, groups, strict=True):
+        root[own] = scaled(name, root[own], 1)
+        root += priors.shears[name].slopes @ root[own]
+    order = np.r_[
+        rows(priors.leaves), np.setdiff1d(range(len(point)), rows([*held, *priors.leaves]))
+    ]
+    lower, slopes, done = np.linalg.qr(root[order].T, "r").T, np.zeros_like(hessian), 0
+    for name, own in zip(
+        (*priors.leaves, None), (*groups, order[sum(map(len, groups)) :]), strict=True
+    ):
+        part = lower[done : done + len(own), : done + len(own)].copy()
+        part[:, :done] = np.linalg.solve(lower[:done, :done].T, part[:, :done].T).T
+        if name is not None:
+            recentre(name, part[:, done:])
+            part = scaled(name, part, -1)
+        slopes[np.ix_(own, order[:done])], guess[np.ix_(own, own)] = part[:, :done], part[:, done:]
+        done += len(own)
+    shears = {}
+    for name, own in zip(priors.leaves, groups, strict=True):
+        standard, centre, spread, *_ = local[name]
+        shears[name] = Shear(slopes[:, own], np.ravel(centre + spread * standard))
+    return centrings, shears, point, guess
+
+
+def _centring(old: Centring, expansion: PyTree, root: np.ndarray) -> Centring:
+    """The normal likelihood under which unconstrained values have this root of a covariance."""
+    standard, centre, spread, slope, curvature = expansion
+    part = (root / np.reshape(spread, (-1, 1)))[
+        _blocks(np.arange(spread.size).reshape(spread.shape), old)
+    ]
+    precision = np.linalg.inv(part @ part.swapaxes(1, 2))
+    precision -= _blocks(curvature, old)[..., None] * np.eye(part.shape[1])
+    gain, basis = np.linalg.eigh(precision)
+    gain = np.where(gain > 1e-3, gain, 0).T.reshape(standard.shape)
+    new = Centring(
+        gain,
+        gain,
+        None if old.basis is None else np.moveaxis(basis, 0, -1).reshape(old.basis.shape),
+    )
+    # At the mode the likelihood's slope balances the prior's. A slope with no curvature would pull
+    # ever further as the scale grows.
+    slope = -new.rotated(slope)
+    gain = np.maximum(gain, slope**2 / 9)
+    pull = (slope + gain * (new.rotated(standard) + centre / spread)) / spread
+    return Centring(gain / spread**2, pull, new.basis)
 
 
 def _blocks(values: np.ndarray, centring: Centring) -> np.ndarray:
