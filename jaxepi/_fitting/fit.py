@@ -219,14 +219,16 @@ class Fit:
         if times.ndim != 1 or not times.size or times[0] < start:
             raise InputError(f"times must be a list of times from the fit's start, {start:g}, on.")
         method = fitted.engine(method, fitted.single)
-        model, grid, method = prepare(self.bind(), np.append(start, times), method, params, initial)
+        scenario = Scenario(params, since, initial).checked(model := self.bind())
+        model, grid, method = prepare(
+            scenario.apply(model), np.append(start, times), method, None, None
+        )
         names, count = as_record(record, model), posterior.sizes["chain"] * posterior.sizes["draw"]
         require_memory(
             2 * count * len(grid) * recorded_bytes(model, names),
             "This forecast",
             "Use fewer draws, or record fewer names or times.",
         )
-        scenario = Scenario(params, since, initial).checked(model)
         key = as_key(seed)
         solution = fitted.until(grid[-1], key, model).run(scenario, grid, method, names, key)
         if throw:
