@@ -46,6 +46,7 @@ def renewal(
     Give "R" a `RandomWalk` prior and observe the flow "infection" with a `delay`, to estimate Rt.
     Before the start, infections grow at "initial_growth" up to "initial_infections" a day; by
     default that is the rate which the first R implies. `ChainBinomial()` draws Poisson counts.
+    Those early infections transmit but are not reported, so start a fit a delay before its data.
 
     Args:
         generation_time: The shares g by day, from day 1; or a continuous distribution, which is put
@@ -61,7 +62,7 @@ def renewal(
         >>> out = je.simulate(model, range(15), params={"R": je.Piecewise([0, 7], [1.5, 0.8])})
     """
     days = None if longest is None else whole(longest, "longest")
-    if callable(generation_time) and not hasattr(generation_time, "cdf"):
+    if callable(generation_time) and not hasattr(generation_time, "log_prob"):
         shares: Any = partial(_fitted_shares, generation_time, days)
     else:
         shares = _by_day(generation_time, days, known=True)
@@ -139,7 +140,7 @@ def _fitted_shares(function: Callable[[Any], Any], longest: int | None, p: Any) 
 
 def _by_day(given: Any, longest: int | None, known: bool) -> ArrayLike:
     """The shares of a generation time on days 1, 2 and so on."""
-    if not hasattr(given, "cdf"):
+    if not hasattr(given, "log_prob"):
         shares = as_floats(given, "generation_time")
         sound = not known or ((shares >= 0).all() and abs(shares.sum() - 1) < 0.02)
         if shares.ndim != 1 or not sound:

@@ -41,6 +41,8 @@ def _checked(delay: Any, what: str) -> Any:
                 "and give a function of p."
             )
         return delay
+    if hasattr(delay, "cdf"):
+        raise InputError(f"{what} needs a numpyro distribution, such as dist.LogNormal(1.6, 0.4).")
     shares = as_option(delay, what)
     if shares is None or is_fitted(shares):
         return shares

@@ -22,6 +22,10 @@ def as_option(value: Any, what: str) -> Any:
     """An option in a form that a pytree can hold."""
     if value is None or isinstance(value, Named):
         return value
+    if isinstance(value, bool | type) or hasattr(value, "cdf"):
+        raise InputError(
+            f"{what} cannot be {value!r:.60}. To fit it, name a parameter and give that a prior."
+        )
     return Named(value) if isinstance(value, str) else floats_or_function(value, what)
 
 

@@ -287,6 +287,9 @@ def poisson(mean, p):
     [
         ({"delay": [2, 5, 3]}, "Divide weights by their sum"),
         ({"delay": 2}, r"\[0, 0, 1\]"),
+        ({"delay": stats.gamma(2)}, "numpyro distribution"),
+        ({"completeness": True}, "name a parameter"),
+        ({"correlation": dist.Beta(1, 1)}, "name a parameter"),
         ({"delay": dist.Poisson(2)}, "continuous"),
         ({"delay": dist.Normal(5, 1)}, "can be negative"),
         ({"delay": dist.Uniform(-1, 3)}, "can be negative"),
