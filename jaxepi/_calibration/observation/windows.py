@@ -81,9 +81,10 @@ def _month_edges(times: np.ndarray, calendar: Calendar, count: int) -> np.ndarra
     # A series of months' last days goes back to last days, as one of first days does to firsts.
     shift = day * int(((dates + day).astype("M8[M]") != dates.astype("M8[M]")).all())
     months = (dates + shift).astype("M8[M]")
-    earlier, hour = months - np.arange(count + 1), dates - dates.astype("M8[D]")
+    month, hour = np.timedelta64(1, "M"), dates - dates.astype("M8[D]")
+    earlier = months - month * np.arange(count + 1)
     days = earlier + ((dates + shift).astype("M8[D]") - months)
-    days = np.minimum(days, (earlier + 1) - day) - shift
+    days = np.minimum(days, (earlier + month) - day) - shift
     return times[:, None] - (dates - (days + hour)) / day / days_in_unit(calendar)
 
 

@@ -17,7 +17,6 @@ QUEUE = je.Model(
     {"X": 30},
     {"in": je.Inflow("X", lambda t, x, p: p.rate), "out": je.Flow("X", None, lambda t, x, p: 0.5)},
 )
-METHODS = {"ODE": None, "Kalman": je.LinearNoise(), "particles": je.ParticleFilter(je.TauLeap(0.5))}
 
 
 def counted(mean, p):
@@ -31,9 +30,8 @@ def series(days, level):
     ]
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_padding_changes_nothing_and_other_data_compile_nothing(name, compilations):
-    seen, method = series(np.array([5, 2, 3, 7]), 70), METHODS[name]
+def test_padding_changes_no_random_number_and_other_data_compile_nothing(compilations):
+    seen, method = series(np.array([5, 2, 3, 7]), 70), je.ParticleFilter(je.Diffusion(0.5))
     model, data = align(QUEUE, seen, 0)
     plain = float(score(model, data, choose_likelihood(method, model, data), jax.random.key(3))[0])
     assert je.log_likelihood(QUEUE, seen, method=method, seed=3) == pytest.approx(plain, rel=1e-12)

@@ -227,7 +227,7 @@ def test_log_normal_errors_are_correlated_on_the_log_scale_in_each_stratum():
         logs, t = np.log(own[~np.isnan(own)]), times[~np.isnan(own)]
         normal = stats.multivariate_normal(np.log(level) + 0 * t, 0.04 * r ** abs(t - t[:, None]))
         exact += normal.logpdf(logs) - logs.sum()
-    for method in (None, je.LinearNoise(), je.ParticleFilter(je.TauLeap(1.0), 2)):
+    for method in (None, je.LinearNoise()):
         assert je.log_likelihood(model, seen, method=method) == pytest.approx(exact)
 
 

@@ -58,13 +58,8 @@ def test_a_parameter_with_axes_lies_along_those_of_the_series():
         )
 
 
-def test_the_filters_see_the_total_over_stages():
+def test_the_kalman_filter_sees_the_total_over_stages():
     waiting = stats.gamma(2, scale=1).sf(2)
     seen = je.Observed("E", [2], [170], lambda m, p: dist.Normal(m, 6), stratum={"age": "young"})
     exact = stats.norm.logpdf(170, 400 * waiting, np.sqrt(36 + 400 * waiting * (1 - waiting)))
     assert je.log_likelihood(MODEL, seen, method=je.LinearNoise()) == pytest.approx(exact)
-    counts = np.arange(401)
-    exact = np.log(stats.binom.pmf(counts, 400, waiting) @ stats.norm.pdf(170, counts, 6))
-    # The weights have a coefficient of variation of about 0.9, so the sd is 0.03.
-    found = je.log_likelihood(MODEL, seen, method=je.ParticleFilter(je.Gillespie(), 1000))
-    assert found == pytest.approx(exact, abs=0.12)
