@@ -27,7 +27,7 @@ _ELEMENTWISE = {
     *("abs", "add", "and", "ceil", "clamp", "convert_element_type", "cos", "div", "eq", "exp"),
     *("floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt"),
     *("max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "select_n", "sign"),
-    *("sin", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor"),
+    *("sin", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor", "add_any"),
 }
 # These name their axes from the front, so one more at the end changes nothing.
 _UNAFFECTED = frozenset({"concatenate", "split", "squeeze", "stack", "unstack"})
@@ -43,7 +43,9 @@ _VECTOR = 16  # Lanes of float32 in the widest vector.
 _UNROLLED = 16  # A reduction over no more elements is written out, and then fuses.
 
 
-class _Value(NamedTuple):
+class Batched(NamedTuple):
+    """An array, and where the runs lie in it."""
+
     array: Any
     axis: int | None  # Of the runs: 0, -1, or None if they share the value.
 
@@ -67,7 +69,7 @@ def runs_last(function: Callable[[], T]) -> T:
 
     @call.def_vmap
     def batched(size: int, mapped: Any, consts: list[Any]) -> tuple[list[Any], list[bool]]:
-        given = [_Value(a, 0 if m else None) for a, m in zip(consts, mapped[0], strict=True)]
+        given = [Batched(a, 0 if m else None) for a, m in zip(consts, mapped[0], strict=True)]
         results = _evaluate(traced.jaxpr, given, size)
         arrays = [jnp.moveaxis(a, -1, 0) if axis == -1 else jnp.asarray(a) for a, axis in results]
         return arrays, [axis is not None for _, axis in results]
@@ -94,7 +96,7 @@ def repeat_runs_last(step: Callable[[T], T], going: Callable[[T], Array], carry:
     @jax.custom_batching.custom_vmap
     def call(consts: list[Array], leaves: list[Array]) -> list[Array]:
         def body(leaves: list[Array]) -> list[Array]:
-            given = [_Value(each, None) for each in (*consts, *leaves)]
+            given = [Batched(each, None) for each in (*consts, *leaves)]
             return [each.array for each in _evaluate(traced.jaxpr, given, 1)]
 
         return repeat(body, leaves)
@@ -102,16 +104,16 @@ def repeat_runs_last(step: Callable[[T], T], going: Callable[[T], Array], carry:
     @call.def_vmap
     def batched(size: int, mapped: Any, *arrays: list[Array]) -> tuple[list[Array], list[bool]]:
         consts, first = (
-            [_Value(a, 0 if m else None) for a, m in zip(*pair, strict=True)]
+            [Batched(a, 0 if m else None) for a, m in zip(*pair, strict=True)]
             for pair in zip(arrays, mapped, strict=True)
         )
         axes = [-1 if _is_short(var.aval.shape, size) else 0 for var in traced.jaxpr.invars]
 
-        def arranged(values: list[_Value]) -> list[Array]:
-            return [_with_runs(*pair, size) for pair in zip(values, axes, strict=True)]
+        def arranged(values: list[Batched]) -> list[Array]:
+            return [with_runs(*pair, size) for pair in zip(values, axes, strict=True)]
 
         def body(leaves: list[Array]) -> list[Array]:
-            return arranged(_evaluate(traced.jaxpr, [*consts, *map(_Value, leaves, axes)], size))
+            return arranged(_evaluate(traced.jaxpr, [*consts, *map(Batched, leaves, axes)], size))
 
         last = repeat(body, arranged(first))
         return list(map(jnp.moveaxis, last, axes, [0] * len(last))), [True] * len(last)
@@ -123,7 +125,7 @@ def _is_short(shape: tuple[int, ...], runs: int) -> bool:
     return not shape or shape[-1] <= runs
 
 
-def _with_runs(value: _Value, axis: int, size: int) -> Array:
+def with_runs(value: Batched, axis: int, size: int) -> Array:
     """The array with the runs first (0) or last (-1), even if they share it."""
     if value.axis is not None:
         return jnp.moveaxis(value.array, value.axis, axis)
@@ -133,15 +135,15 @@ def _with_runs(value: _Value, axis: int, size: int) -> Array:
     return lax.broadcast_in_dim(value.array, (*shape, size), range(len(shape)))
 
 
-def _evaluate(jaxpr: ClosedJaxpr | Jaxpr, given: Sequence[_Value], size: int) -> list[_Value]:
+def _evaluate(jaxpr: ClosedJaxpr | Jaxpr, given: Sequence[Batched], size: int) -> list[Batched]:
     """Run traced code. What it repeats, as flows that share a hazard do, is computed once."""
     seen: dict[Hashable, Any] = {}
 
-    def constant(value: Any, aval: Any) -> _Value:
+    def constant(value: Any, aval: Any) -> Batched:
         key = id(value) if aval.shape else (aval, np.asarray(value).tobytes())
-        return seen.setdefault(key, _Value(value, None))
+        return seen.setdefault(key, Batched(value, None))
 
-    def rule(equation: Any, operands: list[_Value]) -> list[_Value]:
+    def rule(equation: Any, operands: list[Batched]) -> list[Batched]:
         if inner := called(equation):
             return interpret(inner, operands, rule, constant)
         key = (equation.primitive, *map(id, operands), *equation.params.items())
@@ -152,28 +154,28 @@ def _evaluate(jaxpr: ClosedJaxpr | Jaxpr, given: Sequence[_Value], size: int) ->
     return interpret(jaxpr, given, rule, constant)
 
 
-def _apply(size: int, equation: Any, operands: list[_Value]) -> list[_Value]:
+def _apply(size: int, equation: Any, operands: list[Batched]) -> list[Batched]:
     primitive, bind = equation.primitive, functools.partial(bind_all, equation)
     arrays, axes = [each.array for each in operands], tuple(each.axis for each in operands)
     if all(axis is None for axis in axes):
-        return [_Value(each, None) for each in bind(*arrays)]
+        return [Batched(each, None) for each in bind(*arrays)]
     if primitive.name == "expm1":  # The usual way from a hazard to a chance, and a scalar call.
-        return [_Value(expm1(arrays[0]), axes[0])]
+        return [Batched(expm1(arrays[0]), axes[0])]
     short = all(_is_short(var.aval.shape, size) for var in (*equation.invars, *equation.outvars))
-    if short and (results := _with_runs_last(equation, operands, size)) is not None:
-        return [_Value(each, -1) for each in results]
-    return [_Value(each, 0) for each in jax.vmap(bind, axes)(*arrays)]
+    if short and (results := keep_runs_last(equation, operands, size)) is not None:
+        return [Batched(each, -1) for each in results]
+    return [Batched(each, 0) for each in jax.vmap(bind, axes)(*arrays)]
 
 
-def _with_runs_last(equation: Any, operands: list[_Value], size: int) -> list[Array] | None:
+def keep_runs_last(equation: Any, operands: list[Batched], size: int) -> list[Array] | None:
     """The results of an operation that is known to keep the layout, or else None."""
     name, params = equation.primitive.name, equation.params
     if not equation.outvars:
         return None
     shape = (*equation.outvars[0].aval.shape, size)
 
-    def last(value: _Value) -> Array:
-        return _with_runs(value, -1, size)
+    def last(value: Batched) -> Array:
+        return with_runs(value, -1, size)
 
     if name in _ELEMENTWISE:
         return bind_all(equation, *(jnp.broadcast_to(last(each), shape) for each in operands))

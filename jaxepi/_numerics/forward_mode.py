@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import batching
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import bounded, jvp_in, no_change
+from jaxepi._numerics.directions import map_directions
 from jaxepi._numerics.jaxpr import Traced, contains, is_real
 from jaxepi._numerics.types import PyTree
 
@@ -34,7 +33,7 @@ def with_sensitivities(solve: Callable[[Array], tuple[PyTree, PyTree]], most: in
     """`solve(spare)`: real arrays, and notes that have no derivative.
 
     Its derivatives in at most so many numbers, among those that it closes over, are found together
-    under `vmap`, with one spare direction that comes first. `spare` is 0, and then has a tangent
+    with one spare direction that comes first. `spare` is 0, and then has a tangent
     of 1 in that direction alone; so a loop can tell that it is to carry the tangents itself.
     """
     traced = Traced.of(solve, np.zeros(()))
@@ -54,16 +53,14 @@ def _differentiable(solve: Solve, most: float) -> Callable[[list[Array]], Any]:
     def rule(primals: Any, tangents: Any) -> Any:
         [inputs], [given] = primals, tangents
         moving = [i for i, t in enumerate(given) if type(t) is not SymbolicZero]
-        moving = [i for i in moving if is_real(inputs[i])]
+        moving = [i for i in moving if is_real(inputs[i]) and jnp.size(inputs[i])]
         vectors, count = [given[i] for i in moving], sum(jnp.size(inputs[i]) for i in moving)
         if 0 < count <= most:
             # Reverse mode cannot go back through that loop, so higher orders go forward too.
-            both, notes = _differentiable(partial(_jacobian, solve, moving), math.inf)(inputs)
+            jacobian = _differentiable(partial(_jacobian, solve, moving), math.inf)
+            (result, slopes), notes = jacobian(inputs)
             along = jnp.concatenate([each.ravel() for each in vectors])
-            result = jax.tree.map(lambda each: each[0], both)
-            tangent = jax.tree.map(
-                lambda each: (jnp.moveaxis(each[1:], 0, -1) * along).sum(-1), both
-            )
+            tangent = jax.tree.map(lambda each: (each * along).sum(-1), slopes)
         else:
             result, tangent, notes = jvp_in(
                 lambda at: solve(at, zero), inputs, moving, vectors, True
@@ -75,33 +72,18 @@ def _differentiable(solve: Solve, most: float) -> Callable[[list[Array]], Any]:
 
 
 def _jacobian(solve: Solve, moving: list[int], inputs: list[Array], _: Array) -> Any:
-    """The result, stacked on its derivative in each entry of the moving inputs; and the notes."""
+    """The result, beside its derivative in each entry of the moving inputs; and the notes."""
     point, moving = [*inputs, np.zeros(())], [len(inputs), *moving]
     sizes = [np.size(point[i]) for i in moving]
-    columns = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+    count = sum(sizes)
+    # Directions of zeros fill the last vector.
+    rows = np.split(
+        np.eye(count, count if count < 3 else -(-count // 4) * 4), np.cumsum(sizes)[:-1]
+    )
     directions = [
-        jnp.asarray(each.reshape(sum(sizes), *np.shape(point[i])), jnp.result_type(point[i]))
-        for i, each in zip(moving, columns, strict=True)
+        jnp.asarray(each.reshape(*np.shape(point[i]), -1), jnp.result_type(point[i]))
+        for i, each in zip(moving, rows, strict=True)
     ]
     push = partial(jvp_in, lambda at: solve(at[:-1], at[-1]), point, moving, has_aux=True)
-    result, slopes, notes = jax.vmap(push, out_axes=(None, 0, None))(directions)
-
-    def stacked(value: Array, slopes: Array) -> Array:
-        spare = (np.arange(len(slopes)) == 0).reshape(-1, *[1] * value.ndim)
-        return jnp.where(spare, value, bounded(slopes))
-
-    return jax.tree.map(stacked, result, slopes), notes
-
-
-def in_spare_direction(tangents: PyTree) -> PyTree:
-    """The tangents of the spare direction, for every direction to see."""
-    return jax.tree.map(_first.bind, tangents)
-
-
-# It lasts only until the `vmap` over directions meets it.
-_first = Primitive("jaxepi_first_direction")
-_first.def_abstract_eval(lambda tangent: tangent)
-batching.primitive_batchers[_first] = lambda operands, axes: (
-    jax.lax.index_in_dim(operands[0], 0, axes[0], keepdims=False),
-    None,
-)
+    result, slopes, notes = map_directions(push, directions)
+    return (result, jax.tree.map(lambda each: bounded(each[..., 1:count]), slopes)), notes

@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError
-from jaxepi._numerics.jaxpr import bind_all, called, interpret
+from jaxepi._numerics.jaxpr import bind_all, called, interpret, scan_inputs
 from jaxepi._numerics.types import PyTree
 
 
@@ -84,10 +84,7 @@ def _apply(equation: JaxprEqn, operands: list[Bounded]) -> Sequence[Bounded]:
 
 def _scan(params: dict[str, Any], operands: list[Any]) -> list[Range]:
     """The same loop, with a range for everything that it carries."""
-    if "num_consts" in params:
-        fixed, carried = params["num_consts"], params["num_carry"]
-    else:  # From JAX 0.12.
-        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    fixed, carried = scan_inputs(params)
 
     def body(carry: list[Range], rows: list[Any]) -> tuple[list[Range], list[Range]]:
         given = [*operands[:fixed], *carry, *rows]

@@ -63,6 +63,14 @@ def interpret(
     return read(code.outvars)
 
 
+def scan_inputs(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are fixed, and how many after them are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = map(len, params["ft_in"].unpack())  # From JAX 0.12.
+    return fixed, carried
+
+
 def contains(code: Any, primitive: str) -> bool:
     """Whether a jaxpr or an equation uses a primitive, at any depth."""
     if isinstance(code, JaxprEqn):

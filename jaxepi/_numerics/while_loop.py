@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import part_like, reals, with_derivatives
@@ -50,36 +50,9 @@ def take(table: Any, row: Array) -> Any:
 
 
 def put(table: PyTree, row: Array, values: PyTree) -> PyTree:
-    """The table with one row replaced. It can be differentiated in forward mode only."""
-    return jax.tree.map(lambda a, v: _put.bind(a, v, row, axis=0), table, values)
-
-
-def _update(table: Array, values: Array, row: Array, *, axis: int) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(
-        table, values, row, axis, allow_negative_indices=False
-    )
-
-
-def _batch_put(operands: Any, axes: Any, *, axis: int) -> tuple[Array, int]:
-    if axes[2] is not None:
-        return jax.vmap(partial(_update, axis=axis), tuple(axes))(*operands), 0
-    size = next(a.shape[i] for a, i in zip(operands, axes, strict=True) if i is not None)
-    table, values = (batching.bdim_at_front(operands[i], axes[i], size) for i in range(2))
-    return _put.bind(table, values, operands[2], axis=axis + 1), 0
-
-
-def _differentiate_put(operands: Any, tangents: Any, *, axis: int) -> tuple[Array, Array]:
-    moved = _put.bind(*map(ad.instantiate_zeros, tangents[:2]), operands[2], axis=axis)
-    return _put.bind(*operands, axis=axis), moved
-
-
-# Under `vmap`, JAX's own update becomes a scatter, which the CPU compiler may not do in place.
-_put = Primitive("jaxepi_put")
-_put.def_impl(_update)
-_put.def_abstract_eval(lambda table, values, row, axis: table)
-mlir.register_lowering(_put, mlir.lower_fun(_update, multiple_results=False))
-batching.primitive_batchers[_put] = _batch_put
-ad.primitive_jvps[_put] = _differentiate_put
+    """The table with one row replaced."""
+    update = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda a, v: update(a, v, row, 0), table, values)
 
 
 def while_writing(

@@ -24,6 +24,7 @@ from jaxepi._numerics.ode.integrator import integrate
 from jaxepi._numerics.ode.segments import Problem, Progress, Saves
 from jaxepi._numerics.ode.solvers import Solver
 from jaxepi._numerics.singularities import with_finite_slopes
+from jaxepi._numerics.small_products import with_small_products
 from jaxepi._numerics.types import PyTree
 from jaxepi._numerics.while_loop import choose
 
@@ -128,9 +129,9 @@ class ODEDriver(eqx.Module):
             p = interval.parameters(self.model, own)
             return self.model.intensities(t, self.packing.unpack(x), p)
 
-        return Traced.of(
-            partial(with_finite_slopes, intensities), interval.start, interval.start, x
-        )
+        example = (interval.start, interval.start, x)
+        traced = Traced.of(partial(with_finite_slopes, intensities), *example)
+        return with_small_products(traced, *example)
 
     def _checks(self, interval: Interval, intensities: Traced, x: Array) -> StateChecks:
         def at(t: Array, counts: Array) -> State:

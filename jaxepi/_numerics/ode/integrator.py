@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxepi._numerics.autodiff import bounded, is_differentiated, part_like, with_derivatives
 from jaxepi._numerics.deferred import deferred
-from jaxepi._numerics.forward_mode import in_spare_direction
+from jaxepi._numerics.directions import in_first_direction
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.adaptive_steps import Control, Steps
 from jaxepi._numerics.ode.error_control import Probe
@@ -186,7 +186,7 @@ def _forward(problem: Problem, tangents: Problem, spare: Array | None) -> Any:
         if spare is None:
             probed = steps.probed(before, plan)[1]
         else:
-            probed = in_spare_direction(stop_gradient(Step(moved.step.y, error, None, None)))
+            probed = in_first_direction(stop_gradient(Step(moved.step.y, error, None, None)))
         control, keep = steps.judge(before, plan, segment, probed)
 
         def row(index: Array) -> tuple[Array, Array]:
@@ -199,9 +199,7 @@ def _forward(problem: Problem, tangents: Problem, spare: Array | None) -> Any:
         return (control, after), _fill(tables, plan, active & keep, row)
 
     def given(tangent: Array | None, like: Array) -> Array:
-        tangent = jnp.zeros_like(like) if tangent is None else tangent
-        # If it differs by direction from the start, JAX goes through the loop's code only once.
-        return tangent if spare is None else jnp.where(spare, 0.0, tangent)
+        return jnp.zeros_like(like) if tangent is None else tangent
 
     first = (
         given(tangents.start, problem.start) if steps.timed else None,
