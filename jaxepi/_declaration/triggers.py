@@ -279,6 +279,14 @@ def fire(
     return state | changed, amounts
 
 
+def all_fired(model: "AbstractModel", t: ArrayLike, state: State, p: Names) -> State:
+    """The state with every switch on, and every parameter changed, for a checksum to see them."""
+    for each in conditions(model):
+        if each.value:
+            state = fire(model, each, t, state, p, state[each.flag] == 0)[0]
+    return state
+
+
 def exercise_condition(index: int, model: "AbstractModel", t: Any, state: State, p: Names) -> Any:
     """Evaluate a condition and fire it, so that its mistakes show."""
     condition = conditions(model)[index]

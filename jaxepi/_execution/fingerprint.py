@@ -85,6 +85,8 @@ def behaviour(model: AbstractModel, t: ArrayLike) -> PyTree:
     found: list[Any] = [state, model.schedules(), model.impulse_times()]
     # Nobody's rate is hidden by an empty compartment.
     state = state | {name: state[name] + 7.0 + i for i, name in enumerate(model.compartments)}
+    found += [float(each.at_start) for each in triggers.conditions(model)]
+    state = triggers.all_fired(model, t, state, p)
     found += [model.output(name, t, state, p) for name in model.outputs]
     found += [model.jump(index, t, state, p) for index in range(len(model.impulses))]
     found += triggers.levels(model, t, state, p)

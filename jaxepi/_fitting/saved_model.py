@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration import AbstractModel, Model, StepModel
 from jaxepi._declaration.expectation import Expectation
-from jaxepi._declaration.triggers import conditions, levels
+from jaxepi._declaration.triggers import all_fired, conditions, levels
 
 _TIMES = 7
 
@@ -58,10 +58,11 @@ def _precision() -> str:
 def _results(model: AbstractModel, start: ArrayLike, times: ArrayLike) -> dict[str, Array]:
     initial = model.initial_state(model.at(start))
     # Nobody's rate is hidden by an empty compartment.
-    state = initial | {name: initial[name] + 7.0 + i for i, name in enumerate(model.compartments)}
+    filled = initial | {name: initial[name] + 7.0 + i for i, name in enumerate(model.compartments)}
 
     def at(t: Array) -> dict[str, Any]:
         p = model.at(t)
+        state = all_fired(model, t, filled, p)
         found: dict[str, Any] = {"initial state": model.pack(initial)}
         found |= {f"impulse {i}": model.jump(i, t, state, p) for i in range(len(model.impulses))}
         found |= zip(

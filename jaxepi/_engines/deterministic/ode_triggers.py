@@ -103,26 +103,22 @@ class PackedState(eqx.Module):
             (state, p), culprit = seen(t, y), jnp.full((), -1, int)
             masks = _split(fires, self.flags).values()
             for each, mask, first in zip(
-                triggers.conditions(model), masks, self._starts, strict=False
+                triggers.conditions(model), masks, _starts(self.flags), strict=False
             ):
                 state, amounts = triggers.fire(model, each, t, state, p, mask)
                 state, failure = self.added(t, state, amounts, each.impulse, rtol, atol)
                 culprit = jnp.where((culprit < 0) & ~failure.ok, int(first), culprit)
             return jnp.concatenate([self.pack(state), y[size:]]), culprit
 
-        t, fires = interval.start, np.zeros(self._starts[-1], bool)
+        t, fires = interval.start, np.zeros(_starts(self.flags)[-1], bool)
         return firing.Events(
             Traced.of(above, t, y), Traced.of(lambda *a: with_finite_slopes(reset, *a), t, y, fires)
         )
 
-    @property
-    def _starts(self) -> np.ndarray:
-        return _starts(self.flags)
-
     def failure(self, t: Array, x: Array, fired: firing.Firing) -> Failure:
         """Why the events stopped the solver at this state, if they did."""
         model, x = self.model, jax.lax.stop_gradient(x)
-        index = jnp.sum(self._starts[1:] <= fired.culprit)
+        index = jnp.sum(_starts(self.flags)[1:] <= fired.culprit)
         code = jnp.where(fired.fault == firing.ENDLESS, ENDLESS, BAD_CONDITION)
         impulse = jnp.array([each.impulse for each in triggers.conditions(model)])[index]
         slack = jnp.where(fired.fault == firing.BAD_RESET, 0.0, jnp.inf)

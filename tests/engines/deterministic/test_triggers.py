@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxepi as je
+from jaxepi._execution.fingerprint import of_model
 
 CONTROLLED = je.Model(
     ["S", "E", "I"],
@@ -169,3 +170,11 @@ def test_what_cannot_follow_them_refuses_by_name():
         CULLED.replace(parameters={"added": je.Piecewise([0], lambda p: p.r[:1])})
     with pytest.raises(je.InputError, match=r"shape \(3,\)"):
         CULLED.replace(impulses=[je.Trigger(lambda t, x, p: jnp.ones(3), lambda t, x, p: {})])
+
+
+def test_a_checkpoint_tells_apart_what_triggers_do_to_a_parameter():
+    def slowed(by):
+        trigger = je.Trigger(lambda t, x, p: t - 1, lambda t, x, p: {"r": -by}, parameters=["r"])
+        return of_model(CULLED.replace(impulses=[trigger]))
+
+    assert slowed(0.1) == slowed(0.1) != slowed(0.2)
