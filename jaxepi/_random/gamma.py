@@ -2,10 +2,11 @@
 
 Marsaglia and Tsang, "A simple method for generating gamma variables". A shape below 1 is raised by
 1, and the draw then multiplied by a power of a uniform one. Over 95% of first proposals are
-accepted, so all lanes make one together, and only the others are visited again.
+accepted, so all lanes make one together and test it in float32. The others are visited again.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,8 @@ from .inversion import resolved
 from .primitive import draw
 from .streams import Stream, threefry
 
-_DOUBT = 0.01  # A hundred times the relative error of the test in float32.
+_DOUBT = 0.01  # Many times the relative error of the test in float32.
+_MIDDLE = np.uint32(2**31)
 _SERIES = [-1 / 4, 1 / 5, -1 / 6, 1 / 7, -1 / 8, 1 / 9, -1 / 10]
 
 
@@ -31,56 +33,67 @@ def gamma(stream: Stream, shape: ArrayLike) -> Array:
 
 
 class _Lanes(NamedTuple):
-    """The draws to make, all of shapes of at least 1."""
+    """The draws to make, of shapes (`size`) of at least 1."""
 
     stream: Stream
     position: Array
     size: Array
 
-    def proposal(self, attempt: ArrayLike) -> tuple[Array, Array]:
-        """One try's normal draw, over the root of 9 d; and the uniform draw that tests it."""
+    def words(self, attempt: ArrayLike, site: int) -> tuple[Array, Array]:
+        """Two random words. Those of site 1 give the angle and the test, 32 bits each."""
         stream = self.stream._replace(key1=self.stream.key1 + attempt)
-        words = [threefry(*stream.site(site), self.position) for site in range(2)]
-        radial, (angular, test) = lax.optimization_barrier(words)
-        return box_muller(unit(*radial), _coarse(angular)) / jnp.sqrt(9 * self.size - 3), test
+        return threefry(*stream.site(site), self.position)
 
-    def judged(self, y: Array, test: Array, doubt: float = 0) -> Array:
-        """The draw from a proposal, or NaN if it is rejected, or within `doubt` of being so."""
-        d, kind = self.size - 1 / 3, np.float32 if doubt else y.dtype
-        z, chance = y.astype(kind), _coarse(test).astype(kind)
+    def proposal(self, radial: tuple[Array, Array], angular: Array) -> Array:
+        """A normal draw, over the root of 9 d, where d is the shape less 1/3."""
+        return box_muller(unit(*radial), unit(angular, _MIDDLE)) / jnp.sqrt(9 * self.size - 3)
+
+    def accepts(self, y: Array, chance: Array, doubt: float = 0) -> Array:
+        """Whether a proposal passes its test by more than `doubt`, in the precision given."""
+        d = self.size - 1 / 3
         # The log of the chance of acceptance is 3 d times this, whose first terms cancel.
-        direct = log(jnp.where(z > -1, 1 + z, 1)) - z * polynomial(z, [1, -1 / 2, 1 / 3])
-        excess = jnp.where(abs(z) < (0.2 if doubt else 0.02), z**4 * polynomial(z, _SERIES), direct)
-        accepted = log(chance) < 3 * d.astype(kind) * excess * (1 + doubt) - doubt / 100
-        return jnp.where(accepted & (z > doubt * 10 - 1), d * (1 + y) ** 3, jnp.nan)
+        direct = log(jnp.where(y > -1, 1 + y, 1)) - y * polynomial(y, [1, -1 / 2, 1 / 3])
+        near = abs(y) < (0.2 if chance.dtype == np.float32 else 0.02)
+        excess = jnp.where(near, y**4 * polynomial(y, _SERIES), direct)
+        return (y > 10 * doubt - 1) & (log(chance) < 3 * d * excess * (1 + doubt) - doubt / 100)
+
+    def value(self, y: Array) -> Array:
+        """The draw that an accepted proposal gives."""
+        return (self.size - 1 / 3) * (1 + y) ** 3
 
     @jax.jit
     def exact_draw(self) -> Array:
-        """The result for a single lane however doubtful."""
+        """The result for a single lane, however doubtful."""
 
-        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return carry[0] + 1, self.judged(*self.proposal(carry[0]))
+        def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            radial, (angular, test) = (self.words(carry[0], site) for site in range(2))
+            return carry[0] + 1, self.proposal(radial, angular), unit(test, _MIDDLE)
 
-        start = jnp.zeros((), np.uint32), jnp.full((), jnp.nan, self.size.dtype)
-        return lax.while_loop(lambda carry: jnp.isnan(carry[1]) & (self.size > 0), again, start)[1]
+        def rejected(carry: tuple[Array, ...]) -> Array:
+            return ~self.accepts(*carry[1:]) & (self.size > 0)
 
-
-def _coarse(word: Array) -> Array:
-    """A uniform draw of 32 bits, which is enough away from the tails."""
-    if jnp.result_type(float) == np.float32:
-        return unit(word, word)
-    return (word.astype(float) + 0.5) * 2.0**-32
+        start = jnp.zeros((), np.uint32), *jnp.array([-2, 1], self.size.dtype)
+        return self.value(lax.while_loop(rejected, again, start)[1])
 
 
 def _gamma(serial: bool, stream: Stream, position: Array, shape: Array) -> Array:
-    valid, small = (shape >= 0) & (shape < jnp.inf), shape < 1
+    valid, small, first = (shape >= 0) & (shape < jnp.inf), shape < 1, np.uint32(0)
     lanes = _Lanes(stream, position, jnp.where(valid, shape + small, 1))
-    first = lanes.judged(*lax.optimization_barrier(lanes.proposal(np.uint32(0))), _DOUBT)
-    drawn = resolved(lanes, first, jnp.isnan(first), serial)
 
-    def lowered() -> Array:
-        words = lax.optimization_barrier(threefry(*stream.site(2), position))
-        power = lax.optimization_barrier(log(unit(*words)) / shape)
-        return jnp.where(small, drawn * jnp.exp(power), drawn)
+    def if_any(wanted: Array, work: Callable[[], Any]) -> Any:
+        """A branch also ends a kernel, so each fills whole vectors and none is repeated."""
+        blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(work))
+        return lax.cond(wanted.any(), work, lambda: blank) if serial else work()
 
-    return jnp.where(valid, lax.cond(small.any(), lowered, lambda: drawn), jnp.nan)
+    radial, (angular, test) = if_any(valid, lambda: [lanes.words(first, site) for site in range(2)])
+    y = if_any(valid, lambda: lanes.proposal(radial, angular))
+    # Rounded up, the chance errs on the side of doubt.
+    chance = ((test >> 8).astype(np.int32) + 1).astype(np.float32) * 2.0**-24
+    narrow = if_any(valid, lambda: (y.astype(np.float32), lanes.size.astype(np.float32)))
+    doubtful = if_any(
+        valid, lambda: ~lanes._replace(size=narrow[1]).accepts(narrow[0], chance, _DOUBT)
+    )
+    drawn = resolved(lanes, lanes.value(y), doubtful, serial)
+    lowering = if_any(small, lambda: lanes.words(first, 2))
+    factor = if_any(small, lambda: jnp.exp(log(unit(*lowering)) / shape))
+    return jnp.where(valid, jnp.where(small, drawn * factor, drawn), jnp.nan)

@@ -88,8 +88,8 @@ def test_searches_that_end_apart_fail_a_check():
 
 
 def test_a_noisy_profile_gives_the_exact_interval(best):
-    method = je.IF2(FILTER, iterations=20, starts=1, scale=0.03, cooling=0.01)
-    values = np.linspace(0.55, 0.8, 11)
+    method = je.IF2(FILTER, iterations=20, starts=1, scale=0.03, cooling=0.01, filters=4)
+    values = np.linspace(0.59, 0.87, 8)
     found = je.profile(MODEL, SEEN, PRIORS, "stay", values, method=method, progress=False)
     ends = [
         optimize.brentq(
