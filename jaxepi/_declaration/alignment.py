@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -51,6 +52,19 @@ class Aligning:
 def shape_of(axes: Axes) -> tuple[int, ...]:
     """The shape of an array over these axes."""
     return tuple(map(len, axes.values()))
+
+
+def fitting_axes(shape: tuple[int, ...], axes: Axes) -> list[tuple[str, ...]]:
+    """The choices of axes that an array fits, if broadcasting makes one of several. It is last."""
+    if not 0 < len(shape) < len(axes):
+        return []
+    fitting = {}
+    for chosen in combinations(axes, len(shape)):
+        if all(n in (1, len(axes[axis])) for n, axis in zip(shape, chosen, strict=True)):
+            fitting[chosen] = tuple(a for n, a in zip(shape, chosen, strict=True) if n > 1)
+    taken = fitting.get(tuple(axes)[-len(shape) :])
+    others = [each for each in dict.fromkeys(fitting.values()) if each != taken]
+    return [*others, taken] if taken and others else []
 
 
 def aligned(value: Any, axes: Axes, what: str, form: Form = "broadcast", lead: int = 0) -> Any:

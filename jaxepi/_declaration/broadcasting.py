@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.errors import InputError, listing, warn
-from jaxepi._declaration.alignment import Axes
+from jaxepi._declaration.alignment import Axes, fitting_axes
 from jaxepi._declaration.calendar import undated
 from jaxepi._declaration.equations import Program, Value, downstream
 from jaxepi._declaration.names import overridden
@@ -22,19 +21,6 @@ if TYPE_CHECKING:
     from jaxepi._declaration.system import AbstractModel
 
 _CONTRACTIONS = ("dot_general", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min")
-
-
-def fitting_axes(shape: tuple[int, ...], axes: Axes) -> list[tuple[str, ...]]:
-    """The choices of axes that an array fits, if broadcasting makes one of several. It is last."""
-    if not 0 < len(shape) < len(axes):
-        return []
-    fitting = {}
-    for chosen in combinations(axes, len(shape)):
-        if all(n in (1, len(axes[axis])) for n, axis in zip(shape, chosen, strict=True)):
-            fitting[chosen] = tuple(a for n, a in zip(shape, chosen, strict=True) if n > 1)
-    taken = fitting.get(tuple(axes)[-len(shape) :])
-    others = [each for each in dict.fromkeys(fitting.values()) if each != taken]
-    return [*others, taken] if taken and others else []
 
 
 def shape_at_a_time(value: Any) -> tuple[int, ...]:
@@ -77,6 +63,8 @@ def broadcast(model: "AbstractModel") -> Mapping[str, tuple[int, ...]]:
         labels = [*names, *[f"An array in {where}"] * len(held)]
         for label, value in zip(labels, [*program.inputs[: len(names)], *held], strict=True):
             ends = {each for each in program.outputs if each.shape == model.shape}
+            if model.layout.stages:  # The rate is reshaped for them before it is returned.
+                ends |= {a for a in _reached(value) if a.shape == model.shape}
             for certain in _promotions(value, model.shape, people, ends):
                 if certain or not _is_explicit(retrace):
                     found[label] = value.shape
@@ -122,6 +110,12 @@ def _entrywise(value: Value) -> Iterator[Value]:
             if same_rank and use.name not in ("dot_general", "transpose", "reshape", "gather"):
                 pending += [each for each in use.outputs if each not in seen]
                 seen.update(use.outputs)
+
+
+def _reached(value: Value) -> list[Value]:
+    """What broadcasting makes of a value, and of what is computed from it entry by entry."""
+    uses = (use for each in _entrywise(value) for use in each.uses)
+    return [use.outputs[0] for use in uses if use.name == "broadcast_in_dim"]
 
 
 def _promotions(

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -95,9 +96,11 @@ class _Transfer(AbstractFlow):
     noise: Noise | None
 
     def _declare(self, source: str | None, target: Any, rate: Function, into: Any) -> None:
-        if source == target and source is not None:
-            raise InputError(f"A flow from {source!r} to itself does nothing; see Migration.")
-        ends = {source: -1, target: 1}
+        if source == target and not into:
+            raise InputError(
+                f"A flow from {source!r} to itself does nothing without into=; see also Migration."
+            )
+        ends = {source: -1, target: 1} if source != target else {source: 0}
         jumps = Frozen({end: size for end, size in ends.items() if end is not None})
         arrivals = {a: as_arrivals(v, a) for a, v in as_mapping(into, "into").items()}
         self._fill(source=source, target=target, jumps=jumps, rate_function=rate)
@@ -134,6 +137,12 @@ class _Transfer(AbstractFlow):
                 found, [f"to_{a}" if a == axis and a in own else a for a in over], dimensions
             )
 
+        def unmoved(axis: str) -> np.ndarray:
+            same = np.eye(len(axes[axis]))
+            if axis in labels:
+                return rearranged(same[labels[axis]], [axis], dimensions)
+            return rearranged(same, [axis, f"to_{axis}"], dimensions)
+
         def intensity(t: ArrayLike, x: Compartments, p: Names) -> Array:
             value = hazard(t, x, p)
             for (axis, strata), size in zip(varying.items(), value.shape, strict=True):
@@ -149,6 +158,8 @@ class _Transfer(AbstractFlow):
             for axis, factors in self.factors.items():
                 found = along(factors(t, x, p), axis, among(axes, [axis]), axes, "The adjustment")
                 value = value * rearranged(found, [axis], dimensions)
+            if source == self.target:  # Those who would stay where they are do not move.
+                value = value * (1 - math.prod(unmoved(axis) for axis in self.into))
             value = value * self.stages if self.stages > 1 else value
             value = jnp.broadcast_to(value, shape_of(dimensions)).reshape(events.shape)
             # A bad sd is NaN, and so spoils the hazard, where every engine looks.
@@ -278,6 +289,8 @@ class Flow(_Transfer):
     ) -> None:
         self._declare(_as_source(source), target, as_rate(hazard, "A flow's hazard"), into)
         self._fill(stages=whole(stages, "stages"), noise=Noise.of(noise, noise_by))
+        if source == target and self.stages > 1:
+            raise InputError("A flow within one compartment cannot have stages.")
 
 
 class Infection(_Transfer):
@@ -303,6 +316,8 @@ class Infection(_Transfer):
         noise: Rate | None = None,
         noise_by: str | Sequence[str] = (),
     ) -> None:
+        if source == target:
+            raise InputError(f"An infection from {source!r} to itself cannot be counted in R0.")
         self._declare(_as_source(source), target, as_rate(hazard, "A flow's hazard"), into)
         self._fill(noise=Noise.of(noise, noise_by))
 

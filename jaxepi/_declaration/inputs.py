@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import MAX_STATES
-from jaxepi._declaration.alignment import Aligning, Positions, aligned
-from jaxepi._declaration.broadcasting import fitting_axes, warn_ambiguous
+from jaxepi._declaration.alignment import Aligning, Positions, aligned, fitting_axes
+from jaxepi._declaration.broadcasting import warn_ambiguous
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.labels import bare, labels_of
 from jaxepi._declaration.layout import State, StateLayout

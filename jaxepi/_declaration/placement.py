@@ -9,12 +9,18 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi._base.errors import InputError
-from jaxepi._declaration.alignment import Axes, ForeignLabels, Form, aligned, goes_by_position
+from jaxepi._base.errors import InputError, listing
+from jaxepi._declaration.alignment import (
+    Axes,
+    ForeignLabels,
+    Form,
+    aligned,
+    fitting_axes,
+    goes_by_position,
+)
 from jaxepi._declaration.broadcasting import (
     broadcast,
     can_trace,
-    fitting_axes,
     shape_at_a_time,
     warn_ambiguous,
 )
@@ -98,6 +104,12 @@ def arranged(model: "AbstractModel", given: Any, *, declared: bool = False) -> d
         loose, read = _answer(_broadcast, trial()), _answer(_read, trial())
         found |= {n: v for n, v in wide.items() if n in loose or n not in read}
         for name in (name for name in bare if name in loose):
+            if model.layout.own_axes is not None:  # Each compartment might take it its own way.
+                first, *_, last = fitting_axes(loose[name], model.axes)
+                raise InputError(
+                    f"Parameter {name!r} has shape {loose[name]}, which fits {listing(first)} as "
+                    f"well as {listing(last)}. Say which with je.By."
+                )
             warn_ambiguous(f"Parameter {name!r}", loose[name], model.axes)
     return found
 

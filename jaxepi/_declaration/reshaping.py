@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, listing
-from jaxepi._declaration.alignment import Axes, aligned, axes_named, shape_of
+from jaxepi._declaration.alignment import Axes, aligned, axes_named, fitting_axes, shape_of
 from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.values import as_floats
 from jaxepi._numerics.jaxpr import guard
@@ -52,6 +52,8 @@ def placed(value: Any, own: Axes, axes: Axes, what: str) -> Any:
             varying = tuple(axis for axis in over if sizes.get(axis, 1) > 1)
             readings[varying] = [sizes.get(axis, 1) for axis in own]
     sound = [varying for varying in readings if set(varying) <= own.keys()]
+    if len(sound) == 1 and array.ndim < len(own) < len(axes):
+        sound = fitting_axes(array.shape, own) or sound
     if len(sound) == 1:
         shape = readings[sound[0]]
         return array if list(array.shape) == shape else array.reshape(shape)

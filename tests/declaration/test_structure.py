@@ -237,6 +237,36 @@ def test_outputs_have_the_axes_that_they_vary_over():
     assert found["all"] == 1010
 
 
+def test_a_flow_moves_people_along_an_axis_of_one_compartment():
+    flows = {
+        "dose": je.Flow("S", "S", je.By("age", [0.1, 0.2, 0.3]), into={"dose": 1}),
+        "either": je.Flow("S", "S", 1, into={"dose": [0.25, 0.75]}),
+    }
+    model = je.Model(["S"], {}, {"S": je.By("dose", [10, 4])}, flows, axes={"age": AGES, "dose": 2})
+    found = rates(model)
+    np.testing.assert_allclose(found["dose"], [[1, 0], [2, 0], [3, 0]])
+    np.testing.assert_allclose(model.change(found)["S"][:, 1], np.array([1, 2, 3]) + 7.5 - 1)
+
+
+def test_a_bare_array_that_fits_two_axes_does_not_pass_in_silence():
+    def declare(compartments, **options):
+        flows = {"loss": je.Flow("I", None, "rate", **options)}
+        axes = {"age": 2, "strain": 2} | ({"town": 3} if "R" in compartments else {})
+        return je.Model(compartments, {"rate": [0.2, 0.4]}, None, flows, axes=axes)
+
+    with pytest.warns(UserWarning, match="fits 'age' as well as 'strain'"):
+        declare(["I"], stages=2)
+    for others in ({"S": ["age"]}, {"R": ["town"]}):
+        with pytest.raises(je.InputError, match="Say which with"):
+            declare({"I": ["age", "strain"], **others})
+
+
+def test_a_name_that_is_also_an_axis_is_not_lost_from_a_table():
+    model = je.Model(["age"], {}, None, {}, axes={"age": 2})
+    with pytest.raises(je.InputError, match="names both a dimension"):
+        je.simulate(model, [0, 1]).to_xarray()
+
+
 def test_a_model_survives_pickling():
     again = pickle.loads(pickle.dumps(MODEL.stratify("sex", ["f", "m"])))
     np.testing.assert_allclose(rates(again)["infection"].sum(1), rates(MODEL)["infection"])

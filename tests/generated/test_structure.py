@@ -12,7 +12,7 @@ from jaxepi._engines.core import events
 from jaxepi._engines.core.fluctuations import diffusion_matrix
 
 AXES = {"age": ["a", "b", "c"], "town": ["d", "e"], "form": ["f", "g"]}
-NAMES = "SEIR"
+NAMES, SD = "SEIR", 0.3
 
 
 class Twin:
@@ -100,7 +100,10 @@ class Twin:
         again = ["age"] * (self.rng.random() < 0.3)
         into, share = self.arrivals([a for a in new if a not in varied] + again)
         rate = self.by(f"rate_{name}", ["age", *varied])
-        self.flows[name] = je.Flow(source, target, f"rate_{name}", into=into, stages=stages)
+        noise = {"noise": SD, "noise_by": "age"} if name == "RS" else {}
+        self.flows[name] = je.Flow(
+            source, target, f"rate_{name}", into=into, stages=stages, **noise
+        )
         for i, j, both in self.ends(source, target, into):
             last, moving = both["stage"] == stages - 1, stages * rate(both) * share(self.states[j])
             self.moves.append(
@@ -143,7 +146,9 @@ def test_the_markov_chain_is_that_of_the_list_of_moves(seed):
         own = model.rates(0.0, state, model.at(0.0))
 
         def fired(target):
-            event = events.choose(model, own, target * events.total(model, own))
+            hazards = model.intensities(0.0, state, model.at(0.0))
+            leaving = events.leaving(model, hazards, state)
+            event = events.choose(model, leaving, hazards, target * events.total(model, leaving))
             return model.pack(events.fire(model, event, state, {})[0]) - x
 
         shares = {c: [0.3, 0.7] if c in "SI" else None for c in NAMES}
@@ -156,7 +161,12 @@ def test_the_markov_chain_is_that_of_the_list_of_moves(seed):
         coarse = finer.drift(0.0, split, finer.at(0.0))
         return (
             model.pack(model.change(own)),
-            diffusion_matrix(model, lambda counts: model.pack(model.change(counts)), own),
+            diffusion_matrix(
+                model,
+                lambda counts: model.pack(model.change(counts)),
+                own,
+                model.noise_sds(0.0, state, model.at(0.0)),
+            ),
             {name: each.sum() for name, each in model.recorded(own, model.flows).items()},
             jax.vmap(fired)((np.arange(tries) + 0.5) / tries),
             model.pack({c: v.sum(len(twin.own[c])) if c in "SI" else v for c, v in coarse.items()}),
@@ -165,7 +175,10 @@ def test_the_markov_chain_is_that_of_the_list_of_moves(seed):
     drift, covariance, recorded, fired, totals = found(twin.people)
     np.testing.assert_allclose(drift, rates @ jumps, atol=1e-10)
     np.testing.assert_allclose(totals, rates @ jumps, atol=1e-10)
-    np.testing.assert_allclose(covariance, jumps.T @ (rates[:, None] * jumps), atol=1e-10)
+    ages = [twin.states[i]["age"] if flow == "RS" else -1 for flow, i, *_ in twin.moves]
+    shocks = SD * (rates * (np.arange(3)[:, None] == ages)) @ jumps
+    expected = jumps.T @ (rates[:, None] * jumps) + shocks.T @ shocks
+    np.testing.assert_allclose(covariance, expected, atol=1e-10)
     for name, total in recorded.items():
         assert total == pytest.approx(sum(move[3] for move in twin.moves if move[0] == name))
     # Evenly spaced draws choose each event as often as its rate says, give or take one.
