@@ -137,5 +137,5 @@ def _prior_medians(study: Study, observed: list[jaxepi.Observed]) -> dict[str, A
     hyper -= {*study.model.parameters, *(n for each in document.observed for n in each.all_reads())}
     position = np.median(prior_positions(posterior, as_key(0))[0], 0)
     values = posterior.priors.constrain(jnp.asarray(position))[0]
-    schedules = {name: target.schedule for name, target in posterior.priors.targets.items()}
-    return refilled(schedules, {n: np.asarray(v) for n, v in values.items() if n not in hyper})
+    schedules = {n: each.schedule for n, each in posterior.priors.targets.items() if n not in hyper}
+    return refilled(schedules, {name: np.asarray(values[name]) for name in schedules})
