@@ -237,8 +237,8 @@ def analyse(
     only: Annotated[
         Pairs,
         option(
-            "r0, equilibria, stationary, certificate, elasticities, sweep, sensitivity or "
-            "intervention; repeatable.",
+            "r0, equilibria, stationary, certificate, elasticities, sweep, sensitivity, "
+            "intervention or profile; repeatable.",
             "NAME",
         ),
     ] = None,
@@ -262,7 +262,7 @@ def analyse(
     """Find R0, equilibria, and what drives them.
 
     It also gives the stationary distribution and a certificate of extinction where they apply, and
-    runs a study's [sensitivity] and [intervention].
+    runs a study's [sensitivity], [intervention] and [profile].
     """
     from jaxepi._cli.subject import listed, literal, read_subject, sweep_of
 

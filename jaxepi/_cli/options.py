@@ -22,7 +22,7 @@ Subject = Annotated[
     str, argument("STUDY|MODEL", "A study file, a built-in model's name, or file.py:name.")
 ]
 StudyFile = Annotated[Path, argument("STUDY", "A study file, or its folder.")]
-FitMethod = Annotated[str | None, option("NUTS, MAP, Laplace, SVI or PMMH.", "NAME")]
+FitMethod = Annotated[str | None, option("NUTS, MAP, Laplace, SVI, PMMH or IF2.", "NAME")]
 Json = Annotated[bool, flag("--json", "Print JSON, for programs.")]
 Overwrite = Annotated[bool, flag("--overwrite", "Replace an earlier result.")]
 Resume = Annotated[bool, flag("--resume", "Continue a run that was stopped.")]

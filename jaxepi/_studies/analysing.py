@@ -9,12 +9,17 @@ from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.error_context import within
 from jaxepi._studies.intervention import analyse_intervention
 from jaxepi._studies.outcome import Outcome, Table, say
+from jaxepi._studies.profiling import analyse_profile
 from jaxepi._studies.scenarios import build_scenarios
 from jaxepi._studies.sensitivity import analyse_sensitivity
 from jaxepi._studies.study import Study
 
 _USUAL = ("r0", "equilibria", "stationary", "certificate", "elasticities")
-_WITH_SECTIONS = {"sensitivity": analyse_sensitivity, "intervention": analyse_intervention}
+_WITH_SECTIONS = {
+    "sensitivity": analyse_sensitivity,
+    "intervention": analyse_intervention,
+    "profile": analyse_profile,
+}
 
 
 def analyse_study(study: Study, fit: "jaxepi.Fit | None", out: Destination | None) -> Outcome:
@@ -54,7 +59,7 @@ def analyse_study(study: Study, fit: "jaxepi.Fit | None", out: Destination | Non
         fitted = "Fitted quantities are at their posterior medians."
         outcome.notes += study.unfitted() if fit is None else [fitted]
     on_path = fit is None or fit.settings["likelihood"].startswith("PathLikelihood")
-    if not on_path and set(names) & set(_WITH_SECTIONS):
+    if not on_path and set(names) & {"sensitivity", "intervention"}:
         outcome.notes.append(
             "Sensitivities and controls are those of the deterministic model, run from its initial "
             "state. For paths that follow the data, use scenarios with jaxepi simulate --fit."

@@ -26,7 +26,7 @@ class Work:
     views: tuple[str, ...] = ()
 
 
-FIT = Work("fit", ("fit.nc", "report.html"), ("summary.csv", "fit.png"))
+FIT = Work("fit", ("fit.nc", "report.html", "searches.png"), ("summary.csv", "fit.png"))
 SIMULATION = Work(
     "simulation",
     ("simulation.csv", "simulation.png", "differences.csv", "extinction.csv", "ensemble.nc"),
@@ -34,7 +34,7 @@ SIMULATION = Work(
 _ANALYSES = (
     *("threshold", "shares", "equilibria", "stationary", "witness", "elasticities", "sweep"),
     *("sensitivity", "sensitivity_through_time", "sensitivity_indices", "identifiability"),
-    *("intervention", "intervention_results"),
+    *("intervention", "intervention_results", "profile"),
 )
 ANALYSIS = Work(
     "analysis",

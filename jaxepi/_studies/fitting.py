@@ -59,6 +59,8 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
         result.save(draft)
         tables[0].write(draft)
         save_figure(result.plot(), draft / "fit.png")
+        if isinstance(options["method"], jaxepi.IF2):
+            save_figure(result.plot_searches(), draft / "searches.png")
         (draft / "report.html").write_bytes(page.encode())
     passed = result.diagnostics.passed
     outcome = Outcome(tables, notes + faults, {"passed": passed}, passed=passed, folder=out.folder)

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+import jaxepi
 from jaxepi._calibration import Observed
 from jaxepi._declaration.labels import stratum_label
 from jaxepi._numerics.types import Params
@@ -86,6 +87,14 @@ class Measurements:
                 yield part.rows(~np.isnan(part.values))
 
 
+def _rounded_normal(mean: Array, reporting: Array, spread: Array) -> dist.Distribution:
+    """Binomial under-reporting with overdispersion, as in He, Ionides and King."""
+    variance = mean * (1 - reporting + spread**2 * mean)
+    # The inner choice keeps the gradient finite at 0. A negative variance stays undefined.
+    sd = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    return jaxepi.RoundedNormal(mean, sd)
+
+
 def _observation_model(family: str, terms: Mapping[str, Any], times: np.ndarray | None) -> Any:
     """With `times`, a term that varies by row is looked up, and holds on into a forecast."""
 
@@ -93,7 +102,10 @@ def _observation_model(family: str, terms: Mapping[str, Any], times: np.ndarray 
         found = {n: p[v] if isinstance(v, str) else v for n, v in terms.items()}
         if times is not None:
             found |= {n: jnp.asarray(v)[rows] for n, v in terms.items() if np.ndim(v)}
-        return _FAMILIES[family](mean * found.pop("reporting", 1.0), **found)
+        reporting = found.pop("reporting", 1.0)
+        if family == "RoundedNormal":
+            return _rounded_normal(mean * reporting, reporting, **found)
+        return _FAMILIES[family](mean * reporting, **found)
 
     if times is None:
         return by_position

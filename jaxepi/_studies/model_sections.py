@@ -23,9 +23,12 @@ _Unit = Literal["hour", "day", "week", "month", "year"]
 _Kind = Literal["Flow", "Infection", "Transmission", "Inflow", "Reaction", "Migration", "Ageing"]
 # By kind of flow, the keys that it needs, and those that it may have.
 _KEYS = {
-    "Flow": ("source rate", "target into stages proportional_to"),
-    "Infection": ("source target rate", "into proportional_to"),
-    "Transmission": ("source target rate infectious", "into contacts per population"),
+    "Flow": ("source rate", "target into stages proportional_to noise noise_by"),
+    "Infection": ("source target rate", "into proportional_to noise noise_by"),
+    "Transmission": (
+        "source target rate infectious",
+        "into contacts per population noise noise_by",
+    ),
     "Inflow": ("target rate", "into proportional_to"),
     "Reaction": ("change rate", "proportional_to"),
     "Migration": ("source axis rate", ""),
@@ -47,6 +50,8 @@ class FlowSection(Section):
     proportional_to: Annotated[list[Total], Listed] = []
     into: dict[str, Any] = {}
     stages: Whole = 1
+    noise: Value = None
+    noise_by: Texts = []
     infectious: Annotated[dict[str, Value], BeforeValidator(_weights)] = {}
     contacts: dict[str, Value] = {}
     per: Literal["share", "count"] = "share"
@@ -65,7 +70,9 @@ class FlowSection(Section):
             raise ValueError(f'needs {key}, since its kind is "{self.kind}".')
 
     def reads(self) -> list[str]:
-        return names_in(self.rate, self.into, self.infectious, self.contacts, self.widths)
+        return names_in(
+            self.rate, self.into, self.infectious, self.contacts, self.widths, self.noise
+        )
 
 
 class Move(Section):

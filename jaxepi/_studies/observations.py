@@ -14,7 +14,7 @@ from jaxepi._studies.reporting import month_lengths, reporting_options, require_
 from jaxepi._studies.schema import Series
 from jaxepi._studies.study import Study
 
-_COUNTS = ("Poisson", "NegativeBinomial", "Binomial")
+_COUNTS = ("Poisson", "NegativeBinomial", "Binomial", "RoundedNormal")
 
 
 def read_measurements(study: Study) -> list[Measurements]:

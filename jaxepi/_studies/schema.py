@@ -32,7 +32,14 @@ FORMAT = 1
 MOST_POINTS = 10_000
 
 _Family = Literal[
-    "Poisson", "NegativeBinomial", "Normal", "LogNormal", "StudentT", "Binomial", "Exact"
+    "Poisson",
+    "NegativeBinomial",
+    "Normal",
+    "LogNormal",
+    "StudentT",
+    "Binomial",
+    "RoundedNormal",
+    "Exact",
 ]
 _Analysis = Literal[
     "r0",
@@ -43,6 +50,7 @@ _Analysis = Literal[
     "sweep",
     "sensitivity",
     "intervention",
+    "profile",
 ]
 
 
@@ -141,7 +149,7 @@ class Series(Source):
             )
         if self.spread != "bounds" and (stray := self.given("lower", "upper", "level")):
             raise ValueError(f'has {stray[0]}, which is used only with spread = "bounds".')
-        if self.spread == "bounds" and self.family == "NegativeBinomial":
+        if self.spread == "bounds" and self.family in ("NegativeBinomial", "RoundedNormal"):
             raise ValueError("can use bounds only with Normal, LogNormal or StudentT.")
 
     def reads(self) -> list[str]:
@@ -261,6 +269,12 @@ class Analyse(Section):
     sweep: Sweep | None = None
 
 
+class ProfileSection(Section):
+    name: str
+    values: list[Number]
+    method: Named | None = None
+
+
 class Document(Section):
     format: Literal[1] = 1
     title: str = ""
@@ -282,3 +296,4 @@ class Document(Section):
     analyse: Analyse = Analyse()
     sensitivity: SensitivitySection | None = None
     intervention: InterventionSection | None = None
+    profile: ProfileSection | None = None

@@ -96,6 +96,15 @@ def test_a_backtest_sees_the_counts_as_they_were_then(folder, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+def test_a_profile_gives_the_poisson_interval(folder, capsys):
+    values = np.arange(106, 124, 2).tolist()
+    (folder / "flu.toml").write_text(f'{STUDY}[profile]\nname = "rate"\nvalues = {values}')
+    assert main(["analyse", "flu.toml", "--only", "profile", "--json"]) == 0
+    ends = np.array(json.loads(capsys.readouterr().out)["profile_interval"])
+    drop = stats.poisson.logpmf(3200, 3200) - stats.poisson.logpmf(3200, 28 * ends)
+    np.testing.assert_allclose(2 * drop, stats.chi2(1).ppf(0.95), rtol=0.01)
+
+
 def test_a_line_list_holds_the_cases_listed_by_then(folder):
     text = STUDY.replace('value = "n"', 'duplicates = "count"').replace("window = 7", "")
     (folder / "flu.toml").write_text(text)

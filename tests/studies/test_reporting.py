@@ -132,6 +132,13 @@ def test_weekdays_are_those_of_the_tables_dates(study):
     assert log_likelihood(study(STEADY + CASES + series)) == pytest.approx(expected)
 
 
+def test_a_rounded_normal_has_the_variance_of_under_reporting(study):
+    series = "times = [1]\nvalues = [4]\nreporting = 0.5\nspread = 0.2"
+    opened = study(STEADY + CASES.replace("Poisson", "rounded normal") + series)
+    below = stats.norm(5, np.sqrt(5 * (0.5 + 0.04 * 5))).cdf
+    assert log_likelihood(opened) == pytest.approx(np.log(below(4.5) - below(3.5)))
+
+
 def test_delays_in_series_are_convolved(study):
     one = '{ family = "Uniform", low = 0, high = 1 }'  # Half are reported on the next day.
     series = f"times = [1, 2, 3]\nvalues = [4, 9, 7]\ndelay = [{one}, {one}]\nmax_delay = 2"

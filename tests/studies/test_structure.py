@@ -23,7 +23,7 @@ outputs.share_b = { name = "I", stratum = { strain = "B" }, by = "age", over = [
 
 [model.flows]
 onset = { source = "E", target = "I", rate = 0.5, stages = 2 }
-recovery = { source = "I", target = "R", rate = "gamma" }
+recovery = { source = "I", target = "R", rate = "gamma", noise = 0.1, noise_by = "age" }
 ageing = { kind = "Ageing", axis = "age", widths = [20, 50] }
 
 [model.flows.infection]
