@@ -1,4 +1,4 @@
-"""Compiled programs kept on disk between processes. Whatever goes wrong, they are compiled again."""
+"""Compiled programs kept on disk between processes. If anything is amiss, they compile again."""
 
 import contextlib
 import functools

@@ -27,6 +27,7 @@ from jaxepi._numerics.while_loop import choose, put, take
 CHUNK = 50  # The most iterations in one call; between calls come progress and checkpoints.
 STATS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "tree_depth")
 FLAGS = ("diverging", "solver_failed")
+MOST_CURVED = 20  # Up to so many free values, the coordinates may bend; see `methods.metric`.
 _HALVINGS = 5
 # The CPU compiler makes one kernel of a loop that has small arrays and calls no library.
 _SMALL_TABLE, _SMALL_MATRIX = 2**12, 64
@@ -41,6 +42,7 @@ class _Settings(NamedTuple):
     jacobian: float = 1
     warmup: float = 0
     target_accept: float = 0
+    shortest: float = 0
     max_depth: float = 1
     potential: float = 0
 
@@ -54,7 +56,12 @@ class Gradient:
             posterior.priors.size,
         )
         # The seeds, the chain and its metric, for calls that do not sample.
-        blank = (np.zeros((CHUNK, 2), np.uint32), np.zeros(2 * size + 5), np.zeros((size, size)))
+        blank = (
+            np.zeros((CHUNK, 2), np.uint32),
+            np.zeros(2 * size + 5),
+            np.eye(size),
+            no_curvature(size),
+        )
         self._size, self._blank = size, jax.device_put(blank)
         self._rows = _table_rows(posterior)
 
@@ -63,8 +70,8 @@ class Gradient:
         return self._program.prepare(lambda: self._arguments(np.zeros((0, self._size)), True, 1.0))
 
     def _arguments(self, positions: np.ndarray, derivatives: bool, jacobian: float) -> PyTree:
-        rows = np.zeros((CHUNK, self._size))
-        rows[: len(positions)] = positions
+        rows = np.zeros((CHUNK, self._size + 1))
+        rows[: len(positions), :-1] = positions
         settings = _Settings(len(positions), derivatives=derivatives, jacobian=jacobian)
         return np.array(settings, float), rows, *self._blank
 
@@ -95,24 +102,42 @@ class Gradient:
 
     def sample(
         self, state: dict[str, np.ndarray], random: np.random.Generator, **settings: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Take `count` iterations of a chain, the first `warmup` of which tune its step size.
 
         Returns:
-            Each iteration's position, gradient and statistics; and the state of the tuning.
+            What has changed in the chain's state, and a row of its tables for each iteration.
         """
         given = _Settings(sampling=1, potential=float(state["potential"]), **settings)
         factor, size = state["factor"], self._size
+        curvature = state.get("curvature", no_curvature(size))
+        scales = random.uniform(0.8, 1.2, CHUNK)  # One step size can resonate with the posterior.
         table, tuning, _ = self._program(
-            np.array(given, float),
-            random.standard_normal((CHUNK, size)),
+            np.array(given._replace(shortest=float(state.get("shortest", 0))), float),
+            np.column_stack([random.standard_normal((CHUNK, size)), scales]),
             random.integers(2**32, size=(CHUNK, 2), dtype=np.uint32),
             np.concatenate([state["position"], state["gradient"] @ factor, state["tuning"]]),
             factor,
+            curvature,
         )
         table = np.asarray(table, float)[: int(given.count)]
-        positions, whitened, stats = np.split(table, [size, 2 * size], 1)
-        return positions, np.linalg.solve(factor.T, whitened.T).T, stats, np.asarray(tuning, float)
+        moves, slopes, stats = np.split(table, [size, 2 * size], 1)
+        positions = state["position"] + moves @ factor.T
+        if curvature.size:
+            bent = np.einsum("kij,nj->nki", curvature, moves)
+            positions += np.einsum("nki,ni->nk", bent, moves)
+            gradients = np.linalg.solve((factor + 2 * bent).mT, slopes[..., None])[..., 0]
+            factor = factor + 2 * bent[-1]  # The same coordinates, about the new position.
+        else:
+            gradients = np.linalg.solve(factor.T, slopes.T).T
+        moved = {"position": positions[-1], "gradient": gradients[-1], "factor": factor}
+        moved |= {"potential": np.array(-stats[-1, 0]), "tuning": np.asarray(tuning, float)}
+        return moved, {"positions": positions, "gradients": gradients, "stats": stats}
+
+
+def no_curvature(size: int) -> np.ndarray:
+    """The curvature of straight coordinates, which is empty if they may not bend."""
+    return np.zeros((size if size <= MOST_CURVED else 0,) * 3)
 
 
 def _in_chunks(function: Callable[..., PyTree], positions: np.ndarray, size: int) -> list[PyTree]:
@@ -135,10 +160,20 @@ def _table_rows(posterior: Posterior) -> int:
 
 
 def _iterate(
-    posterior: Posterior, numbers: Array, rows: Array, seeds: Array, chain: Array, factor: Array
+    posterior: Posterior,
+    numbers: Array,
+    rows: Array,
+    seeds: Array,
+    chain: Array,
+    factor: Array,
+    curvature: Array,
 ) -> tuple[Array, Array, PyTree]:
-    """Sample with `rows` for momenta, or else evaluate with them for positions."""
+    """Sample with `rows` for momenta, or else evaluate with them for positions.
+
+    A last column multiplies each iteration's step size.
+    """
     settings, size = _Settings(*numbers), len(factor)  # type: ignore[arg-type]
+    origin, gradient, tuning = jnp.split(chain, [size, 2 * size])
     sampling, zeros = settings.sampling > 0, jnp.zeros(size)
 
     @jax.jit  # One trace gives both the shapes and the program.
@@ -150,28 +185,27 @@ def _iterate(
         on_path = isinstance(posterior.likelihood, PathLikelihood)
         return value, gradient, (found.failed, fitted if on_path else {})
 
-    def times(vector: Array, axis: int) -> Array:
+    def times(matrix: Array, vector: Array) -> Array:
         if size <= _SMALL_MATRIX:
-            return jnp.where(
-                sampling, (factor * jnp.expand_dims(vector, 1 - axis)).sum(axis), vector
-            )
-        product = (lambda v: factor @ v) if axis else (lambda v: v @ factor)
-        return jax.lax.cond(sampling, product, lambda v: v, vector)
+            return (matrix * vector).sum(-1)
+        return jax.lax.cond(sampling, lambda: matrix @ vector, lambda: vector)
 
     def leapfrog(at: hamiltonian.Point, length: Array) -> tuple[hamiltonian.Point, PyTree]:
         momentum = at.momentum - length / 2 * at.gradient
-        position = at.position + length * times(momentum, 1)
-        value, gradient, extra = potential(position)
-        gradient = times(gradient, 0)
-        return hamiltonian.Point(position, momentum - length / 2 * gradient, value, gradient), extra
+        move = at.position + length * momentum
+        bent = times(curvature, move) if curvature.size else 0
+        value, gradient, extra = potential(origin + times(factor + bent, move))
+        gradient = times((factor + 2 * bent).T, gradient)
+        return hamiltonian.Point(move, momentum - length / 2 * gradient, value, gradient), extra
 
     def one(index: Array, carry: PyTree) -> PyTree:
         point, tuning, table, fitted = carry
-        row, warming = take(rows, index), index < settings.warmup
+        row, (scale,) = jnp.split(take(rows, index), [size])
+        warming = index < settings.warmup
         given = hamiltonian.Point(row, zeros, point.potential, zeros)
         start = choose(sampling, point._replace(momentum=row), given)
-        length = jnp.where(sampling, jnp.exp(jnp.where(warming, tuning[0], tuning[1])), 0)
-        limits = (settings.max_depth, _HALVINGS * sampling)
+        length = scale * jnp.exp(jnp.where(warming, tuning[0], tuning[1]))
+        limits = (settings.shortest, settings.max_depth, _HALVINGS * sampling)
         tree = hamiltonian.transition(leapfrog, start, extra, length, take(seeds, index), *limits)
         last, accepted = tree.last, tree.accepted / (tree.size - 1)
         tuned = jnp.stack(dual_averaging()[1](settings.target_accept - accepted, tuple(tuning)))
@@ -186,8 +220,7 @@ def _iterate(
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)
 
     extra = blank(jax.eval_shape(potential, zeros)[2])
-    position, gradient, tuning = jnp.split(chain, [size, 2 * size])
-    point = hamiltonian.Point(position, zeros, settings.potential, gradient)  # type: ignore[arg-type]
+    point = hamiltonian.Point(zeros, zeros, settings.potential, gradient)  # type: ignore[arg-type]
     table = jnp.zeros((CHUNK, 2 * size + len(STATS + FLAGS)))
     carry = (point, tuning, table, blank(extra[1], _table_rows(posterior)))
     _, tuning, table, fitted = jax.lax.fori_loop(0, numbers[0].astype(int), one, carry)

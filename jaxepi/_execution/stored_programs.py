@@ -62,7 +62,7 @@ def save(name: str, program: jax.stages.Compiled) -> None:
 
 
 def _installation() -> object:
-    """The size and date of each package's first file, and of all of jaxepi's, which may be edited."""
+    """The size and date of each package's first file, and of every one of jaxepi's."""
     found = filter(None, map(importlib.util.find_spec, _PACKAGES))
     files = [Path(str(each.origin)) for each in found]
     files += sorted(Path(__file__).parents[1].rglob("*.py"))

@@ -31,7 +31,7 @@ from jaxepi._results.fit_storage import describe_model
 from jaxepi._results.labelled import labelled_draws, labelled_series
 
 Coords = dict[str, np.ndarray]
-_PACKAGES = ("jaxepi", "jax", "diffrax", "numpyro", "optax", "arviz")
+_PACKAGES = ("jaxepi", "jax", "diffrax", "numpyro", "arviz")
 
 
 def fit(
@@ -116,8 +116,8 @@ def method_and_likelihood(method: Any, likelihood: Any) -> tuple[FitMethod, Any]
     method = NUTS() if method is None else method
     if not isinstance(method, FitMethod):
         raise InputError(
-            f"method must be NUTS(), MAP(), SVI(), PMMH() or IF2(), not {method!r:.60}. "
-            "An engine or a filter is passed as likelihood=."
+            "method must be NUTS(), MAP(), Laplace(), SVI(), PMMH() or IF2(), not "
+            f"{method!r:.60}. An engine or a filter is passed as likelihood=."
         )
     if (own := method.default_likelihood()) is not None and likelihood is not None:
         raise InputError(f"{type(method).__name__} has its own likelihood: leave out likelihood=.")

@@ -18,13 +18,12 @@ from jaxepi._numerics.types import PyTree
 from jaxepi._numerics.while_loop import choose
 
 DEEPEST = 15
-_TOLERANCE = 1.0  # The change of energy beyond which a step is halved.
+_TOLERANCE = 4.0  # The change of energy beyond which a step is halved.
 _DIVERGENT = 1000.0
-_JITTER = 0.2
 
 
 class Point(NamedTuple):
-    """A point of phase space. Momentum and gradient are in coordinates where the metric is 1."""
+    """A point of phase space, in coordinates in which the metric is 1."""
 
     position: Array
     momentum: Array
@@ -96,6 +95,7 @@ def transition(
     extra: PyTree,
     length: Array,
     seed: Array,
+    shortest: Array,
     max_depth: Array,
     halvings: Array,
 ) -> Tree:
@@ -107,13 +107,11 @@ def transition(
         extra: Arrays like those that `leapfrog` gives beside a point.
         length: The step size.
         seed: Two random 32-bit words: for the directions, and for the choice of a point.
+        shortest: A part of the trajectory that lasts less than this may turn back.
         max_depth: The most doublings.
         halvings: How often a step may be halved.
     """
     masks, zero, energy = 2 ** np.arange(DEEPEST + 1)[:, None] - 1, np.int32(0), start.energy
-
-    # A fixed step size can resonate with a posterior that is nearly normal.
-    length *= 1 + _JITTER * (2 * _uniform(seed[1], jnp.asarray(0)) - 1)
 
     def grow(tree: Tree) -> Tree:
         size, (before, first, total) = tree.size, tree.blocks
@@ -129,6 +127,7 @@ def transition(
         first = jnp.where(whole, far.momentum, jnp.where(begins, momentum, first))
         total = jnp.where(begins, 0, total) + momentum
         turned = ((size + 1) & masks[1:, 0] == 0) & _turned(before, first, total, momentum)
+        turned &= (masks[1:, 0] + 1) * length >= shortest
         diverged = step.diverged | ~(step.end.energy - energy < _DIVERGENT)
         valid = step.reversible & ~diverged & ~(turned & ~whole[1:, 0]).any()
 

@@ -8,7 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.checks import positive, whole
 from jaxepi._base.errors import InputError
-from jaxepi._calibration.gradient import CHUNK, FLAGS, STATS, Gradient
+from jaxepi._calibration.gradient import CHUNK, FLAGS, MOST_CURVED, STATS, Gradient, no_curvature
+from jaxepi._calibration.methods import metric
 from jaxepi._calibration.methods.chains import ChainState, run_chains
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options, require_gradient
 from jaxepi._calibration.methods.mode_finding import find_modes
@@ -94,7 +95,7 @@ class NUTS(FitMethod):
         def advance(chain: int, state: ChainState) -> ChainState:
             done = int(state["done"])
             end = min(stop for stop in (done + CHUNK, *window_ends, total) if stop > done)
-            *rows, tuning = program.sample(
+            moved, rows = program.sample(
                 state,
                 generator(key, 3, chain, done),
                 count=end - done,
@@ -102,17 +103,13 @@ class NUTS(FitMethod):
                 target_accept=self.target_accept,
                 max_depth=self.max_depth,
             )
-            position, gradient, stats = (each[-1] for each in rows)
-            state = state | {"position": position, "gradient": gradient, "tuning": tuning}
-            state |= {"done": np.array(end), "potential": np.array(-stats[0])}
-            for name, values in zip(("positions", "gradients", "stats"), rows, strict=True):
+            state = state | moved | {"done": np.array(end)}
+            for name, values in rows.items():
                 state[name] = state[name].copy()
                 state[name][done:end] = values
             if end in window_ends:
-                window = slice(max([0, *(each for each in window_ends if each < end)]), end)
-                seen = (state["positions"][window], state["gradients"][window])
-                state["factor"] = _adapt_metric(state["factor"], *seen)
-                state["tuning"] = _restart(state["tuning"][1])
+                last = max([0, *(each for each in window_ends if each < end)])
+                state |= _adapted(state, slice(last, end), slice(window_ends[0], end))
             return state
 
         ended = run_chains(self, posterior, key, options, self.chains, total, begin, advance)
@@ -135,24 +132,16 @@ def _restart(log_step: float) -> np.ndarray:
     return np.array([log_step, log_step, 0.0, 0.0, log_step + np.log(2)], float)
 
 
-def _adapt_metric(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """The metric under which draws and gradients have the same covariance.
-
-    It minimises the Fisher divergence from a unit normal (Seyboldt's nutpie), and is exact for a
-    normal posterior from few draws. Both covariances are shrunk towards the metric so far.
-    """
-
-    def covariance(rows: np.ndarray) -> np.ndarray:
-        centred = rows - rows.mean(0)
-        return (centred.T @ centred + 5 * np.eye(len(factor))) / (len(rows) + 5)
-
-    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh(matrix)
-        return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
-
-    of_draws, of_gradients = (
-        covariance(np.linalg.solve(factor, positions.T).T),
-        covariance(gradients @ factor),
-    )
-    root = power(of_gradients, 0.5)
-    return factor @ power(of_gradients, -0.5) @ power(root @ of_draws @ root, 0.25)
+def _adapted(state: ChainState, window: slice, longer: slice) -> ChainState:
+    """New coordinates for a chain. A bend needs more draws than a metric: the `longer` window."""
+    factor, size, new = state["factor"], len(state["factor"]), None
+    if 1 < size <= MOST_CURVED and longer.stop - longer.start >= max(100, 8 * size):
+        new = metric.quadratic(factor, state["positions"][longer], state["gradients"][longer])
+    if new is None:
+        seen = state["positions"][window], state["gradients"][window]
+        factor = metric.linear(factor, *seen)
+        enough = window.stop - window.start >= 50
+        new = factor, no_curvature(size), metric.shortest_trajectory(factor, *seen) if enough else 0
+    names = ("factor", "curvature", "shortest")
+    adapted = {name: np.asarray(each, float) for name, each in zip(names, new, strict=True)}
+    return adapted | {"tuning": _restart(state["tuning"][1])}
