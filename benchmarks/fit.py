@@ -1,6 +1,7 @@
 """Effective samples a second on the South Africa study, beside the same model written by hand.
 
 Each side runs in a fresh process with no compilation cache, and is timed from its first import.
+Both have the same compiler options and a dense metric.
 """
 
 import argparse
@@ -39,8 +40,11 @@ def by_hand(*settings):
 def measure(side):
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
+    from jaxepi._base.runtime import with_options
+
     unset = ("XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment |= {"JAXEPI_CACHE": "off", "XLA_FLAGS": with_options("")}
     with tempfile.TemporaryDirectory() as folder:
         file, began = Path(folder, "draws.npz"), time.perf_counter()
         command = [sys.executable, __file__, *sys.argv[1:], "--side", side, "--out", file]

@@ -1,8 +1,8 @@
 """The South Africa study written by hand with diffrax and numpyro; fit.py runs it as the peer.
 
 All settings are the libraries' defaults, but for those that they lack or that could not work: Tsit5
-at rtol 1e-6, a start at the priors' medians, and a process for each core, since numpyro's parallel
-chains fail on diffrax's default adjoint.
+at rtol 1e-6, a dense metric, a start at the priors' medians, and a process for each core, since
+numpyro's parallel chains fail on diffrax's default adjoint.
 """
 
 import multiprocessing
@@ -88,7 +88,7 @@ def model():
 
 
 def in_turn(warmup, draws, seed, numbers):
-    kernel = NUTS(model, init_strategy=init_to_median)
+    kernel = NUTS(model, init_strategy=init_to_median, dense_mass=True)
     settings = {"num_chains": len(numbers), "chain_method": "sequential", "progress_bar": False}
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, **settings)
     mcmc.run(random.fold_in(random.key(seed), numbers[0]))

@@ -1,5 +1,6 @@
 """Functions of a pytree, compiled once for all pytrees that differ only in their numbers."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -63,8 +64,10 @@ class Program:
         self._ready = self._shared.ready.get(self._kind)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        usual = jax.config.jax_default_device is None  # type: ignore[attr-defined]
-        return ((usual and self._ready) or self._shared.jitted)(self._leaves, *arguments)
+        if self._ready and jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+            with contextlib.suppress(TypeError):  # Such as for another kind of random key.
+                return self._ready(self._leaves, *arguments)
+        return self._shared.jitted(self._leaves, *arguments)
 
     def prepare(self, arguments: Callable[[], tuple[PyTree, ...]]) -> Callable[[], None]:
         """Trace the program if need be, and give the job of compiling it, for another thread.

@@ -20,6 +20,7 @@ from jaxepi._numerics.while_loop import choose
 DEEPEST = 15
 _TOLERANCE = 4.0  # The change of energy beyond which a step is halved.
 _DIVERGENT = 1000.0
+_FORCED = 128  # The most steps that `shortest` may add to a trajectory.
 
 
 class Point(NamedTuple):
@@ -127,7 +128,7 @@ def transition(
         first = jnp.where(whole, far.momentum, jnp.where(begins, momentum, first))
         total = jnp.where(begins, 0, total) + momentum
         turned = ((size + 1) & masks[1:, 0] == 0) & _turned(before, first, total, momentum)
-        turned &= (masks[1:, 0] + 1) * length >= shortest
+        turned &= (masks[1:, 0] + 1) * length >= jnp.minimum(shortest, _FORCED * length)
         diverged = step.diverged | ~(step.end.energy - energy < _DIVERGENT)
         valid = step.reversible & ~diverged & ~(turned & ~whole[1:, 0]).any()
 
