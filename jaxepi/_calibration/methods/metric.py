@@ -14,6 +14,7 @@ _UNEVEN = 1.6  # The sd of a coordinate times that of its gradient is 1 for a no
 _CROSSING = 4.0  # The time for a trajectory to cross the posterior, in its sds.
 _PENALTY = 20  # Shrinks the quadratic terms, as so many draws with no bend would.
 _EXPLAINED = 0.4  # The least share of a coordinate's variance that its bend must explain.
+_ORDERS = 3  # How many of the steepest directions are tried as the last.
 _GAIN = 0.85  # The cost on held-out draws, beside that with no bend, below which one is used.
 
 
@@ -57,11 +58,17 @@ def quadratic(
     """A factor, a curvature and a shortest trajectory; None if a bend would not help."""
     early, late = np.split(np.arange(len(positions)), [2 * len(positions) // 3])
     held_out = (positions[late], gradients[late])
+
+    def cost(last: int) -> float:
+        trial = _Bend.fit(positions[early], gradients[early], last)
+        return _cost(*trial.straighten(*held_out)[:2])
+
     try:
-        trial = _Bend.fit(positions[early], gradients[early])
-        if not _cost(*trial.straighten(*held_out)[:2]) < _GAIN * _cost(*held_out):
+        # Along a sharp bend, a direction that is free can seem steeper than the one that is bound.
+        least, last = min((cost(last), last) for last in range(len(factor))[-_ORDERS:])
+        if not least < _GAIN * _cost(*held_out):
             return None
-        bend = _Bend.fit(positions, gradients)
+        bend = _Bend.fit(positions, gradients, last)
     except np.linalg.LinAlgError:  # The chain has hardly moved.
         return None
     straight, slopes, jacobians = bend.straighten(positions, gradients)
@@ -80,10 +87,11 @@ class _Bend(NamedTuple):
     terms: np.ndarray
 
     @staticmethod
-    def fit(positions: np.ndarray, gradients: np.ndarray) -> "_Bend":
-        """Regress each direction on the flatter ones, going from the flattest to the steepest."""
+    def fit(positions: np.ndarray, gradients: np.ndarray, last: int) -> "_Bend":
+        """Regress each direction on those before it: from the flattest on, but with one put last."""
         centre, sds, size = positions.mean(0), positions.std(0), positions.shape[1]
         axes = sds[:, None] * np.linalg.eigh(np.cov((gradients * sds).T))[1]
+        axes = axes[:, [*np.delete(np.arange(size), last), last]]
         basis = axes @ np.linalg.cholesky(np.cov(np.linalg.solve(axes, (positions - centre).T)))
         z = np.vstack([np.ones(len(positions)), np.linalg.solve(basis, (positions - centre).T)])
         terms = np.zeros((size, size + 1, size + 1))
