@@ -165,6 +165,11 @@ class Variables:
         for index, firing in own:
             time = apply("if", firing.condition, firing.time or ZERO, ZERO)
             rows.append((time, firing.condition, self._new(index, name)))
+        if not any(time.uses or happens.uses for time, happens, _ in rows):
+            rows = sorted(
+                (row for row in rows if row[0].value < math.inf), key=lambda r: r[0].value
+            )
+            return Piecewise([row[0].value for row in rows], _array([row[2] for row in rows]))
         table = Program([each for row in rows for each in row])
         return Piecewise(functools.partial(_times, table), functools.partial(_values, table))
 
