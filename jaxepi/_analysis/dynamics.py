@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxepi._analysis.slopes import has_corners, jacobian_from_above
 from jaxepi._analysis.strata import first_stage, vacant
-from jaxepi._declaration import Model
+from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.events import Events
 from jaxepi._engines.core.failure import Failure, check_rates
 from jaxepi._engines.core.fluctuations import map_columns
@@ -31,6 +31,12 @@ def first_failure(*failures: Failure) -> Failure:
 def or_nan(failure: Failure, result: T) -> T:
     """The result, or NaN throughout if there was a failure."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(failure.ok, 1, jnp.nan), result)
+
+
+def forcings(model: AbstractModel) -> list[str]:
+    """The flows that vary a parameter of an SBML file with time, which analyses hold still."""
+    flows = model.flows.items() if isinstance(model, Model) else ()
+    return [name for name, flow in flows if getattr(flow, "forcing", False)]
 
 
 class Dynamics(eqx.Module):
@@ -151,7 +157,8 @@ class FlowDynamics(Dynamics):
     def intensities(self, x: Vector) -> dict[str, Array]:
         """Each flow's hazard or total rate."""
         model, t = self.model, self.time
-        return with_finite_slopes(lambda: model.intensities(t, model.unpack(x), model.at(t)))
+        found = with_finite_slopes(lambda: model.intensities(t, model.unpack(x), model.at(t)))
+        return found | {name: jnp.zeros_like(found[name]) for name in forcings(model)}
 
     def is_smooth(self) -> bool:
         model, state = self.model, self.model.unpack(jnp.zeros(self.model.size))

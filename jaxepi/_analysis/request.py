@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._analysis.dynamics import Dynamics, FlowDynamics
+from jaxepi._analysis.dynamics import Dynamics, FlowDynamics, forcings
 from jaxepi._analysis.step_dynamics import StepDynamics
 from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
@@ -30,6 +30,11 @@ def dynamics_of(model: Any, params: Any, initial: Any, time: Any, what: str = ""
     moment: Any = model.calendar.convert(as_times(time, "time"))
     if moment.shape or not (is_traced(moment) or np.isfinite(moment)):
         raise InputError(f"time must be one finite number or date, not {time!r:.80}.")
+    if (driven := forcings(model)) and initial is None and (is_traced(moment) or moment != 0):
+        raise InputError(
+            f"The flow {driven[0]!r} varies a parameter by a rate rule, so its value is known only "
+            "at time 0. Give the state at this time too, or use je.effective_r on a simulation."
+        )
     require_memory(
         _MATRICES * 8 * model.size**2, f"Analysing {model.size:,} states", "Merge strata."
     )

@@ -54,7 +54,9 @@ class SusceptibleOrigins(eqx.Module):
         total = weights.sum(1, keepdims=True)
         return x - leaving + leaving @ (weights / jnp.where(total > 0, total, 1))
 
-    def importation(self, entries: Array, start: Vector) -> Float[Array, "state state+1"]:
+    def importation(
+        self, entries: Array | np.ndarray, start: Vector
+    ) -> Float[Array, "state state+1"]:
         """The drift of infection from outside into these states, at a hazard of 1, as [A, b].
 
         The drift is A x + b. The constant seeds a state that no compartment at risk leads to.

@@ -14,6 +14,7 @@ from jaxepi._declaration.values import Frozen
 from jaxepi._sbml.algebra import divided
 from jaxepi._sbml.document import unsupported
 from jaxepi._sbml.expressions import ZERO, Expression, variable
+from jaxepi._sbml.symbols import Symbols
 from jaxepi._sbml.variables import Variables, positive_and_negative
 
 Flows = Iterator[tuple[str, AbstractFlow]]
@@ -41,10 +42,21 @@ def flows(variables: Variables, infected: Collection[str], infections: Collectio
     symbols = variables.symbols
     for reaction in symbols.reactions:
         yield from _of_reaction(variables, reaction, infected, reaction.getId() in infections)
+    forcings = _forcings(symbols)
     for name in symbols.rate_rules:
-        yield from _of_derivative(
-            variables, name, name, symbols.rate_rule(name), "it comes from a rate rule"
-        )
+        rate, why = symbols.rate_rule(name), "it comes from a rate rule"
+        for label, flow in _of_derivative(variables, name, name, rate, why):
+            yield label, flow._with(forcing=name in forcings)
+
+
+def _forcings(symbols: Symbols) -> set[str]:
+    """The parameters whose rate rules drive the reactions, and depend on no species."""
+    reacting = any(symbols.changes(each) for each in symbols.reactions)
+    found = {name for name in symbols.variables if reacting and name not in symbols.species}
+    rules = {name: symbols.rate_rule(name).variables for name in symbols.rate_rules}
+    while driven := {name for name in found if not rules.get(name, set()) <= found}:
+        found -= driven
+    return found
 
 
 def _of_reaction(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxepi._base.errors import InputError, unknown
+from jaxepi._base.errors import InputError, hint, unknown
 from jaxepi._base.files import Place, as_path
 from jaxepi._declaration import Model
 from jaxepi._declaration.values import as_names
@@ -54,7 +54,10 @@ def _model(
     reactions = [each.getId() for each in symbols.reactions]
     for name in infections:
         if name not in reactions:
-            raise unknown("reaction", name, reactions, "infections")
+            raise InputError(
+                f"Unknown reaction {name!r} in infections. {hint(name, reactions)} R0 needs new "
+                "infections to be reactions: a rate rule does not say which of its terms they are."
+            )
     initial = {
         own: as_parameter(value)
         for name in variables.compartments

@@ -177,7 +177,7 @@ class Variables:
         """An `Impulse` or a `Trigger` for each firing that does more than follow a schedule."""
         found: list[Any] = []
         for index, firing in enumerate(self._firings):
-            amounts, held = {}, []
+            amounts, held = dict[str, Expression](), list[str]()
             for name in (name for name in firing.values if name not in self._scheduled):
                 value, place = self._placed(self._new(index, name)), self._places[variable(name)]
                 if name in self.compartments:

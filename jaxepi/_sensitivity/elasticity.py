@@ -112,6 +112,7 @@ def elasticities(
     if mode is not None and mode not in _MODES:
         raise unknown("mode", mode, _MODES)
     rebuild: Callable[[Any], Any]
+    axes: Axes
     if isinstance(params, AbstractModel):
         at = select_from_model(params, wrt, time)
         rebuild, axes = partial(with_values, params, at), ModelAxes(params)

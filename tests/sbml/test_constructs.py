@@ -175,6 +175,15 @@ def test_r0_of_reactions_that_are_no_simple_flow(read, species, reactions, rules
         assert je.equilibrium(model, initial={"I": 0}).state["I"] == pytest.approx(200 / 3)
 
 
+def test_r0_holds_a_parameter_with_a_rate_rule_at_its_start(read):
+    reactions = {"new": ({"S": 1}, {"I": 1}, "b*S*I/100"), "end": ({"I": 1}, {}, "I/5")}
+    parts = {"species": {"S": 99, "I": 1}, "parameters": {"b": 0.5}, "rates": {"b": "0.1 - b"}}
+    model = read(["I"], ["new"], reactions=reactions, **parts)
+    assert je.r0(model) == pytest.approx(2.5)
+    with pytest.raises(je.InputError, match="known only at time 0"):
+        je.r0(model, time=10)
+
+
 def _algebraic(model):
     model.createAlgebraicRule().setMath(libsbml.parseL3Formula("k - 1"))
 
