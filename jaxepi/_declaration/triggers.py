@@ -132,10 +132,10 @@ def conditions(model: "AbstractModel") -> list[Condition]:
             found.append(
                 Condition(f"`off` of Switch {_lasting(name)!r}", each.off, False, -1, name, 0.0)
             )
-    for index, each in enumerate(model.impulses):
-        if isinstance(each, Trigger):
+    for index, trigger in enumerate(model.impulses):
+        if isinstance(trigger, Trigger):
             label = f"`when` of the Trigger that is impulse {index}"
-            found.append(Condition(label, each.when, each.at_start, index))
+            found.append(Condition(label, trigger.when, trigger.at_start, index))
     return found
 
 

@@ -88,7 +88,9 @@ def repeat_runs_last(step: Callable[[T], T], going: Callable[[T], Array], carry:
 
     def repeat(body: Callable[[list[Array]], list[Array]], leaves: list[Array]) -> list[Array]:
         return lax.while_loop(
-            lambda c: (c[0] < most) & eqxi.unvmap_any(going(structure.unflatten(c[1])).any()),
+            lambda c: (
+                (c[0] < most) & eqxi.unvmap_any(going(jax.tree.unflatten(structure, c[1])).any())
+            ),
             lambda c: (c[0] + 1, body(c[1])),
             (0, leaves),
         )[1]
@@ -118,7 +120,7 @@ def repeat_runs_last(step: Callable[[T], T], going: Callable[[T], Array], carry:
         last = repeat(body, arranged(first))
         return list(map(jnp.moveaxis, last, axes, [0] * len(last))), [True] * len(last)
 
-    return structure.unflatten(call(list(traced.consts), leaves))
+    return jax.tree.unflatten(structure, call(list(traced.consts), leaves))
 
 
 def _is_short(shape: tuple[int, ...], runs: int) -> bool:

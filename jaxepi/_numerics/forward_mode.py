@@ -73,7 +73,8 @@ def _differentiable(solve: Solve, most: float) -> Callable[[list[Array]], Any]:
 
 def _jacobian(solve: Solve, moving: list[int], inputs: list[Array], _: Array) -> Any:
     """The result, beside its derivative in each entry of the moving inputs; and the notes."""
-    point, moving = [*inputs, np.zeros(())], [len(inputs), *moving]
+    point: list[Any] = [*inputs, np.zeros(())]
+    moving = [len(inputs), *moving]
     sizes = [np.size(point[i]) for i in moving]
     count = sum(sizes)
     # Directions of zeros fill the last vector.

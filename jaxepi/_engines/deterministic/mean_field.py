@@ -79,7 +79,8 @@ class MeanField(Deterministic):
             def fire(state: State, risen: list[Array], failure: Failure) -> Any:
                 for each, where in zip(listed, risen, strict=True):
                     act = partial(triggers.fire, model, each, t, p=p, risen=where)
-                    state, found = added(t, *with_finite_slopes(act, state), each.impulse)
+                    state, amounts = with_finite_slopes(act, state)
+                    state, found = added(t, state, amounts, each.impulse)
                     failure = failure.then(found)
                 return look(state, failure)
 

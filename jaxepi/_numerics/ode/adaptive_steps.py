@@ -264,7 +264,7 @@ class Steps(Pass):
             finished &= plan.stop == plan.first
         if after.firing:
             finished &= ~after.firing.busy & ~after.stalled
-        above = after.firing and after.firing.above
+        above = after.firing.above if after.firing else None
         broken = after.stalled | estimate.tolerance.underflow.regrown.any()
         reached = segment.after[1] + jnp.where(estimate.finite, estimate.y - step.y, 0.0)
         return dataclasses.replace(

@@ -60,9 +60,10 @@ def integrate(problem: Problem, spare: ArrayLike) -> tuple[Array, Array | None, 
 def _run(problem: Problem, moving: Problem | None) -> tuple[Any, Outcome, Any]:
     if moving is not None:
         return _values(problem, moving)
-    no, above = np.False_, problem.progress.above
-    firing = problem.events and Firing.start(condition_switches(problem.events), above, problem.y)
-    outcome = Outcome(problem.start, problem.progress, no, no, no, firing)
+    flag, above, firing = problem.go, problem.progress.above, None
+    if problem.events and above is not None:
+        firing = Firing.start(condition_switches(problem.events), above, problem.y)
+    outcome = Outcome(problem.start, problem.progress, flag, flag, flag, firing)
     like = ((problem.y, problem.saves and problem.saves.table), outcome, None)
     return deferred(lambda problem: _values(problem, None), like, problem)
 
@@ -205,7 +206,7 @@ def _forward(problem: Problem, tangents: Problem, spare: Array | None) -> Any:
         given(tangents.start, problem.start) if steps.timed else None,
         given(tangents.y, problem.y),
     )
-    tables = (None, None)
+    tables: PyTree = (None, None)
     if problem.saves and tangents.saves:
         tables = (problem.saves.table, given(tangents.saves.table, problem.saves.table))
     carry = (steps.start(), first)

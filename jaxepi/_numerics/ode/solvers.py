@@ -130,7 +130,7 @@ class Solver:
     def interpolate(self, step: Step, fraction: Array) -> Array:
         """The value part of the way through a step."""
         if type(self.solver) is diffrax.Tsit5:
-            weights = fraction * polynomial(fraction, _TSITOURAS.T.astype(step.y.dtype))
+            weights = fraction * polynomial(fraction, list(_TSITOURAS.T.astype(step.y.dtype)))
             return step.dense["y0"] + _weighted(weights, step.dense["k"])
         return self.solver.interpolation_cls(t0=0.0, t1=1.0, **step.dense).evaluate(fraction)
 
