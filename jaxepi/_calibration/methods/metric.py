@@ -6,6 +6,7 @@ data fix a growth rate but not the rates that make it up. It is a triangular tra
 and Marzouk, "Transport map accelerated Markov chain Monte Carlo") whose Jacobian is constant.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -59,16 +60,16 @@ def quadratic(
     early, late = np.split(np.arange(len(positions)), [2 * len(positions) // 3])
     held_out = (positions[late], gradients[late])
 
-    def cost(last: int) -> float:
-        trial = _Bend.fit(positions[early], gradients[early], last)
+    def cost(order: int) -> float:
+        trial = _Bend.fit(positions[early], orders[order])
         return _cost(*trial.straighten(*held_out)[:2])
 
     try:
-        # Along a sharp bend, a direction that is free can seem steeper than the one that is bound.
-        least, last = min((cost(last), last) for last in range(len(factor))[-_ORDERS:])
+        orders = list(_orders(positions, gradients))
+        least, best = min((cost(order), order) for order in range(len(orders)))
         if not least < _GAIN * _cost(*held_out):
             return None
-        bend = _Bend.fit(positions, gradients, last)
+        bend = _Bend.fit(positions, orders[best])
     except np.linalg.LinAlgError:  # The chain has hardly moved.
         return None
     straight, slopes, jacobians = bend.straighten(positions, gradients)
@@ -79,6 +80,18 @@ def quadratic(
     return jacobians[-1] @ inner, curvature, shortest_trajectory(inner, straight, slopes)
 
 
+def _orders(positions: np.ndarray, gradients: np.ndarray) -> Iterator[np.ndarray]:
+    """Axes to try, from flat to steep: the gradients' principal axes, and the model's own.
+
+    Along a sharp bend a free direction can seem the steepest, so others take turns to be last.
+    """
+    sds, size = positions.std(0), positions.shape[1]
+    steepness = np.cov((gradients * sds).T)
+    for axes in (np.linalg.eigh(steepness)[1], np.eye(size)[:, np.diag(steepness).argsort()]):
+        for last in range(size)[-_ORDERS:]:
+            yield sds[:, None] * axes[:, [*np.delete(np.arange(size), last), last]]
+
+
 class _Bend(NamedTuple):
     """The map from z to `centre + basis @ (z + terms @ [1, z] @ [1, z])`."""
 
@@ -87,11 +100,9 @@ class _Bend(NamedTuple):
     terms: np.ndarray
 
     @staticmethod
-    def fit(positions: np.ndarray, gradients: np.ndarray, last: int) -> "_Bend":
-        """Regress each direction on those before it: from the flattest on, but with one put last."""
-        centre, sds, size = positions.mean(0), positions.std(0), positions.shape[1]
-        axes = sds[:, None] * np.linalg.eigh(np.cov((gradients * sds).T))[1]
-        axes = axes[:, [*np.delete(np.arange(size), last), last]]
+    def fit(positions: np.ndarray, axes: np.ndarray) -> "_Bend":
+        """Regress the coordinate along each axis on those along the axes before it."""
+        centre, size = positions.mean(0), positions.shape[1]
         basis = axes @ np.linalg.cholesky(np.cov(np.linalg.solve(axes, (positions - centre).T)))
         z = np.vstack([np.ones(len(positions)), np.linalg.solve(basis, (positions - centre).T)])
         terms = np.zeros((size, size + 1, size + 1))
