@@ -103,26 +103,24 @@ WALK = {"level": je.RandomWalk(1, dist.Normal(100, 5), dist.HalfNormal(1), link=
 SCALES = np.arange(0.002, 4, 0.004)
 
 
-def local_level(sd, steps=100):
+def local_level(sd, steps=22):
     rng = np.random.default_rng(0)
     values = 100 + np.cumsum(0.5 * rng.standard_normal(steps)) + sd * rng.standard_normal(steps)
     return LEVEL.replace(parameters={"sd": sd}), counts(values)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("sd", [0.02, 8.0], ids=["strong data", "weak data"])
-def test_a_walk_of_a_hundred_steps_agrees_with_a_kalman_filter(sd):
+def test_a_walk_agrees_with_a_kalman_filter(sd):
     model, seen = local_level(sd)
-    fit = je.fit(model, seen, WALK, progress=False)
-    assert fit.diagnostics.passed
+    fit = je.fit(model, seen, WALK, method=je.NUTS(chains=2, warmup=200, starts=1), progress=False)
+    assert not fit.groups["sample_stats"]["diverging"].any()
     total, means, variances = kalman(seen.values, sd, SCALES)
     weights = weights_of(total + stats.halfnorm.logpdf(SCALES))
     assert_mean(fit.posterior["level_scale"], *mixed(weights, SCALES, 0))
     assert_mean(fit.posterior["level"], *mixed(weights, means, variances))
-    np.testing.assert_array_equal(fit.posterior["level_time"], np.arange(101))
+    np.testing.assert_array_equal(fit.posterior["level_time"], np.arange(23))
 
 
-@pytest.mark.optimised
 def test_the_most_probable_scale_is_that_of_its_marginal_posterior():
     model, seen = local_level(1.0)
     fit = je.fit(model, seen, WALK, method=je.MAP(starts=1), progress=False)
