@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from jaxepi._numerics.autodiff import part_like, reals, with_derivatives
+from jaxepi._numerics.autodiff import is_differentiated, part_like, reals, with_derivatives
 from jaxepi._numerics.jaxpr import Operation, Program, Traced, is_real
 from jaxepi._numerics.types import PyTree
 
@@ -152,11 +152,17 @@ def backward_pass(
     return while_writing(lambda s: s[1] >= 0, unwind, state, (stack, tape))[0][2:]
 
 
-def loop(more: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """Apply `body` to a pytree of arrays while `more` holds, differentiably in either mode."""
+def loop(
+    more: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry, record: bool = False
+) -> Carry:
+    """Apply `body` to a pytree of arrays while `more` holds, differentiably in either mode.
+
+    With `record`, reverse mode keeps a tape of the steps, and so takes a short loop only once. Ask
+    for that only where a run has few such loops, as each keeps its own.
+    """
     carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
     inputs = (carry, _hoisted(Traced.of(body, carry), carry), Traced.of(more, carry))
-    return eqx.combine(*with_derivatives(_run, _push, _pull, inputs))
+    return eqx.combine(*with_derivatives(_recorded if record else _run, _push, _pull, inputs))
 
 
 def _hoisted(body: Traced, carry: PyTree) -> Traced:
@@ -201,6 +207,23 @@ def _run(inputs: Any, _: Any = None) -> Any:
     return *eqx.partition(end, is_real), None
 
 
+def _length(carry: PyTree) -> int:
+    return int(np.clip(_TAPE // sum(each.size for each in jax.tree.leaves(carry)), 32, 512))
+
+
+def _recorded(inputs: Any, moving: Any) -> Any:
+    carry, body, more = inputs
+    if moving is None or (length := _length(carry)) == 32:
+        return _run(inputs)
+
+    def step(state: Any, tape: PyTree, _: Array) -> Any:
+        return (body(state[0]), state[1] + 1), put(tape, jnp.minimum(state[1], length), state[0])
+
+    first = (carry, jnp.zeros((), int))
+    (end, count), tape = while_writing(lambda s: more(s[0]), step, first, blank_tape(carry, length))
+    return *eqx.partition(end, is_real), (tape, count)
+
+
 def _push(inputs: Any, _: Any, tangents: Any) -> Any:
     def run(moving: Any) -> Any:
         return _run(eqx.combine(moving, inputs))[0]
@@ -208,7 +231,7 @@ def _push(inputs: Any, _: Any, tangents: Any) -> Any:
     return jax.jvp(run, (part_like(tangents, inputs),), (tangents,))[1]
 
 
-def _pull(inputs: Any, _: Any, __: None, wanted: Any, cotangents: Any) -> Any:
+def _pull(inputs: Any, _: Any, record: Any, wanted: Any, cotangents: Any) -> Any:
     carry, body, more = inputs
 
     def undo(totals: Any, before: Any) -> Any:
@@ -225,7 +248,9 @@ def _pull(inputs: Any, _: Any, __: None, wanted: Any, cotangents: Any) -> Any:
         undo,
         carry,
         (cotangents, zeros[1]),
-        length=int(np.clip(_TAPE // sum(each.size for each in jax.tree.leaves(carry)), 32, 512)),
+        length=_length(carry),
+        # A tape holds no derivatives of its own, so a second derivative takes the steps again.
+        recorded=record and (*record, (record[1] <= _length(carry)) & ~is_differentiated(inputs)),
         most=2**30,
     )
     return part_like(wanted[0], by_carry), by_body, zeros[2]

@@ -25,7 +25,7 @@ from jaxepi._engines.core.failure import (
 )
 from jaxepi._engines.core.method import Deterministic, Solution, observe, require_step, zero_counts
 from jaxepi._engines.core.time_grid import check_span, parameters_of_step, steps_by
-from jaxepi._engines.core.timeline import Interval, walk
+from jaxepi._engines.core.timeline import Interval, stops, walk
 from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.while_loop import loop
@@ -114,7 +114,7 @@ class MeanField(Deterministic):
             def more(carry: _Carry) -> Array:
                 return (carry.step < last) & carry.failure.ok
 
-            return loop(more, one_step, carry)
+            return loop(more, one_step, carry, record=stops(model, times) <= 64)
 
         def jump(carry: _Carry, index: int, interval: Interval) -> _Carry:
             t, before = interval.end, carry.state
