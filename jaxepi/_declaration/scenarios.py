@@ -14,6 +14,7 @@ from jaxepi._declaration.labels import bare
 from jaxepi._declaration.names import Names, overridden
 from jaxepi._declaration.schedules import Piecewise
 from jaxepi._declaration.system import AbstractModel
+from jaxepi._declaration.triggers import changed_parameters
 from jaxepi._declaration.values import Function, as_mapping
 from jaxepi._numerics.types import Params, Time
 
@@ -110,6 +111,11 @@ def changed(model: M, params: Params, since: Time = None) -> M:
     new = model.arranged(params)
     tag = f"change {sum(name.startswith('(since ') for name in model.parameters) + 1}"
     timed = since is not None
+    for name in new.keys() & changed_parameters(model) if timed else ():
+        raise InputError(
+            f"A Trigger changes {name!r}, so a scenario from a given time could mean its declared "
+            "value or the one then in force. Multiply it by a new parameter, and change that."
+        )
     relative = tuple(name for name in new if timed or isinstance(bare(new[name]), Function))
     if not relative:
         return model.with_parameters(new)

@@ -208,11 +208,12 @@ def _maximised(
     drawn, default = prior_positions(posteriors[0], key)
     centre, scale = centre_and_scale(drawn, 1e-12)
     candidates = (np.vstack([default, centre, drawn[: 16 * method.starts]]) - centre) / scale
-    prior, count = Program(_log_prior, posteriors[0], "least"), len(posteriors)
+    count = len(posteriors)
     ends = [(np.inf, candidates[0])] * count
 
     def improve(index: int, starts: Any) -> None:
         program = Gradient(posteriors[index])
+        prior = Program(_log_prior, posteriors[index], "least")
 
         def potential(point: np.ndarray) -> tuple[float, np.ndarray]:
             position = centre + scale * point

@@ -358,3 +358,11 @@ def test_a_step_model_has_its_own_axes_too():
 def test_built_in_models_describe_all_their_parts(name):
     model = getattr(je.models, name)()
     assert {*model.parameters, *model.compartments, *model.outputs} <= model.descriptions.keys()
+
+
+def test_a_timed_scenario_cannot_change_what_a_trigger_changes():
+    double = je.Trigger(lambda t, x, p: t - 8, lambda t, x, p: {"k": p.k}, parameters=["k"])
+    model = je.Model(["W"], {"k": 1.0}, None, {"in": je.Inflow("W", "k")}, impulses=[double])
+    halved = {"half": {"params": {"k": lambda p: p.k / 2}, "since": 10}}
+    with pytest.raises(je.InputError, match="A Trigger changes 'k'"):
+        je.ensemble(model, [0, 15], je.TauLeap(1), runs=2, scenarios=halved)
