@@ -100,7 +100,8 @@ class Standardised:
         self._prior, self._transform = prior, biject_to(prior.support)
         self._base = base = _unwrapped(prior)
         self._root = base.scale_tril if isinstance(base, dist.MultivariateNormal) else None
-        centre, spread = 0.0, 1.0
+        centre: ArrayLike = 0.0
+        spread: ArrayLike = 1.0
         if self._root is not None:
             centre, spread = base.loc, jnp.diagonal(self._root, 0, -2, -1)
         elif isinstance(base, (*_LOCATION_SCALE, dist.LogNormal)):

@@ -164,7 +164,8 @@ def in_order(
         with parameters_read() as others:
             value = dependents[key].value(jnp.ones(prior.shape()), p)
         free = tuple(dist.biject_to(prior.support).inverse_shape(prior.shape()))
-        ordered[key] = Node(*(tuple(n for n in known if n in a) for a in (parents, others)), free)
+        above, beside = (tuple(n for n in known if n in each) for each in (parents, others))
+        ordered[key] = Node(above, beside, free)
         read.update(parents, others)
         return value
 

@@ -210,8 +210,8 @@ def walked_on(
         with np.errstate(all="ignore"):  # A draw that has reached a bound stays there.
             before, last = link(kept[[-min(2, len(kept)), -1]])
             step = np.where(np.isfinite(last - before), last - before, 0)
-            for row in noise:
-                row[...] = step = damping * step + scale * row
+            for number, new in enumerate(noise):
+                noise[number] = step = damping * step + scale * new
             values = np.concatenate([kept, inverse(last + np.cumsum(noise, 0))])
         schedule = Piecewise(np.append(times, later), np.zeros(len(values)))
         found[name], new_targets[name] = (

@@ -15,7 +15,7 @@ Baseline = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def carry_forward(times: np.ndarray, values: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """The last value, plus sums of past changes taken with either sign, as in FluSight's baseline."""
+    """The last value, plus sums of past changes with either sign, as in FluSight's baseline."""
     steps = _steps_ahead(times, later)
     changes = np.diff(values) / np.sqrt(_steps(times, np.diff(times))) if len(times) > 1 else [0.0]
     drawn = np.random.default_rng(0).choice(
@@ -78,5 +78,5 @@ def baseline_draws(baseline: Baseline, history: xr.DataArray, like: xr.DataArray
     for index in np.ndindex(like.shape[3:]):
         values = history.values[:, *index]
         if (seen := ~np.isnan(values)).any() and len(later):
-            found[0, :, :, *index] = baseline(times[seen], values[seen], later)
+            found[0][:, :, *index] = baseline(times[seen], values[seen], later)
     return like.isel(chain=[0], draw=0, drop=True).expand_dims(draw=_DRAWS, axis=1).copy(data=found)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,7 +66,10 @@ def project(
         paths = fit.predict(
             data.grid, scenario.params, since=scenario.since, record=data.record, draws=_DRAWS
         )
-        return [np.asarray(jax.vmap(series.expected)(pooled(paths))) for series in data.series]
+        return [
+            np.asarray(jax.vmap(partial(series.expected, model=model))(pooled(paths)))
+            for series in data.series
+        ]
 
     cases = {BASELINE: Scenario(), **scenarios}
     with ThreadPoolExecutor(cores()) as pool:  # Each scenario compiles a program of its own.

@@ -43,5 +43,5 @@ def refit(
 
 
 @eqx.filter_jit
-def _values(priors: Priors, positions: Array) -> dict[str, Array]:
+def _values(priors: Priors, positions: Array | np.ndarray) -> dict[str, Array]:
     return jax.lax.map(lambda position: priors.constrain(position)[0], positions)

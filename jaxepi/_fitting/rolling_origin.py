@@ -81,10 +81,11 @@ class RollingOrigin:
         self._resizable: dict[str, bool] = {}
         planned = {}
         for index in np.argsort(-times):  # The last origin has the most data, and sets the sizes.
+            model, seen, priors = given[index]
             cut = Cut(times[index], self.start + 1e6 * (self.end - self.start), known, calendar)
             with self._context(times[index]):
                 planned[index] = self._plan(
-                    cut, *given[index], start, likelihood, times[index] + horizon
+                    cut, model, seen, priors, start, likelihood, times[index] + horizon
                 )
         if not any(
             len(each.rows) for _, futures, _ in planned.values() for each in futures.values()
@@ -174,7 +175,7 @@ class RollingOrigin:
             fitted_to = own.time if given is None else float(posterior.data.grid[-1])
             drawn, until = (
                 {n: each[rows] for n, each in values.items()},
-                max(self.end, own.data.grid[-1]),
+                max(self.end, float(own.data.grid[-1])),
             )
             walked = walked_on(
                 posterior.model, posterior.priors.targets, drawn, until, key, fitted_to

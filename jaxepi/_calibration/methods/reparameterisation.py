@@ -37,7 +37,7 @@ def reparameterised(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
         or priors.size > _MOST_FREE
     ):
         return posterior
-    structure = jax.tree.structure(_chosen(posterior))
+    structure: PyTree = jax.tree.structure(_chosen(posterior))
 
     def search() -> cluster.Arrays:
         leaves = jax.tree.leaves(_chosen(_search(posterior, key)))
@@ -125,15 +125,15 @@ def _recentred(
     order = np.r_[
         rows(priors.leaves), np.setdiff1d(range(len(point)), rows([*held, *priors.leaves]))
     ]
-    lower, slopes, done = np.linalg.qr(root[order].T, "r").T, np.zeros_like(hessian), 0
-    for name, own in zip(
+    lower, slopes, done = np.transpose(np.linalg.qr(root[order].T, "r")), np.zeros_like(hessian), 0
+    for leaf, own in zip(
         (*priors.leaves, None), (*groups, order[sum(map(len, groups)) :]), strict=True
     ):
         part = lower[done : done + len(own), : done + len(own)].copy()
         part[:, :done] = np.linalg.solve(lower[:done, :done].T, part[:, :done].T).T
-        if name is not None:
-            recentre(name, part[:, done:])
-            part = scaled(name, part, -1)
+        if leaf is not None:
+            recentre(leaf, part[:, done:])
+            part = scaled(leaf, part, -1)
         slopes[np.ix_(own, order[:done])], guess[np.ix_(own, own)] = part[:, :done], part[:, done:]
         done += len(own)
     shears = {}
