@@ -80,7 +80,7 @@ def solve_padded(
 
 
 def _sample(
-    program: "_Program", inputs: tuple[PyTree, np.ndarray, PRNGKeyArray], runs: int, times: int
+    program: "_Program", inputs: tuple[PyTree, np.ndarray, Array | None], runs: int, times: int
 ) -> tuple[list[np.ndarray], PyTreeDef]:
     """The flattened solution of so many runs at so many times, a buffer of blocks at a time."""
     assert program.sizes is not None

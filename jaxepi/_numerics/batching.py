@@ -87,13 +87,11 @@ def repeat_runs_last(step: Callable[[T], T], going: Callable[[T], Array], carry:
     traced = jax.make_jaxpr(functools.partial(step))(carry)
 
     def repeat(body: Callable[[list[Array]], list[Array]], leaves: list[Array]) -> list[Array]:
-        return lax.while_loop(
-            lambda c: (
-                (c[0] < most) & eqxi.unvmap_any(going(jax.tree.unflatten(structure, c[1])).any())
-            ),
-            lambda c: (c[0] + 1, body(c[1])),
-            (0, leaves),
-        )[1]
+        def more(counted: tuple[int, list[Array]]) -> Array:
+            some = going(jax.tree.unflatten(structure, counted[1])).any()
+            return (counted[0] < most) & eqxi.unvmap_any(some)
+
+        return lax.while_loop(more, lambda c: (c[0] + 1, body(c[1])), (0, leaves))[1]
 
     @jax.custom_batching.custom_vmap
     def call(consts: list[Array], leaves: list[Array]) -> list[Array]:
