@@ -175,7 +175,7 @@ def test_a_run_depends_on_the_seed_and_its_index_alone(engine, compilations):
     many = bench(engine, [0, 2.5, 7, 20], **params)["A"]
     compilations.clear()
     assert (bench(engine, [0, 2.5, 7, 21], seed=2, **params | {"seeds": 4.0})["A"] != many).any()
-    assert "jit(solve)" not in compilations
+    assert "jit(run_blocks)" not in compilations
     # Other neighbours for every run; and for two engines, a batch of another size too.
     chosen = np.random.default_rng(1).permutation(RUNS)[
         : 3 if engine in (GILLESPIE, LEAP) else None
