@@ -72,6 +72,16 @@ def pytest_runtest_setup(item):
     compiler.use(compiler.AS_RELEASED if optimised else compiler.QUICKEST)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each compiled program maps some memory, and Linux allows a process 65,530 maps by default."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

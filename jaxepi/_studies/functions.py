@@ -44,6 +44,16 @@ def _selection(model: AbstractModel, stratum: Mapping[str, Any]) -> np.ndarray:
 
 def total_function(model: AbstractModel, total: Total) -> Function:
     """The people in some compartments and strata, or their share of those in others."""
+    if isinstance(total.over, Total):
+        above = total_function(model, total.model_copy(update={"over": None}))
+        below = total_function(model, total.over)
+        return lambda t, x, p: share(above(t, x, p), below(t, x, p))
+    everyone = model.compartments
+    if total.over is not None and {*(total.over or everyone)} == {*(total.name or everyone)}:
+        raise InputError(
+            "over lists the same compartments, in the same strata, so the share is always 1. For "
+            'a stratum\'s share of all strata, give over as a total, such as { name = "S" }.'
+        )
     for name in (*total.name, *(total.over or ())):
         if name not in model.compartments:
             raise unknown("compartment", name, model.compartments)

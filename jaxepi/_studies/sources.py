@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
 from jaxepi._studies.fields import (
     Listed,
@@ -121,7 +121,17 @@ class Total(Section):
     name: Texts = []
     stratum: dict[str, Any] = {}
     by: Texts = []
-    over: Texts | None = None
+    over: Annotated[Any, PlainValidator(lambda given: _denominator(given))] = None
+
+
+def _denominator(given: Any) -> Total | list[str]:
+    """A total of its own; or compartments, which are counted in the numerator's strata."""
+    if isinstance(given, dict):
+        return Total.model_validate(given)
+    names = given if isinstance(given, list) else [given]
+    if not all(isinstance(each, str) for each in names):
+        raise ValueError('must list compartments, or be a total such as { name = "S" }.')
+    return names
 
 
 class Condition(Total):

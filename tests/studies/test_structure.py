@@ -20,6 +20,7 @@ axes = { age = ["young", "old"], strain = ["A", "B"] }
 compartments = { S = ["age"], E = ["age", "strain"], I = ["age", "strain"], R = ["age"] }
 infected = ["E", "I"]
 outputs.share_b = { name = "I", stratum = { strain = "B" }, by = "age", over = [] }
+outputs.strains = { name = "I", by = "strain", over = { name = "I" } }
 
 [model.flows]
 onset = { source = "E", target = "I", rate = 0.5, stages = 2 }
@@ -99,6 +100,8 @@ def test_the_declaration_gives_its_equations(study):
         np.testing.assert_allclose(drift[name], change, rtol=1e-12)
     share = model.output("share_b", 0.0, state, model.at(0.0))
     np.testing.assert_allclose(share, I[:, 1] / everyone)
+    strains = model.output("strains", 0.0, state, model.at(0.0))
+    np.testing.assert_allclose(strains, I.sum(0) / I.sum())
 
 
 def test_tables_name_each_compartments_own_strata(study, tmp_path, capsys):
@@ -222,6 +225,7 @@ def test_an_sbml_file_is_a_model(shared, capsys):
         ("stages = 2", 'axis = "age"', "has axis, which is not for Flow but Migration or Ageing"),
         ('infectious = "I"', "", "flows.infection needs infectious"),
         ('by = "strain", value', "value", "needs their axis"),
+        ("over = []", 'over = "I"', "the share is always 1"),
         ("B = 0.5", "C = 0.5", "'C'"),
         ('age = "old" }', 'age = "odl" }', r"model\.flows\.birth.*Did you mean 'old'"),
         ("[model]", "[model]\noptions = { n = 1 }", "takes no options"),
