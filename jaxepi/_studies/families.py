@@ -57,7 +57,8 @@ def family_of(prior: Prior) -> tuple[Any, dict[str, Any]]:
         raise unknown("family", prior.family, [*FAMILIES, "RandomWalk"])
     name = "Normal" if name == "TruncatedNormal" else name
     family = getattr(dist, name)
-    known, arguments = _argument_names(family), {}
+    known = _argument_names(family)
+    arguments: dict[str, Any] = {}
     for key, value in (prior.model_extra or {}).items():
         if key not in (*known, "low", "high"):
             error = unknown("key", key, [*known, "low", "high", *Prior.model_fields])

@@ -34,7 +34,8 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     if cut is not None:
         with within("holdout"):
             check_holdout(np.concatenate([each.times for each in series]), cut)
-    options = fit_options(study) | {"device": device}
+    options = fit_options(study)
+    options["device"] = device
 
     out.begin()
     observed = [each.observed() for each in series]
@@ -119,7 +120,7 @@ def _in_words(prior: Prior) -> str:
 def fit_options(study: Study, method: Named | None = None, place: str = "fit") -> dict[str, Any]:
     """The settings of `fit`, perhaps with the method that is named in another `place`."""
     section = study.document.fit
-    options = {"start": study.start, "seed": section.seed}
+    options: dict[str, Any] = {"start": study.start, "seed": section.seed}
     with within("fit.likelihood"):
         likelihood = section.likelihood and build_method(section.likelihood, LIKELIHOODS)
     with within(f"{place if method else 'fit'}.method"):

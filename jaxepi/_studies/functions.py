@@ -35,7 +35,7 @@ def _selection(model: AbstractModel, stratum: Mapping[str, Any]) -> np.ndarray:
             raise unknown("axis", axis, model.axes, "stratum")
         known = [key(label) for label in model.axes[axis]]
         wanted = [key(label) for label in (given if isinstance(given, list) else [given])]
-        for label in (label for label in wanted or [None] if label not in known):
+        for label in (label for label in wanted or [""] if label not in known):
             raise unknown(f"label of axis {axis!r},", label, model.axes[axis], "stratum")
         shape = [-1 if each == axis else 1 for each in model.axes]
         chosen = chosen * np.reshape([label in wanted for label in known], shape)

@@ -12,6 +12,7 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.labels import bare
+from jaxepi._declaration.schedules import Schedule
 from jaxepi._studies.error_context import within
 from jaxepi._studies.families import build_distribution
 from jaxepi._studies.fields import spelt_as
@@ -111,6 +112,9 @@ def _parameters(study: Study) -> dict[str, Any]:
             with within(f"priors.{name}"):
                 if name.removeprefix("initial.") in model.compartments:
                     raise InputError("by is for a parameter. A compartment has its own axes.")
+                varies = prior.times or spelt_as(prior.family, ["RandomWalk"])
+                if isinstance(model.parameters.get(name), Schedule) and not varies:
+                    raise InputError("It varies in time, so with by it needs kind and times too.")
                 found[name] = typical_value(study, name)
     return found
 
@@ -143,7 +147,7 @@ def _stratified(study: Study, step: Stratify) -> Model:
     # The model cannot yet read labels along the new axis, so they are put in order here.
     axis = replace(study, model=Model(["X"], axes={step.axis: step.labels}))
     document, early = study.document, {}
-    for name in set(step.reads()) - {*model.parameters}:
+    for name in sorted({*step.reads()} - {*model.parameters}):
         if name in document.priors:
             early[name] = bare(typical_value(axis, name))
         elif (fixed := document.parameters.get(name)) is not None:

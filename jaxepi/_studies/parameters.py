@@ -17,7 +17,7 @@ from jaxepi._studies.study import SCHEDULES, Study
 def fixed_value(study: Study, fixed: Fixed, name: str | None = None) -> Any:
     """The parameter's value, or None if the study only gives a reason for the model's own."""
     if fixed.on is not None:
-        off = fixed.off and condition_function(study.model, fixed.off)
+        off = None if fixed.off is None else condition_function(study.model, fixed.off)
         return jaxepi.Switch(condition_function(study.model, fixed.on), off, at_start=True)
     if fixed.switch is not None:
         switch, (before, after) = fixed.switch, fixed.values

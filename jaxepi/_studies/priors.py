@@ -50,11 +50,10 @@ def _walk(study: Study, prior: Prior) -> "jaxepi.RandomWalk":
     for key in prior.given("kind", "times", "shape"):
         raise InputError(f"A RandomWalk takes no {key}. It steps every so often, in each stratum.")
     settings = dict(prior.model_extra or {})
-    for key in (
-        key for key in ("first", "scale", "damping") if isinstance(settings.get(key), dict)
-    ):
-        with within(key):
-            settings[key] = _prior(study, inner_prior(settings[key]))
+    for key in ("first", "scale", "damping"):
+        if isinstance(settings.get(key), dict):
+            with within(key):
+                settings[key] = _prior(study, inner_prior(settings[key]))
     return call(jaxepi.RandomWalk, settings, "RandomWalk")
 
 
