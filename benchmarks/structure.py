@@ -1,9 +1,12 @@
 """An SEIR by age, strain and region, beside diffrax written by hand, on one core.
 
 It has 16 ages, 2 strains and 10 or 100 regions, with contacts by age and by region, an Erlang
-latency, ageing and births. The value is a sum of squares of weekly onsets over 20 weeks, and the
-gradient is in the transmission rates, the recovery rate and both contact matrices. Both programs
-are compiled under jaxepi's compiler options, and they take turns so that both meet the same load.
+latency, ageing and births. The value is the weekly onsets over 20 weeks. The gradient
+is of their sum of squares, in the transmission rates, the recovery rate and both contact matrices.
+
+diffrax usually controls the root mean square of the errors, with atol = rtol. jaxepi controls the
+error of every state however small, so the peer is also run in that way. All are compiled under
+jaxepi's compiler options, and they take turns so that all meet the same load.
 """
 
 import os
@@ -18,6 +21,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 
 AGES, WEEKS = 16, np.arange(0.0, 141, 7)
 WIDTHS = np.r_[np.full(AGES - 1, 5.0), 10] * 365
@@ -55,12 +59,10 @@ def by_jaxepi(p, start):
         },
         axes={"age": AGES, "strain": 2, "region": start["S"].shape[1]},
     )
-    return lambda p: (
-        je.simulate(model, WEEKS, params=p, record="onset", throw=False)["onset"] ** 2
-    ).sum()
+    return lambda p: je.simulate(model, WEEKS, params=p, record="onset", throw=False)["onset"][1:]
 
 
-def by_hand(start, tolerance):
+def by_hand(start, rtol, atol, norm=optimistix.rms_norm):
     def aged(X):
         leaving = X / WIDTHS.reshape(-1, *[1] * (X.ndim - 1))
         return jnp.concatenate([jnp.zeros_like(X[:1]), leaving[:-1]]) - leaving
@@ -90,41 +92,47 @@ def by_hand(start, tolerance):
             (S, 0 * I, 0 * I, I, 0 * S, 0 * I),
             p,
             saveat=diffrax.SaveAt(ts=WEEKS, fn=lambda t, y, p: y[-1]),
-            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+            stepsize_controller=diffrax.PIDController(rtol, atol, norm=norm),
             adjoint=diffrax.RecursiveCheckpointAdjoint(256),
         ).ys
-        return (jnp.diff(onsets, axis=0) ** 2).sum()
+        return jnp.diff(onsets, axis=0)
 
     return value
 
 
 def compare(regions, kind):
     point, start = inputs(regions)
-    point, wrap = jax.tree.map(jnp.asarray, point), jax.grad if kind == "gradient" else lambda f: f
-    programs = {"diffeqsolve": by_hand(start, 1e-7), "jaxepi": by_jaxepi(point, start)}
+    point = jax.tree.map(jnp.asarray, point)
+    programs = {
+        "diffrax, as usual": by_hand(start, 1e-7, 1e-7),
+        "diffrax, every state": by_hand(start, 1e-7, 1e-14, optimistix.max_norm),
+        "jaxepi": by_jaxepi(point, start),
+    }
+
+    def work(onsets):
+        return onsets if kind == "value" else jax.grad(lambda p: (onsets(p) ** 2).sum())
+
     compiled, compiling, running = {}, {}, {name: [] for name in programs}
     for name, program in programs.items():
         began = time.process_time()
-        compiled[name] = jax.jit(wrap(program)).lower(point).compile()
+        compiled[name] = jax.jit(work(program)).lower(point).compile()
         compiling[name] = time.process_time() - began
-    for _ in range(7):
+    for _ in range(5):
         for name, program in compiled.items():
             began = time.process_time()
             jax.block_until_ready(program(point))
             running[name].append(time.process_time() - began)
-    theirs, ours = (jax.tree.leaves(each(point))[0] for each in compiled.values())
-    for name in programs:
-        ratio = np.median(np.divide(running["diffeqsolve"], running[name]))
-        print(
-            f"{regions:7} {kind:9}{name:12}{1e3 * np.median(running[name]):9.1f}{ratio:10.2f}"
-            f"{compiling[name]:11.1f}{abs(ours / theirs - 1).max():12.0e}",
-            flush=True,
-        )
+    exact = jax.jit(by_hand(start, 1e-12, 1e-18))(point) if kind == "value" else None
+    for name, program in compiled.items():
+        ratio = np.median(np.divide(running["jaxepi"], running[name]))
+        error = "" if exact is None else f"{abs(program(point) / exact - 1).max():12.0e}"
+        row = f"{regions:7} {kind:9}{name:21}{1e3 * np.median(running[name]):8.1f}{ratio:14.2f}"
+        print(f"{row}{compiling[name]:11.1f}{error}", flush=True)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    print(f"JAX {jax.__version__}\nregions {'':21}       ms  speed-up  compile s  difference")
+    print(f"JAX {jax.__version__}\nregions {'':30}      ms  jaxepi's time  compile s  worst error")
     for regions in map(int, sys.argv[1:] or (10, 100)):
         for kind in ("value", "gradient"):
             compare(regions, kind)

@@ -15,7 +15,7 @@ Baseline = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def carry_forward(times: np.ndarray, values: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """The last value, plus sums of past changes with either sign, as in FluSight's baseline."""
+    """The last value, plus sums of past changes of either sign, as in FluSight's baseline."""
     steps = _steps_ahead(times, later)
     changes = np.diff(values) / np.sqrt(_steps(times, np.diff(times))) if len(times) > 1 else [0.0]
     drawn = np.random.default_rng(0).choice(

@@ -183,8 +183,8 @@ def _target(model: AbstractModel, name: str, priors: Mapping[str, Any]) -> Targe
     if not initial and name not in priors:
         model.require_parameters({own: 0})
     current = model.parameters.get(own, 0.0)
-    many = model.layout.axes(own) if initial else np.ndim(getattr(current, "values", current))
-    if many or getattr(priors.get(name), "batch_shape", ()):
+    many = len(model.layout.axes(own)) if initial else np.ndim(getattr(current, "values", current))
+    if many or len(getattr(priors.get(name), "batch_shape", ())):
         raise InputError(
             f"{name!r} holds several numbers, and a profile is over one. Make it a function of "
             "parameters that are single numbers, and profile one of those."

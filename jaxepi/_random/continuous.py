@@ -20,7 +20,7 @@ def uniform(stream: Stream, shape: tuple[int, ...] = ()) -> Array:
     return unit(*threefry(*stream, positions(shape)))
 
 
-def unit(high: Array, low: Array) -> Array:
+def unit(high: Array, low: Array | np.uint32) -> Array:
     """The uniform draw that two random words make."""
     if jnp.result_type(float) == np.float32:
         return ((high >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23

@@ -70,7 +70,7 @@ class _Lanes(NamedTuple):
             return carry[0] + 1, self.proposal(radial, angular), unit(test, _MIDDLE)
 
         def rejected(carry: tuple[Array, ...]) -> Array:
-            return ~self.accepts(*carry[1:]) & (self.size > 0)
+            return ~self.accepts(carry[1], carry[2]) & (self.size > 0)
 
         start = jnp.zeros((), np.uint32), *jnp.array([-2, 1], self.size.dtype)
         return self.value(lax.while_loop(rejected, again, start)[1])

@@ -210,7 +210,9 @@ def filter_pass(
     def begin(stream: _random.Stream, values: PyTree) -> Path:
         return engine.begin(model_of(values), grid[0], record, stream)
 
-    carried = perturbation and perturbation.moved(perturbation.start, 0, _random.stream(key))
+    carried = None
+    if perturbation is not None:
+        carried = perturbation.moved(perturbation.start, 0, _random.stream(key))
     paths = jax.vmap(begin)(streams, carried and carried.values)
     failure, carried = failing(paths.failure, carried)
     failure = timing.then(failure)

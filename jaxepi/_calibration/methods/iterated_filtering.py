@@ -235,7 +235,7 @@ def log_mean_exp(values: np.ndarray) -> tuple[float, float]:
 def _plain(values: Any) -> Any:
     """Numbers that JSON can hold, with None for those that are not finite."""
     values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 def _key(key: PRNGKeyArray, branch: Array | np.ndarray) -> PRNGKeyArray:
@@ -261,7 +261,7 @@ class _Walk(Perturbation):
 
 def _perturbed_pass(
     posterior: Posterior, particles: Array, sds: Array, key: PRNGKeyArray, branch: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array | None, Array]:
     """The particles' next positions; and the log-likelihood and the observations passed over."""
     method: Any = posterior.likelihood
     found = filter_pass(
@@ -330,7 +330,8 @@ def _constrained(posterior: Posterior, positions: Array) -> dict[str, Array]:
 
 def entries(posterior: Posterior, positions: np.ndarray) -> dict[str, np.ndarray]:
     """Each fitted number by its label, at positions that lie along two dimensions."""
-    values, found = Program(_constrained, posterior, "least")(positions), {}
+    values = Program(_constrained, posterior, "least")(positions)
+    found: dict[str, np.ndarray] = {}
     for name in posterior.priors.names:
         own, target = np.asarray(values[name]), posterior.priors.targets[name]
         model, shape = posterior.model, own.shape[2:]

@@ -1,5 +1,6 @@
 """One step of a diffrax solver, with its error estimate and its dense output."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, get_origin
 
@@ -17,6 +18,7 @@ from jaxepi._numerics.while_loop import put, take
 
 Field = Callable[[Array, Array], Array]
 
+_LONG = 256
 _NAMED = {"explicit": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
 # Explicit, with their last stage at the result. The others' interpolants are less accurate.
 _DENSE = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Bosh3)
@@ -160,6 +162,8 @@ def _butcher(tableau: Any, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weighted(weights: Any, slopes: Array) -> Array:
+    if slopes.shape[-1] > _LONG:  # The CPU compiler is slow to sum down long columns.
+        return functools.reduce(jnp.add, map(jnp.multiply, weights, slopes))
     return (weights[:, None] * slopes).sum(0)
 
 
