@@ -7,7 +7,7 @@ trajectory of one step of no length.
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ _SMALL_TABLE, _SMALL_MATRIX = 2**12, 64
 class _Settings(NamedTuple):
     """The numbers that steer a call. They travel as one array, since each argument costs time."""
 
-    count: float
+    iterations: float
     sampling: float = 0
     derivatives: float = 1
     jacobian: float = 1
@@ -103,7 +103,7 @@ class Gradient:
     def sample(
         self, state: dict[str, np.ndarray], random: np.random.Generator, **settings: float
     ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """Take `count` iterations of a chain, the first `warmup` of which tune its step size.
+        """Take some `iterations` of a chain, the first `warmup` of which tune its step size.
 
         Returns:
             What has changed in the chain's state, and a row of its tables for each iteration.
@@ -120,7 +120,7 @@ class Gradient:
             factor,
             curvature,
         )
-        table = np.asarray(table, float)[: int(given.count)]
+        table = np.asarray(table, float)[: int(given.iterations)]
         moves, slopes, stats = np.split(table, [size, 2 * size], 1)
         positions = state["position"] + moves @ factor.T
         if curvature.size:
@@ -172,7 +172,8 @@ def _iterate(
 
     A last column multiplies each iteration's step size.
     """
-    settings, size = _Settings(*numbers), len(factor)  # type: ignore[arg-type]
+    settings: Any = _Settings(*numbers)  # type: ignore[arg-type]
+    size = len(factor)
     origin, gradient, tuning = jnp.split(chain, [size, 2 * size])
     sampling, zeros = settings.sampling > 0, jnp.zeros(size)
 
@@ -220,8 +221,8 @@ def _iterate(
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)
 
     extra = blank(jax.eval_shape(potential, zeros)[2])
-    point = hamiltonian.Point(zeros, zeros, settings.potential, gradient)  # type: ignore[arg-type]
+    point = hamiltonian.Point(zeros, zeros, settings.potential, gradient)
     table = jnp.zeros((CHUNK, 2 * size + len(STATS + FLAGS)))
     carry = (point, tuning, table, blank(extra[1], _table_rows(posterior)))
-    _, tuning, table, fitted = jax.lax.fori_loop(0, numbers[0].astype(int), one, carry)
+    _, tuning, table, fitted = jax.lax.fori_loop(0, settings.iterations.astype(int), one, carry)
     return table, tuning, fitted

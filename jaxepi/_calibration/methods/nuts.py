@@ -98,7 +98,7 @@ class NUTS(FitMethod):
             moved, rows = program.sample(
                 state,
                 generator(key, 3, chain, done),
-                count=end - done,
+                iterations=end - done,
                 warmup=self.warmup - done,
                 target_accept=self.target_accept,
                 max_depth=self.max_depth,
