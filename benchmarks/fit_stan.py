@@ -3,8 +3,8 @@
 Both models are from Grinsztajn, Semenova, Margossian and Riou, "Bayesian workflow for disease
 transmission modeling in Stan". Each side takes 500 + 1000 iterations a chain, with chains side by
 side on the cores. jaxepi has its default settings, and is timed from the start of its process to
-its diagnostics. Stan is timed for `make` and its chains alone. On the Swiss model it gets a dense
-metric, an acceptance rate of 0.9, and starts inside the posterior.
+its diagnostics. Stan is timed for `make` and its chains alone, and starts inside the posterior. On
+the Swiss model it also gets a dense metric and an acceptance rate of 0.9.
 """
 
 import argparse
@@ -150,14 +150,15 @@ def build(name, given, folder):
     return folder / name
 
 
-def stan(program, counts, chains, seed, *settings):
-    data = program.with_name("data.json")
+def stan(program, counts, start, chains, seed, *settings):
+    data, init = program.with_name("data.json"), program.with_name("init.json")
+    init.write_text(json.dumps(start))
     data.write_text(json.dumps({"days": len(counts), "counts": list(map(int, counts))}))
 
     def chain(number):
         out = program.with_name(f"{number}.csv")
         command = [program, f"id={number}", "random", f"seed={seed}", "data", f"file={data}"]
-        command += ["output", f"file={out}", "sample", "num_warmup=500", *settings]
+        command += [f"init={init}", "output", f"file={out}", "sample", "num_warmup=500", *settings]
         subprocess.run(command, check=True, capture_output=True)
         names, *rows = (a.split(",") for a in out.read_text().splitlines() if a[:1] != "#")
         return dict(zip(names, np.array(rows, float).T, strict=True))
@@ -195,7 +196,7 @@ def compare_school(given, folder):
     with timed("compiling") as compiling:
         program = build("boarding_school", given, folder)
     with timed("sampling") as sampling:
-        draws = stan(program, IN_BED, 4, given.seed)
+        draws = stan(program, IN_BED, {"beta": 1.7, "gamma": 0.5, "spread": 0.1}, 4, given.seed)
     least_size(draws, ["beta", "gamma", "spread"])
     for python, own in each_python(given):
         for what in ("first fit, no cache", "the same script in a new process"):
@@ -210,10 +211,9 @@ def compare_school(given, folder):
 def compare_swiss(given, folder):
     with timed("compiling"):
         program = build("switzerland", given, folder)
-    (start := folder / "start.json").write_text(json.dumps(START))
-    settings = ("adapt", "delta=0.9", "algorithm=hmc", "metric=dense_e", f"init={start}")
+    settings = ("adapt", "delta=0.9", "algorithm=hmc", "metric=dense_e")
     with timed(f"sampling {given.stan_chains} chains") as spent:
-        draws = stan(program, swiss_cases(given), given.stan_chains, given.seed, *settings)
+        draws = stan(program, swiss_cases(given), START, given.stan_chains, given.seed, *settings)
     peer = least_size(draws, START) / spent[1]
     print(f"    {peer:.2f} a CPU second, without compiling")
     for python, own in each_python(given):
