@@ -49,7 +49,10 @@ class Posterior(eqx.Module):
     ) -> "Posterior":
         """Check what a user gave, and join it. Sized `like` another, it shares its programs."""
         model, data = align(as_model(model), observed, start)
-        span = (data.grid[0], max(data.grid[-1], (like.data if like else data).grid[-1]))
+        span = (
+            float(data.grid[0]),
+            float(max(data.grid[-1], (like.data if like else data).grid[-1])),
+        )
         joined = Priors(model, data.with_priors(model, priors), span)
         some = joined.example(model)
         require_read(some, data, joined.unread, "priors")

@@ -6,6 +6,7 @@ import contextvars
 import datetime
 import functools
 import marshal
+import operator
 import sys
 import sysconfig
 import threading
@@ -274,11 +275,9 @@ def _library_name(value: Any) -> tuple[Any, ...] | None:
     if not isinstance(module, str) or not _is_library(module):
         return None
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
-    if (
-        functools.reduce(lambda a, b: getattr(a, b, None), name.split("."), sys.modules[module])
-        is value
-    ):
-        return module, name
+    with contextlib.suppress(AttributeError, KeyError):
+        if operator.attrgetter(name)(sys.modules[module]) is value:
+            return module, name
     stateless = module.startswith(("numpyro.", "jaxepi.", "diffrax.")) and not _attributes_of(value)
     return (module, type(value).__qualname__, "()") if stateless and not name else None
 

@@ -49,8 +49,10 @@ def load(name: str) -> jax.stages.Compiled | None:
     if (store := cache.current()) and (content := store.get(name)):
         with contextlib.suppress(Exception):
             devices = jax.local_devices()[:1]
-            parts = pickle.loads(content)
-            return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+            code, inputs, outputs = pickle.loads(content)
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=devices
+            )
     return None
 
 

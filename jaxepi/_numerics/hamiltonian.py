@@ -112,7 +112,7 @@ def transition(
         max_depth: The most doublings.
         halvings: How often a step may be halved.
     """
-    masks, zero, energy = 2 ** np.arange(DEEPEST + 1)[:, None] - 1, np.int32(0), start.energy
+    masks, zero, energy = 2 ** np.arange(DEEPEST + 1)[:, None] - 1, jnp.int32(0), start.energy
 
     def grow(tree: Tree) -> Tree:
         size, (before, first, total) = tree.size, tree.blocks
@@ -154,8 +154,8 @@ def transition(
         jnp.broadcast_to(start.momentum, (len(masks), len(start.momentum))),
         jnp.zeros(()),
     )
-    last = Step(start, energy, np.False_, np.True_, zero, extra)
-    parts = ((nought, nought), (rows, rows, rows), zero + 1, zero, nought, np.True_)
+    last = Step(start, energy, jnp.bool(False), jnp.bool(True), zero, extra)
+    parts = ((nought, nought), (rows, rows, rows), zero + 1, zero, nought, jnp.bool(True))
     return jax.lax.while_loop(lambda t: t.growing, grow, Tree(last, start, start, start, *parts))
 
 
@@ -181,7 +181,7 @@ class _Attempt(NamedTuple):
 
 def _step(leapfrog: Leapfrog, previous: Step, length: Array, halvings: Array) -> Step:
     """Go on from a step's end, in as few leapfrogs as keep the energy within the tolerance."""
-    start, zero = previous.end, np.int32(0)
+    start, zero = previous.end, jnp.int32(0)
 
     def attempt(now: _Attempt) -> _Attempt:
         step, level, back, parts = now.step, now.level, now.chosen > 0, 1 << now.level
@@ -211,7 +211,7 @@ def _step(leapfrog: Leapfrog, previous: Step, length: Array, halvings: Array) ->
             (passed & (back | lost | (level == 0))) | (refused & (level + 1 == now.chosen)),
         )
 
-    first = _Attempt(previous, start, zero, zero, (start.potential,) * 2, zero, np.False_)
+    first = _Attempt(previous, start, zero, zero, (start.potential,) * 2, zero, jnp.bool(False))
     return jax.lax.while_loop(lambda now: ~now.done, attempt, first).step
 
 
