@@ -71,7 +71,7 @@ def members(kind: type) -> list[str]:
         names = (name for each in own for name in (*inspect.get_annotations(each), *vars(each)))
         return [name for name in dict.fromkeys(names) if not name.startswith(("_", "tree_"))]
     own = {
-        "Model": ["replace", "plot"],
+        "Model": ["replace", "stratify", "plot"],
         "StepModel": ["replace", "plot"],
         "ParticleFilter": ["run"],
     }
