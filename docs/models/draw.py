@@ -8,6 +8,7 @@ from jaxepi._plots.diagram import plot_model
 NAMES = [
     "sir",
     "seir",
+    "hiv_stages",
     "hiv_behaviour",
     "hiv_two_sex",
     "hiv_mobility",

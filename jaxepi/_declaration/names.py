@@ -4,8 +4,10 @@ import traceback
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import MappingProxyType
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,6 +43,7 @@ class Names:
     """
 
     _time: Any = 0.0
+    _slopes: Mapping[str, Any] = MappingProxyType({})  # Of the values that change steadily.
 
     def __init__(
         self,
@@ -168,7 +171,15 @@ def overridden(p: Names, values: Mapping[str, Any]) -> Names:
     """The same names, with these values added or replaced."""
     new = _copy(p)
     new._values = {**p._values, **values}
+    new._slopes = {name: each for name, each in p._slopes.items() if name not in values}
     return new
+
+
+def slope(p: Names, name: str) -> Any:
+    """A parameter's rate of change, between any jumps. It may be derived from others that vary."""
+    slopes = {each: jnp.asarray(value, float) for each, value in p._slopes.items()}
+    now = {each: jnp.asarray(p._values[each], float) for each in slopes}
+    return jax.jvp(lambda at: jnp.asarray(overridden(p, at)[name], float), (now,), (slopes,))[1]
 
 
 def without(p: N, strata: Mapping[str, Any]) -> N:

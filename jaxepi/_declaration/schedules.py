@@ -81,9 +81,13 @@ class Schedule(eqx.Module):
     def piece(self, passed: Int[Array, ""]) -> Piece:
         """The piece that holds once so many break points have passed."""
 
+    def piece_at(self, t: ArrayLike) -> Piece:
+        """The piece that holds at a time, after any break there."""
+        return self.piece(jnp.sum(jnp.asarray(self.times) <= t))
+
     def at(self, t: ArrayLike) -> Float[Array, "..."]:
         """The value at one time."""
-        return self.piece(jnp.sum(jnp.asarray(self.times) <= t))(t)
+        return self.piece_at(t)(t)
 
 
 class Undrawn(eqx.Module):

@@ -34,7 +34,7 @@ from jaxepi._declaration.names import Compartments, Names, NotConstant, error_co
 from jaxepi._declaration.parts import Part, stamped_fields, static_functions
 from jaxepi._declaration.placement import arranged, note_use, warn_of_held_arrays
 from jaxepi._declaration.reshaping import among, placed, rearranged
-from jaxepi._declaration.schedules import Schedule
+from jaxepi._declaration.schedules import Piece, Schedule
 from jaxepi._declaration.values import (
     Frozen,
     Function,
@@ -307,9 +307,15 @@ class AbstractModel(eqx.Module):
         """The `p` that users' functions see, when the time-varying parameters have these values."""
         return overridden(self.constants(), varying)
 
+    def along(self, pieces: Mapping[str, Piece], t: ArrayLike) -> Names:
+        """The `p` at a time when the time-varying parameters follow these pieces."""
+        p = self.given({name: piece(t) for name, piece in pieces.items()})
+        p._slopes = {n: each.slope for n, each in pieces.items() if each.slope is not None}
+        return p
+
     def at(self, t: ArrayLike) -> Names:
         """The `p` that users' functions see at a time."""
-        p = self.given({name: each.at(t) for name, each in self.schedules().items()})
+        p = self.along({name: each.piece_at(t) for name, each in self.schedules().items()}, t)
         p._time = t
         return p
 

@@ -2,6 +2,7 @@ from ._behaviour import hiv_behaviour as hiv_behaviour
 from ._regions import hiv_regions as hiv_regions
 from ._renewal import renewal as renewal
 from ._risk_groups import hiv_risk_groups as hiv_risk_groups
+from ._stages import hiv_stages as hiv_stages
 from ._textbook import seir as seir
 from ._textbook import sir as sir
 from ._tuberculosis import tb_immigration as tb_immigration

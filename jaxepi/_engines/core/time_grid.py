@@ -31,8 +31,4 @@ def parameters_of_step(model: StepModel, start: Array, step: Array) -> tuple[Arr
     """The time at which a step begins, and the `p` that holds then."""
     t = start + step * model.dt
     late = jax.lax.stop_gradient(t + _slack(start, t, model.dt))
-    varying = {
-        name: each.piece(jnp.sum(jnp.asarray(each.times) <= late))(t)
-        for name, each in model.schedules().items()
-    }
-    return t, model.given(varying)
+    return t, model.along({n: each.piece_at(late) for n, each in model.schedules().items()}, t)

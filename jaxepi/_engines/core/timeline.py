@@ -38,7 +38,7 @@ class Interval(eqx.Module):
 
     def parameters(self, model: AbstractModel, t: ArrayLike) -> Names:
         """The `p` of this interval: at its end, the values from before any break there."""
-        return model.given({name: piece(t) for name, piece in self.pieces.items()})
+        return model.along(self.pieces, t)
 
 
 def stops(model: AbstractModel, times: Array) -> int:
