@@ -23,7 +23,7 @@ PARAMS = {
 
 
 def equations(t, y, year):
-    S, I, T = y[0], y[1:5], y[5]  # noqa: E741
+    S, I, T = y[0], y[1:5], y[5]
     H, c = I.sum() + T, np.interp([t, year, year + 1], *COVERAGE)
     force = R[year] * (I.sum() + 0.2 * T) / (S + H)
     G = 4 * (c[0] * H - T) + (c[2] - c[1]) * H
@@ -33,7 +33,7 @@ def equations(t, y, year):
     dI = F * force * S + np.r_[0, moving[:3]] - moving - (1.1 * D + leaving) * I - starts
     return [
         0.045 * (S + H) - (force + 0.012 + 0.004) * S,
-        *(dI + [0, 0, stops, 0]),
+        *(dI + np.r_[0, 0, stops, 0]),
         starts.sum() - stops - (0.005 + leaving) * T,
     ]
 
@@ -50,7 +50,7 @@ def twin():
 def test_the_states_and_outputs_follow_the_equations():
     out, y = je.simulate(je.models.hiv_stages(), YEARS, params=PARAMS), twin()
     np.testing.assert_allclose(np.c_[out["S"], out["I"], out["T"]], y, rtol=1e-4)
-    S, I, T, N = y[:, 0], y[:, 1:5], y[:, 5], y.sum(1)  # noqa: E741
+    S, I, T, N = y[:, 0], y[:, 1:5], y[:, 5], y.sum(1)
     force, scale = R * (I.sum(1) + 0.2 * T) / N, (2e6 + 1e5 * YEARS) / N
     expected = {
         "prevalence": 1 - S / N,
