@@ -72,7 +72,9 @@ def _guard(elementwise: Callable[..., Any]) -> Callable[..., Any]:
         def along(value: Any) -> Any:
             return elementwise(*operands[:index], value, *operands[index + 1 :])
 
-        found = jax.jvp(along, [operands[index]], [jnp.ones_like(operands[index])])[1]
+        value, found = jax.jvp(along, [operands[index]], [jnp.ones_like(operands[index])])
+        # Under `vmap`, a rule and its function must vary over the runs alike, so read every operand.
+        found = jax.lax.select(np.True_, found, value)
         return jnp.where(jnp.isfinite(found), found, 0)
 
     def rule(operands: Any, tangents: Any) -> Any:

@@ -73,7 +73,7 @@ def test_new_values_compile_nothing(model, result, compilations):
 
 def streamed(values, sound, pilot=256):
     """The summary of (cell, run) values, with all but the pilot seen only through bins."""
-    total = accumulators.frame(accumulators.keep(0, values, sound), pilot, True)
+    total = accumulators.binning(accumulators.keep(0, values, sound), pilot, True)
     mesh, frame = Mesh(np.array(jax.devices()[:1]), (kernels.AXIS,)), list(total.values())
     for some, ok in zip(np.split(values, 4, 1), np.split(sound, 4), strict=True):
         part = kernels.compiled_count(mesh, jnp.asarray(some), None, ok, *frame)
