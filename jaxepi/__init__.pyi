@@ -22,6 +22,8 @@ from ._calibration.likelihoods.particle_filter import ParticleFilter as Particle
 from ._calibration.methods.iterated_filtering import IF2 as IF2
 from ._calibration.methods.laplace import Laplace as Laplace
 from ._calibration.methods.pmmh import PMMH as PMMH
+from ._calibration.observation.link_normal import LogitNormal as LogitNormal
+from ._calibration.observation.link_normal import ProbitNormal as ProbitNormal
 from ._calibration.observation.rounded_normal import RoundedNormal as RoundedNormal
 from ._calibration.random_walk import RandomWalk as RandomWalk
 from ._certificates import extinction_certificate as extinction_certificate

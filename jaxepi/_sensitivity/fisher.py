@@ -14,6 +14,7 @@ from jaxepi._calibration.likelihoods.likelihood import Likelihood, PathLikelihoo
 from jaxepi._calibration.observation.data import Data
 from jaxepi._calibration.observation.densities import accurate, log_prob
 from jaxepi._calibration.observation.information import of_correlated, with_weekday_means
+from jaxepi._calibration.observation.link_normal import LINKS
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import Target, place
@@ -86,7 +87,7 @@ def _of_series(local: Coordinates, series: Series, mean: Array, slope: Array) ->
         unused = missing | (empty & ~jnp.isfinite(scores).all(-1))
         return _outer_products(jnp.where(unused[..., None], 0.0, scores))
 
-    if type(centre) in (dist.Normal, dist.LogNormal):
+    if type(centre) in LINKS:
         location = squares(lambda at: jnp.broadcast_to(at.loc / centre.scale, shape))
         return location + 2 * squares(lambda at: jnp.broadcast_to(jnp.log(at.scale), shape))
     if type(centre) is dist.Poisson:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 import jaxepi
 from jaxepi._calibration import Observed
+from jaxepi._calibration.observation.link_normal import IDENTITY, LINKS, Link
 from jaxepi._declaration.labels import stratum_label
 from jaxepi._numerics.types import Params
 from jaxepi._studies.schema import Series
@@ -18,12 +19,11 @@ from jaxepi._studies.schema import Series
 _FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
     "Poisson": lambda mean: dist.Poisson(mean),
     "NegativeBinomial": lambda mean, spread: dist.NegativeBinomial2(mean, 1 / spread),
-    "Normal": lambda mean, spread: dist.Normal(mean, spread),
-    "LogNormal": lambda mean, spread: dist.LogNormal(jnp.log(mean), spread),
-    "StudentT": lambda mean, spread, df: dist.StudentT(df, mean, spread),
     "Binomial": lambda mean, trials: dist.Binomial(trials, mean),
     "Exact": lambda mean: dist.Delta(mean),
 }
+_LINKED = {family.__name__: family for family in LINKS}
+_FEW_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,24 @@ def _rounded_normal(mean: Array, reporting: Array, spread: Array) -> dist.Distri
     return jaxepi.RoundedNormal(mean, sd)
 
 
+def _located(
+    link: Link,
+    mean: Array,
+    spread: Array,
+    bias: Array | None = None,
+    extra_spread: Array | None = None,
+    rounding: float | None = None,
+) -> tuple[Array, Array]:
+    """The centre and the sd on the link's scale, where independent errors' variances add."""
+    centre = link.forward(mean) if bias is None else link.forward(mean) + bias
+    others = [] if extra_spread is None else [extra_spread]
+    if rounding is not None:
+        # Within a step of a limit the delta method fails, and would excuse any error.
+        ends = (link.forward(end) for end in (link.low + rounding, link.high - rounding))
+        others.append(rounding / 12**0.5 * jnp.exp(-link.log_slope(jnp.clip(centre, *ends))))
+    return centre, jnp.sqrt(sum(each**2 for each in (spread, *others))) if others else spread
+
+
 def _observation_model(family: str, terms: Mapping[str, Any], times: np.ndarray | None) -> Any:
     """With `times`, a term that varies by row is looked up, and holds on into a forecast."""
 
@@ -105,6 +123,10 @@ def _observation_model(family: str, terms: Mapping[str, Any], times: np.ndarray 
         reporting = found.pop("reporting", 1.0)
         if family == "RoundedNormal":
             return _rounded_normal(mean * reporting, reporting, **found)
+        if family == "StudentT":
+            return dist.StudentT(found.pop("df"), *_located(IDENTITY, mean * reporting, **found))
+        if (linked := _LINKED.get(family)) is not None:
+            return linked(*_located(LINKS[linked], mean * reporting, **found))
         return _FAMILIES[family](mean * reporting, **found)
 
     if times is None:
@@ -112,6 +134,12 @@ def _observation_model(family: str, terms: Mapping[str, Any], times: np.ndarray 
     order = np.argsort(times)
     # Each row holds from just before its time, which allows for rounding.
     begins = times[order][1:] - 1e-3 * np.diff(times[order])
-    return lambda mean, p, t: by_position(
-        mean, p, jnp.asarray(order)[jnp.searchsorted(begins, t.ravel())]
-    )
+
+    def by_time(mean: Array, p: Params, t: Array) -> dist.Distribution:
+        if len(begins) > _FEW_ROWS:
+            passed = jnp.searchsorted(begins, t.ravel())
+        else:  # With no loop, a saved fit can hold the function.
+            passed = (t.reshape(t.shape[0], 1) > begins).sum(1)
+        return by_position(mean, p, jnp.asarray(order)[passed])
+
+    return by_time

@@ -1,6 +1,6 @@
 """Reading a study's series, and checking them against their model and families."""
 
-from statistics import NormalDist
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxepi._studies.error_context import within
 from jaxepi._studies.fields import check_numbers
 from jaxepi._studies.flow_checks import check_counts, within_window
 from jaxepi._studies.measurements import Measurements
+from jaxepi._studies.published_errors import from_bounds, from_standard_errors
 from jaxepi._studies.reporting import month_lengths, reporting_options, require_known
 from jaxepi._studies.schema import Series
 from jaxepi._studies.study import Study
@@ -17,11 +18,11 @@ from jaxepi._studies.study import Study
 _COUNTS = ("Poisson", "NegativeBinomial", "Binomial", "RoundedNormal")
 
 
-def read_measurements(study: Study) -> list[Measurements]:
-    """Every series of the study."""
+def read_measurements(study: Study, key: str = "observed") -> list[Measurements]:
+    """Every series of the study that is "observed", or else kept for "validation"."""
     found: list[Measurements] = []
-    for number, section in enumerate(study.document.observed, 1):
-        with within(f"observed[{number}]"):
+    for number, section in enumerate(getattr(study.document, key), 1):
+        with within(f"{key}[{number}]"):
             whole, axes = _measurements(study, section)
             own = {axis: study.model.axes[axis] for axis in axes}
             for series in whole.split(own) if axes and section.total else [whole]:
@@ -111,8 +112,15 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
         values = values.round()
     if section.family == "LogNormal":
         require(values > 0, "is not positive, as LogNormal needs. Use another family.")
+    if section.family in ("ProbitNormal", "LogitNormal"):
+        require(
+            (values > 0) & (values < 1),
+            f"is not a share between 0 and 1, as {section.family} needs. For percentages, give "
+            "scale = 0.01; for a sample with no positives, or no negatives, use Binomial.",
+        )
 
-    terms = {key: getattr(section, key) for key in section.given("spread", "reporting")}
+    named = section.given("spread", "reporting", "bias", "extra_spread")
+    terms = {key: getattr(section, key) for key in named}
     terms |= {"df": section.df} if section.family == "StudentT" else {}
     for key, name in terms.items():
         if (key, name) != ("spread", "bounds"):
@@ -121,19 +129,35 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
         trials = _beside(study, section, "trials", values.shape)
         require((trials >= values) & (trials % 1 == 0), "needs a whole number of trials, no less.")
         terms["trials"] = np.where(present, trials, values[present].max())[keep].astype(int)
-    if section.spread == "bounds":
-        low, high = (_beside(study, section, key, values.shape) for key in ("lower", "upper"))
-        require(~(low > raw) & ~(raw > high), "does not lie between its bounds.")
-        half_width = _half_width(section, low, raw, high)
-        require(
-            half_width > 0,
-            "has no bound that differs from it, so its error is unknown. Leave it out with from "
-            "or until, or give spread as a number or a prior's name.",
-        )
-        terms["spread"] = np.where(present, half_width, 1.0)[keep] / _quantile(section)
+    if section.spread == "bounds" or section.standard_error is not None:
+        terms["spread"] = np.where(present, _own_spreads(study, section, raw, require), 1.0)[keep]
+    if section.rounding is not None:
+        terms["rounding"] = section.rounding * section.scale
     window = window[keep] if np.ndim(window) else window
     options = reporting_options(study, section, (ends - times)[keep] + section.offset)
     return Measurements(section, label, ends[keep], values[keep], terms, window, options), axes
+
+
+def _own_spreads(
+    study: Study, section: Series, raw: np.ndarray, require: Callable[[np.ndarray, str], None]
+) -> np.ndarray:
+    """The spread of each value, from its bounds or its standard error."""
+    if section.standard_error is None:
+        low, high = (_beside(study, section, key, raw.shape) for key in ("lower", "upper"))
+        require(~(low > raw) & ~(raw > high), "does not lie between its bounds.")
+        spreads, lacks = from_bounds(section, low, raw, high), "bound that differs from it"
+    else:
+        errors = _beside(study, section, "standard_error", raw.shape)
+        require(~(errors < 0), "has a negative standard error.")
+        spreads, lacks = from_standard_errors(section, errors, raw), "standard error above 0"
+    if section.default_spread is not None:
+        spreads = np.where(spreads > 0, spreads, section.default_spread)
+    require(
+        spreads > 0,
+        f"has no {lacks}, so its error is unknown. Give default_spread for such values, leave it "
+        "out with from or until, or give spread as a number or a prior's name.",
+    )
+    return spreads
 
 
 def _window(study: Study, section: Series, shape: tuple[int, ...]) -> Any:
@@ -179,27 +203,6 @@ def _label(section: Series) -> str:
     return label
 
 
-def _half_width(
-    section: Series, low: np.ndarray, value: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """Half the width of each interval; or, if one bound is missing or censored, the other's gap."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        scaled = np.array([low, value, high]) * section.scale
-        gaps = np.diff(np.log(scaled) if section.family == "LogNormal" else scaled, axis=0)
-        known = np.isfinite(gaps)
-        return np.where(known, gaps, 0).sum(0) / known.sum(0)
-
-
-def _quantile(section: Series) -> float:
-    """How many spreads a bound lies from the centre."""
-    level = (1 + section.level) / 2
-    if section.family == "StudentT" and not isinstance(section.df, str):
-        from scipy.special import stdtrit
-
-        return float(stdtrit(section.df, level))
-    return NormalDist().inv_cdf(level)
-
-
 def _beside(study: Study, section: Series, key: str, shape: tuple[int, ...]) -> np.ndarray:
     """Numbers that go with the values: given outright, or in columns of the same table."""
     given = getattr(section, key)
@@ -219,7 +222,10 @@ def _beside(study: Study, section: Series, key: str, shape: tuple[int, ...]) -> 
             return numbers
         raise InputError(f"{given!r} does not have the same times and strata as the values.")
     try:
-        numbers = np.asarray(check_numbers(given), float)
+        # A list may mark a value that has no bound or error by nan.
+        listed = [0 if x != x else x for x in given] if isinstance(given, list) else given
+        check_numbers(listed)
+        numbers = np.asarray(given, float)
         return np.broadcast_to(numbers.T, shape[::-1]).T  # A list runs over the times.
     except ValueError:
         raise InputError(f"{key} must be a number, or a list of {shape[0]} numbers.") from None

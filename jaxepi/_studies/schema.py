@@ -36,11 +36,15 @@ _Family = Literal[
     "NegativeBinomial",
     "Normal",
     "LogNormal",
+    "ProbitNormal",
+    "LogitNormal",
     "StudentT",
     "Binomial",
     "RoundedNormal",
     "Exact",
 ]
+_CONTINUOUS = ("Normal", "LogNormal", "ProbitNormal", "LogitNormal", "StudentT")
+_ERRORS = ("standard_error", "default_spread", "extra_spread", "rounding", "bias")
 _Analysis = Literal[
     "r0",
     "equilibria",
@@ -126,6 +130,11 @@ class Series(Source):
     lower: Any = None
     upper: Any = None
     level: Share = 0.95
+    standard_error: Any = None
+    default_spread: Positive | None = None
+    extra_spread: NumberOrName | None = None
+    rounding: Positive | None = None
+    bias: Scalar | None = None
 
     def check(self) -> None:
         self.check_source("cumulative", "corrections")
@@ -139,22 +148,33 @@ class Series(Source):
             raise ValueError("has begins, which needs a window and takes the place of offset.")
         takes = {"Poisson": (), "Exact": (), "Binomial": ("trials",), "StudentT": ("spread", "df")}
         allowed = takes.get(self.family, ("spread",))
-        for key in self.given("spread", "trials", "df"):
+        allowed += _ERRORS if self.family in _CONTINUOUS else ()
+        for key in self.given("spread", "trials", "df", *_ERRORS):
             if key not in allowed:
                 raise ValueError(f"has {key}, which the {self.family} family does not take.")
-        if allowed and getattr(self, allowed[0]) is None:
+        if self.standard_error is not None and self.spread is not None:
+            raise ValueError(
+                "has standard_error, which is its spread. To add to it, give extra_spread."
+            )
+        if self.default_spread and self.spread not in (None, "bounds"):
+            raise ValueError(
+                'has default_spread, which goes with standard_error or spread = "bounds".'
+            )
+        if self.family in _CONTINUOUS[2:4] and (self.rounding or 0) * self.scale >= 0.5:
+            raise ValueError("has a rounding of half of all shares or more. Give the last digit.")
+        if allowed and getattr(self, allowed[0]) is None and self.standard_error is None:
             forms = "a column's name" if allowed[0] == "trials" else 'a prior\'s name, or "bounds"'
             raise ValueError(
                 f"needs {allowed[0]} for the {self.family} family: a number, or {forms}."
             )
         if self.spread != "bounds" and (stray := self.given("lower", "upper", "level")):
             raise ValueError(f'has {stray[0]}, which is used only with spread = "bounds".')
-        if self.spread == "bounds" and self.family in ("NegativeBinomial", "RoundedNormal"):
-            raise ValueError("can use bounds only with Normal, LogNormal or StudentT.")
+        if self.spread == "bounds" and self.family not in _CONTINUOUS:
+            raise ValueError(f"can use bounds only with one of {', '.join(_CONTINUOUS)}.")
 
     def reads(self) -> list[str]:
         return names_in(
-            [self.spread, self.reporting, self.df],
+            [self.spread, self.reporting, self.df, self.bias, self.extra_spread],
             [self.delay, self.weekday, self.completeness, self.correlation],
         )
 

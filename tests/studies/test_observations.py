@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxepi as je
+from jaxepi._calibration.observation.data import align
+from jaxepi._calibration.observation.storage import describe_series, restore_series
 from jaxepi._studies.observations import read_measurements
 
 Z = stats.norm.ppf(0.975)
@@ -72,6 +74,64 @@ def test_the_bounds_hold_the_stated_share_of_the_law(study, family):
         "StudentT": stats.t(4, 10, spread),
     }[family]
     np.testing.assert_allclose(law.cdf([low, high]), [0.1, 0.9])
+
+
+LINKS = {
+    "Normal": (lambda x: x, np.ones_like),
+    "LogNormal": (np.log, lambda x: 1 / x),
+    "ProbitNormal": (stats.norm.ppf, lambda x: 1 / stats.norm.pdf(stats.norm.ppf(x))),
+    "LogitNormal": (special.logit, lambda x: 1 / (x * (1 - x))),
+}
+SURVEYS = "year,pct,lo,hi,se\n1,20,16,25,2\n2,30,,,\n"
+SURVEYED = 'table = "t.csv"\ntime = "year"\nvalue = "pct"\nscale = 0.01\n'
+
+
+@pytest.mark.parametrize("family", LINKS)
+@pytest.mark.parametrize("own", ['spread = "bounds"\nlower = "lo"\nupper = "hi"', "standard_error"])
+def test_a_surveys_errors_add_on_its_familys_scale(study, family, own):
+    link, slope = LINKS[family]
+    first = (link(0.25) - link(0.16)) / 2 / Z
+    if own == "standard_error":
+        own, first = 'standard_error = "se"', 0.02 * slope(0.2)
+    more = 'default_spread = 0.07\nextra_spread = "gamma"\nbias = "beta"\nrounding = 1'
+    found = series(study, f'{SURVEYED}family = "{family}"\n{own}\n{more}', t_csv=SURVEYS)
+    bias = link(0.27) - link(0.22)  # It moves the model's 22% to 27%.
+    sd = np.sqrt(np.array([first, 0.07]) ** 2 + 0.03**2 + (0.01 * slope(0.27)) ** 2 / 12)
+    seen = np.array([0.2, 0.3])
+    expected = stats.norm(link(0.27), sd).logpdf(link(seen)) + np.log(slope(seen))
+    np.testing.assert_allclose(density(found, 0.22, gamma=0.03, beta=bias), expected)
+
+
+def test_a_saved_fit_can_hold_a_surveys_errors(study):
+    keys = 'family = "ProbitNormal"\nstandard_error = [2, 5]\nbias = "beta"\nrounding = 1'
+    found, model = series(study, SURVEYED + keys, t_csv=SURVEYS), je.models.sir()
+    described = describe_series(model, each := found.observed(), align(model, each, 0)[1].series[0])
+    again = restore_series(described, ["I"], "I", found.times, found.values)
+    law = again.distribution(np.full(2, 0.22), {"beta": 0.1}, found.times)
+    np.testing.assert_allclose(law.log_prob(found.values), density(found, 0.22, beta=0.1))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (
+            '"ProbitNormal"\nspread = 0.1\nscale = 1',
+            "20 at 1 in t.csv is not a share.*scale = 0.01",
+        ),
+        ('"Normal"\nstandard_error = "se"', "at 2 in t.csv has no standard error.*default_spread"),
+        ('"Normal"\nstandard_error = [1, nan]', "at 2 in t.csv has no standard error"),
+        ('"Normal"\nstandard_error = -1\ndefault_spread = 1', "negative standard error"),
+        ('"Normal"\nstandard_error = "se"\nspread = 1', "To add to it, give extra_spread"),
+        ('"Normal"\nspread = 1\ndefault_spread = 1', "goes with standard_error"),
+        ('"Normal"\nspread = 1\nbias = "betta"', "bias is 'betta', which has no prior"),
+        ('"LogitNormal"\nspread = 1\nrounding = 50', "Give the last digit"),
+        ('"Poisson"\nbias = 1', "bias, which the Poisson family does not take"),
+    ],
+)
+def test_mistakes_in_a_surveys_errors_are_named(study, keys, message):
+    table = SURVEYED.replace("scale = 0.01\n", "") if "scale" in keys else SURVEYED
+    with pytest.raises(je.InputError, match=message):
+        series(study, f"{table}family = {keys}", t_csv=SURVEYS)
 
 
 @pytest.mark.parametrize(

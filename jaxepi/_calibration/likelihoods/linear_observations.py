@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpyro.distributions import Distribution, Independent, LogNormal, Normal
+from numpyro.distributions import Distribution, Independent, Normal
 
 from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation.correlation import NormalErrors, decay
 from jaxepi._calibration.observation.densities import accurate
+from jaxepi._calibration.observation.link_normal import LINKS
 from jaxepi._calibration.observation.operator import Counters
 from jaxepi._calibration.observation.series import Series
 from jaxepi._declaration import AbstractModel
@@ -109,8 +110,7 @@ class LinearSeries:
     def _seen(self, number: Array) -> Array:
         """An observation's entries, on the scale where its errors are taken to be normal."""
         seen = jnp.asarray(self.series.values)[number].ravel()
-        logged = self.correlated and isinstance(self._outline, LogNormal)
-        return jnp.log(jnp.where(seen > 0, seen, jnp.nan)) if logged else seen
+        return LINKS[type(self._outline)].of_observed(seen) if self.correlated else seen
 
     @cached_property
     def _outline(self) -> Distribution:
@@ -191,8 +191,8 @@ class LinearSeries:
         counts = distribution.is_discrete and type(distribution).__name__ != "Delta"
         wide = jnp.maximum(update.variance, counts / (2 * np.pi))
         normal = -(update.innovation**2 / wide + jnp.log(2 * np.pi * wide)) / 2
-        if self.correlated and isinstance(distribution, LogNormal):
-            normal -= jnp.nan_to_num(self._seen(number))
+        if self.correlated:
+            normal -= LINKS[type(distribution)].log_slope(jnp.nan_to_num(self._seen(number)))
         # With nothing to learn of the state, the observation's own distribution is exact.
         plain = series.log_density_at(self.model, number, value)
         return jnp.where(update.used.reshape(plain.shape), normal.reshape(plain.shape), plain)

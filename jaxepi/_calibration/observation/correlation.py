@@ -1,4 +1,4 @@
-"""AR(1) errors of observation, for normal and log-normal series.
+"""AR(1) errors of observation, for series that are normal on some scale.
 
 Each stratum's standardised error is φ times its last one, plus independent noise of variance
 1 - φ². Here φ is the correlation raised to the time between the two.
@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from numpyro.distributions import Distribution, Independent, LogNormal, Normal
+from numpyro.distributions import Distribution, Independent
 
 from jaxepi._base.errors import InputError
+from jaxepi._calibration.observation.link_normal import LINKS, Link
 from jaxepi._calibration.observation.options import as_option, is_fitted
 from jaxepi._numerics.tracing import is_traced
 
@@ -32,32 +33,33 @@ class Ahead(NamedTuple):
 
 
 class NormalErrors(NamedTuple):
-    """A normal distribution of observations, or of their logarithms."""
+    """A normal distribution of observations, or of their link, such as the logarithm."""
 
     loc: Array
     scale: Array
-    logged: bool
+    link: Link
 
     @staticmethod
     def of(built: Distribution) -> "NormalErrors":
         """From the result of an observation model."""
         while isinstance(built, Independent):
             built = built.base_dist
-        if type(built) not in (Normal, LogNormal):
+        if type(built) not in LINKS:
             raise InputError(
-                "correlation= needs a Normal or LogNormal observation model, not "
-                f"{type(built).__name__}. For counts, let a parameter drift with RandomWalk."
+                "correlation= needs a Normal or LogNormal observation model (for a share, also "
+                f"ProbitNormal or LogitNormal), not {type(built).__name__}. For counts, let a "
+                "parameter drift with RandomWalk."
             )
         loc, scale = (jnp.broadcast_to(a, built.shape()) for a in (built.loc, built.scale))  # type: ignore[attr-defined]
-        return NormalErrors(loc, scale, isinstance(built, LogNormal))
+        return NormalErrors(loc, scale, LINKS[type(built)])
 
     def at(self, index: Array) -> "NormalErrors":
         """That of one row."""
-        return NormalErrors(self.loc[index], self.scale[index], self.logged)
+        return NormalErrors(self.loc[index], self.scale[index], self.link)
 
     def transformed(self, values: Any) -> Array:
         """Observations on the scale where they are normal; NaN where they have none."""
-        return jnp.log(jnp.where(values > 0, values, jnp.nan)) if self.logged else values
+        return self.link.of_observed(values)
 
     def standardised(self, values: Any) -> Array:
         """The standardised errors of observations; 0 where there is none."""
@@ -68,8 +70,7 @@ class NormalErrors(NamedTuple):
 
     def observation(self, errors: Array) -> Array:
         """Undo `standardised`."""
-        values = self.loc + self.scale * errors
-        return jnp.exp(values) if self.logged else values
+        return self.link.inverse(self.loc + self.scale * errors)
 
 
 def as_correlation(correlation: Any, what: str) -> Any:

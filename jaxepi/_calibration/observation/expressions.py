@@ -1,7 +1,7 @@
 """A function that returns arrays or a distribution, written as arithmetic that JSON can hold.
 
 Reading one runs no stored code: a step can only be one of the operations listed here, and a
-distribution one of numpyro's.
+distribution one of numpyro's or this package's.
 """
 
 import inspect
@@ -16,6 +16,7 @@ from jax import lax
 from jax.export import is_symbolic_dim
 from jax.extend.core import Literal
 
+from jaxepi._calibration.observation import link_normal, rounded_normal
 from jaxepi._calibration.observation.row_by_row import CALLS, ELEMENTWISE, any_length
 
 Expression = dict[str, Any]
@@ -112,7 +113,8 @@ _NOT_ARGUMENTS = ("self", "validate_args")
 
 
 def _family(name: str) -> Any:
-    homes = (dist, dist.continuous, dist.discrete, dist.conjugate, dist.truncated)
+    theirs = (dist, dist.continuous, dist.discrete, dist.conjugate, dist.truncated)
+    homes = (*theirs, link_normal, rounded_normal)
     found = next((getattr(home, name) for home in homes if hasattr(home, name)), None)
     return found if isinstance(found, type) and issubclass(found, dist.Distribution) else None
 
