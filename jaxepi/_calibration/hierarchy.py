@@ -15,7 +15,8 @@ from numpyro.distributions import Distribution
 
 from jaxepi._base.errors import InputError, listing
 from jaxepi._calibration.labelled_distributions import aligned_distribution, is_flat, spread_over
-from jaxepi._calibration.random_walk import Walk, broadcast
+from jaxepi._calibration.random_walk import SETTINGS, Walk
+from jaxepi._calibration.walk_settings import broadcast, by_step
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import Names, error_context, overridden, parameters_read
 from jaxepi._declaration.targets import Target, aligned_for, place, shape_in_functions
@@ -75,12 +76,15 @@ class Steps(eqx.Module):
     def distribution(self, model: AbstractModel, p: Names, key: str) -> Distribution:
         """That of the new part of each step."""
         with error_context(f"the random walk of {key!r}"):
-            given = [self.walk.scale(p), *([self.walk.damping(p)] if self.walk.damping else [])]
-            with parameters_read():  # The steps do not depend on it.
-                first = self.first(p)
-            shape = self.shape[1:] or np.broadcast_shapes(*map(np.shape, (first, *given)))
-            scale, *_ = (broadcast(each, shape, self.wide) for each in (*given, first))
-        return dist.Normal(0.0, scale, validate_args=False).expand((self.shape[0] - 1, *shape))
+            walk, steps = self.walk, np.arange(1, self.shape[0])
+            with parameters_read():  # The first value and the trend only shift the steps.
+                settings = (self.first, *(getattr(walk, name) for name in SETTINGS))
+                given = [each(p) for each in settings if callable(each)]
+                shape = self.shape[1:] or np.broadcast_shapes(*map(np.shape, given))
+                for each in given:
+                    broadcast(each, shape, self.wide)
+            scale, _ = (by_step(a, p, steps, shape, self.wide) for a in (walk.scale, walk.damping))
+        return dist.Normal(0.0, scale, validate_args=False)
 
     def value(self, drawn: Array, p: Names) -> Array:
         """The parameter in each period."""

@@ -15,7 +15,8 @@ from jaxepi._calibration.labelled_distributions import (
     is_labelled_distribution,
     spread_over,
 )
-from jaxepi._calibration.random_walk import Fixed, Named, RandomWalk, Walk
+from jaxepi._calibration.random_walk import SETTINGS, RandomWalk, Walk
+from jaxepi._calibration.walk_settings import Changing, Fixed, Named, Setting, values_of
 from jaxepi._declaration import AbstractModel, Piecewise
 from jaxepi._declaration.alignment import shape_of
 from jaxepi._declaration.placement import warn_if_ambiguous
@@ -78,12 +79,21 @@ def _walk(
         found[label] = _prior(model, label, Target(name, False), value, over)
         return Named(label)
 
+    start = span[0] if given.start is None else float(model.calendar.convert(given.start))
+
+    def changing(label: str, value: Any) -> Setting | None:
+        if not isinstance(value, Schedule):
+            return None if value is None else setting(label, value, ())
+        steps = np.ceil((model.calendar.convert(value.times) - start) / given.every - 1e-9)
+        if isinstance(values := values_of(value), np.ndarray):
+            return Changing(steps, Fixed(values))
+        found[label] = _prior(model, label, Target(label, False), values, steps.shape)
+        return Changing(steps, Named(label))
+
     first = setting(first_of(key), given.first, shape)
-    damped = callable(given.damping) or isinstance(given.damping, str) or np.any(given.damping)
-    scale = setting(f"{key}_scale", given.scale, ())
-    damping = setting(f"{key}_damping", given.damping, ()) if damped else None
-    walk = Walk(np.array(given.every), given.link, scale, damping)
-    times = walk.times(*span)
+    settings: Any = {n: changing(f"{key}_{n}", getattr(given, n)) for n in SETTINGS}
+    walk = Walk(np.array(given.every), given.link, **settings)
+    times = walk.times(start, span[1])
     targets = {key: Target(name, False, Piecewise(times, np.zeros(len(times))), walk)}
     targets |= {label: Target(label, False) for label in found if label != first_of(key)}
     return found | {

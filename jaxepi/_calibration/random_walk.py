@@ -9,17 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from numpyro.distributions import Distribution
 from scipy import special
 
 from jaxepi._base.checks import positive
 from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import require_memory
+from jaxepi._calibration.walk_settings import (
+    Setting,
+    broadcast,
+    by_step,
+    described,
+    require_within,
+    restored,
+)
 from jaxepi._declaration import AbstractModel, Piecewise
+from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.names import Names
+from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.targets import Target, place, shape_in_functions
-from jaxepi._declaration.values import as_floats
-from jaxepi._numerics.types import Params
+from jaxepi._numerics.types import Params, Time
+
+Shape = tuple[int, ...]
+SETTINGS = ("scale", "damping", "drift", "slope")
 
 # By name: the link, its inverse, and the open interval that it maps to the real line.
 _LINKS: dict[str, tuple[Any, Any, tuple[float, float]]] = {
@@ -37,9 +48,9 @@ _ON_HOST: dict[str, tuple[Any, Any]] = {
 class RandomWalk:
     """A prior for a parameter that drifts: it is constant for a while, and then takes a step.
 
-    The walk begins at the fit's start. A parameter that has strata walks in each, independently.
-    A fit holds the walk under the parameter's name, and a fitted `scale` or `damping` under
-    "beta_scale" or "beta_damping". Its forecasts draw the later steps.
+    A parameter that has strata walks in each, independently. A fit holds the walk under the
+    parameter's name, and a fitted setting under a name such as "beta_scale". Its forecasts draw
+    the later steps.
 
     Args:
         every: The time between steps, in the model's unit.
@@ -48,107 +59,84 @@ class RandomWalk:
         link: "log", "logit" or "identity".
         damping: The AR(1) coefficient of the steps. With 0 they are independent, and near 1 a
             trend persists.
+        drift: The mean step in the long run, towards which damped steps return.
+        slope: The step before the first, which `damping` carries on; by default, `drift`.
+        start: The time or date from which the steps are counted; by default, the fit's start. The
+            first comes `every` later.
 
-    Each of `first`, `scale` and `damping` is a number, a distribution, a function of `p` that gives
-    a distribution, or the name of a parameter or another prior.
+    Each of `first`, `scale`, `damping`, `drift` and `slope` is a number, a distribution, a function
+    of `p` that gives a distribution, or the name of a parameter or another prior. `scale`,
+    `damping` and `drift` may also be a `Piecewise` of numbers or distributions.
 
     Example:
         >>> weekly = je.RandomWalk(7, first=dist.LogNormal(0, 1), scale=dist.HalfNormal(0.1))
     """
 
     def __init__(
-        self, every: float, first: Any, scale: Any, *, link: str = "log", damping: Any = 0
+        self,
+        every: float,
+        first: Any,
+        scale: Any,
+        *,
+        link: str = "log",
+        damping: Any = 0,
+        drift: Any = 0,
+        slope: Any = None,
+        start: Time = None,
     ) -> None:
         if not isinstance(link, str) or link not in _LINKS:
             raise unknown("link", link, _LINKS, "RandomWalk")
         self.every, self.link = positive(every, "RandomWalk's every"), link
-        self.first, self.scale, self.damping = first, scale, damping
-        _require_within(first, f"first, with link={link!r},", *_LINKS[link][2], ends=False)
-        _require_within(scale, "scale", 0, np.inf, ends=True)
-        _require_within(damping, "damping", -1, 1, ends=True)
+        self.first, self.scale, self.slope = first, scale, slope
+        require_within(first, f"first, with link={link!r},", *_LINKS[link][2], ends=False)
+        require_within(scale, "scale", 0, np.inf, ends=True, timed=True)
+        require_within(damping, "damping", -1, 1, ends=True, timed=True)
+        require_within(drift, "drift", -np.inf, np.inf, ends=False, timed=True)
+        self.damping, self.drift = _unless_zero(damping), _unless_zero(drift)
+        if slope is not None:
+            require_within(slope, "slope", -np.inf, np.inf, ends=False)
+            if self.damping is None:
+                raise InputError(
+                    "RandomWalk's slope is carried on by damping, which is 0. For a trend that "
+                    "lasts, give drift."
+                )
+        self.start = None if start is None else as_times(start, "RandomWalk's start")
+        if start is not None and (np.ndim(at := numbers(self.start)) or not np.isfinite(at)):
+            raise InputError(f"RandomWalk's start must be one time or date, not {start!r:.60}.")
 
     def __repr__(self) -> str:
         return f"RandomWalk(every={self.every:g}, link={self.link!r})"
 
 
-def _require_within(given: Any, what: str, low: float, high: float, *, ends: bool) -> None:
-    """Refuse a number outside these bounds, or a distribution that can give one."""
-    if isinstance(given, Distribution):
-        support = getattr(given.support, "base_constraint", given.support)
-        least = np.min(np.asarray(getattr(support, "lower_bound", -np.inf)))
-        most = np.max(np.asarray(getattr(support, "upper_bound", np.inf)))
-        sound, said = low <= least and most <= high, f"its {type(given).__name__} prior does not"
-    elif isinstance(given, str) or callable(given):
-        return
-    else:
-        values, said = as_floats(given, f"RandomWalk's {what}"), f"it is {given!r:.60}"
-        inside = (low < values) & (values < high) | (ends & np.isin(values, [low, high]))
-        sound = (inside & np.isfinite(values)).all()
-    if not sound:
-        raise InputError(f"RandomWalk's {what} must lie between {low:g} and {high:g}, but {said}.")
-
-
-class Fixed(eqx.Module):
-    """A walk's setting, given as numbers."""
-
-    value: Any
-
-    def __call__(self, p: Names) -> Array:
-        return jnp.asarray(self.value)
-
-
-class Named(eqx.Module):
-    """A walk's setting that is a parameter, or another fitted quantity."""
-
-    name: str = eqx.field(static=True)
-
-    def __call__(self, p: Names) -> Array:
-        return p[self.name]
-
-
-def broadcast(setting: Array, shape: tuple[int, ...], wide: tuple[int, ...] | None) -> Array:
-    """A setting for each stratum of a walk, whose shape inside functions is `wide`."""
-    try:
-        return jnp.broadcast_to(
-            setting, wide if wide and setting.ndim == len(wide) else shape
-        ).reshape(shape)
-    except ValueError:
-        raise InputError(
-            f"first, scale or damping has shape {setting.shape}, and the parameter {shape}."
-        ) from None
+def _unless_zero(given: Any) -> Any:
+    return given if callable(given) or isinstance(given, str | Schedule) or np.any(given) else None
 
 
 class Walk(eqx.Module):
-    """How a fitted parameter moves from one period to the next.
-
-    Attributes:
-        damping: None for independent steps.
-    """
+    """How a fitted parameter moves from one period to the next. None stands for a default."""
 
     every: Any
     link: str = eqx.field(static=True)
-    scale: Fixed | Named
-    damping: Fixed | Named | None
+    scale: Setting
+    damping: Setting | None = None
+    drift: Setting | None = None
+    slope: Setting | None = None
 
     def described(self) -> dict[str, Any]:
         """The walk for JSON."""
-        settings = {"scale": self.scale, "damping": self.damping}
-        return {"every": float(self.every), "link": self.link} | {
-            key: each.name if isinstance(each, Named) else each and np.asarray(each.value).tolist()
-            for key, each in settings.items()
-        }
+        settings = {name: described(getattr(self, name)) for name in SETTINGS}
+        return {"every": float(self.every), "link": self.link} | settings
 
     @staticmethod
-    def restored(described: Mapping[str, Any]) -> "Walk":
+    def restored(given: Mapping[str, Any]) -> "Walk":
         """Undo `described`."""
+        settings = {name: restored(given.get(name)) for name in SETTINGS}
+        return Walk(np.array(given["every"]), given["link"], **settings)
 
-        def setting(given: Any) -> Fixed | Named:
-            return Named(given) if isinstance(given, str) else Fixed(np.array(given))
-
-        damping = None if described["damping"] is None else setting(described["damping"])
-        return Walk(
-            np.array(described["every"]), described["link"], setting(described["scale"]), damping
-        )
+    def settings(self, p: Names, steps: Any, shape: Shape, wide: Shape | None) -> dict[str, Array]:
+        """Each setting at these steps, counted from 1, and in each stratum."""
+        found = {name: by_step(getattr(self, name), p, steps, shape, wide) for name in SETTINGS}
+        return found if self.slope else found | {"slope": found["drift"]}
 
     def times(self, start: float, end: float) -> np.ndarray:
         """When each period begins, through the one that holds at `end`."""
@@ -157,19 +145,21 @@ class Walk(eqx.Module):
         times = start + self.every * np.arange(max(count, 1))
         return np.minimum(times, max(start, end))  # Rounding must not put the last one after it.
 
-    def values(
-        self, first: Array, innovations: Array, p: Names, wide: tuple[int, ...] | None
-    ) -> Array:
+    def values(self, first: Array, innovations: Array, p: Names, wide: Shape | None) -> Array:
         """The parameter in each period, from the new part of each step."""
         link, inverse, _ = _LINKS[self.link]
-        steps, none = innovations, jnp.zeros((1, *innovations.shape[1:]))
-        if self.damping is not None:
-            damping = broadcast(self.damping(p), none.shape[1:], wide)
-            steps = jax.lax.scan(lambda last, new: (damping * last + new,) * 2, none[0], steps)[1]
-        return inverse(
-            link(broadcast(first, none.shape[1:], wide))
-            + jnp.cumsum(jnp.concatenate([none, steps]), 0)
-        )
+        count, shape = len(innovations), innovations.shape[1:]
+        own = self.settings(p, 1 + np.arange(count), shape, wide)
+        steps = innovations if self.drift is None else innovations + own["drift"]
+        if self.damping is not None and count:
+
+            def step(last: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+                new, damping, drift = row
+                return (new + damping * (last - drift),) * 2
+
+            steps = jax.lax.scan(step, own["slope"][0], (steps, own["damping"], own["drift"]))[1]
+        moved = jnp.cumsum(jnp.concatenate([jnp.zeros((1, *shape)), steps]), 0)
+        return inverse(link(broadcast(first, shape, wide)) + moved)
 
 
 def walked_on(
@@ -205,13 +195,16 @@ def walked_on(
             seed = np.asarray(jax.random.key_data(key)).tolist()
             noise = np.random.default_rng([*seed, index]).standard_normal(noise.shape)
 
-        scale, damping = map(np.asarray, _settings(model, targets, name, dict(draws)))
+        steps = np.arange(1, len(times) + len(later) + 1)
+        own = jax.device_get(_settings(model, targets, name, steps, dict(draws)))
         link, inverse = _ON_HOST[walk.link]
         with np.errstate(all="ignore"):  # A draw that has reached a bound stays there.
             before, last = link(kept[[-min(2, len(kept)), -1]])
             step = np.where(np.isfinite(last - before), last - before, 0)
-            for number, new in enumerate(noise):
-                noise[number] = step = damping * step + scale * new
+            step = step if len(kept) > 1 else own["slope"][0]
+            for row, new in enumerate(noise):
+                scale, damping, drift = (own[n][len(kept) - 1 + row] for n in SETTINGS[:3])
+                noise[row] = step = drift + damping * (step - drift) + scale * new
             values = np.concatenate([kept, inverse(last + np.cumsum(noise, 0))])
         schedule = Piecewise(np.append(times, later), np.zeros(len(values)))
         found[name], new_targets[name] = (
@@ -223,14 +216,13 @@ def walked_on(
 
 @eqx.filter_jit
 def _settings(
-    model: AbstractModel, targets: Mapping[str, Target], name: str, draws: Params
-) -> tuple[Array, Array]:
-    """The scale and the damping of a walk, for each draw and stratum."""
+    model: AbstractModel, targets: Mapping[str, Target], name: str, steps: Array, draws: Params
+) -> dict[str, Array]:
+    """The settings of a walk, shaped (step, draw, *strata)."""
     walk, wide = targets[name].walk, shape_in_functions(model, targets[name])
 
-    def at(drawn: Params) -> tuple[Array, Array]:
-        p, shape = place(model, targets, drawn).constants(), drawn[name].shape[1:]
-        damping = walk.damping(p) if walk.damping else jnp.zeros(())
-        return broadcast(walk.scale(p), shape, wide), broadcast(damping, shape, wide)
+    def at(drawn: Params) -> dict[str, Array]:
+        p = place(model, targets, drawn).constants()
+        return walk.settings(p, steps, drawn[name].shape[1:], wide)
 
-    return jax.vmap(at)(draws)
+    return jax.vmap(at, out_axes=1)(draws)

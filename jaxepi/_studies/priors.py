@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxepi
 from jaxepi._base.errors import InputError, unknown
+from jaxepi._calibration.random_walk import SETTINGS
 from jaxepi._declaration.labels import bare
 from jaxepi._declaration.values import as_floats
 from jaxepi._studies.error_context import within
@@ -50,11 +51,22 @@ def _walk(study: Study, prior: Prior) -> "jaxepi.RandomWalk":
     for key in prior.given("kind", "times", "shape"):
         raise InputError(f"A RandomWalk takes no {key}. It steps every so often, in each stratum.")
     settings = dict(prior.model_extra or {})
-    for key in ("first", "scale", "damping"):
-        if isinstance(settings.get(key), dict):
-            with within(key):
-                settings[key] = _prior(study, inner_prior(settings[key]))
+    for key in ("first", *SETTINGS):
+        with within(key):
+            settings |= {key: _setting(study, settings[key])} if key in settings else {}
     return call(jaxepi.RandomWalk, settings, "RandomWalk")
+
+
+def _setting(study: Study, given: Any) -> Any:
+    """A walk's setting, in which a table is a family with its arguments, or values by time."""
+    if not isinstance(given, dict):
+        return given
+    if "family" in given or given.keys().isdisjoint({"times", "values"}):
+        return _prior(study, inner_prior(given))
+    if given.keys() != {"times", "values"} or not all(type(a) is list for a in given.values()):
+        raise InputError("To change with time, it takes the lists times and values, and no more.")
+    values = [_setting(study, each) for each in given["values"]]
+    return jaxepi.Piecewise(study.times(given["times"]), values)
 
 
 def inner_prior(given: dict[str, Any]) -> Prior:
