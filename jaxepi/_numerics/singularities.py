@@ -73,7 +73,7 @@ def _guard(elementwise: Callable[..., Any]) -> Callable[..., Any]:
             return elementwise(*operands[:index], value, *operands[index + 1 :])
 
         value, found = jax.jvp(along, [operands[index]], [jnp.ones_like(operands[index])])
-        # Under `vmap`, a rule and its function must vary over the runs alike, so read every operand.
+        # Reads every operand, so that under `vmap` it varies over the runs when its rule does.
         found = jax.lax.select(np.True_, found, value)
         return jnp.where(jnp.isfinite(found), found, 0)
 
