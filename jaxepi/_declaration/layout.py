@@ -15,6 +15,7 @@ from jaxepi._declaration.alignment import Axes, shape_of
 from jaxepi._declaration.labels import stratum_labels
 from jaxepi._declaration.reshaping import among, broadcast_placed, rearranged
 from jaxepi._declaration.values import Frozen
+from jaxepi._numerics.elementary import sum_last
 
 State = dict[str, Array]
 
@@ -116,8 +117,11 @@ class StateLayout:
 
     def totals(self, state: Mapping[str, Array]) -> State:
         """The state as results show it: summed over stages. It may have leading dimensions."""
-        last = {name: tuple(range(-len(stages), 0)) for name, stages in self.stages.items()}
-        return {name: v.sum(last[name]) if name in last else v for name, v in state.items()}
+        found = dict(state)
+        for name in state:
+            for _ in self.stages.get(name, ()):
+                found[name] = sum_last(found[name])
+        return found
 
     def entering(self, compartment: str, value: Any, what: str) -> Array:
         """A compartment's array, from people by stratum who are all in its first stage."""

@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import part_like
+from jaxepi._numerics.elementary import largest
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.crossings import Bracket, Crossing, Modes, before_switch
 from jaxepi._numerics.ode.error_control import Probe, Tolerance
@@ -164,10 +165,10 @@ class Steps(Pass):
             probed, probe = probe.judge(step.y, tangent, allowed, rtol)
             ratios = jnp.maximum(ratios, probed)
         accurate, proposed = _adapt(
-            self.fixed.solver, length, jnp.where(finite, ratios.max(), jnp.inf)
+            self.fixed.solver, length, jnp.where(finite, largest(ratios), jnp.inf)
         )
         # Across a jump, an entry that starts from 0 has the same relative error in any step.
-        small = jnp.abs(step.error).max() <= rtol * jnp.abs(y).max()
+        small = largest(jnp.abs(step.error)) <= rtol * largest(jnp.abs(y))
         accurate |= (length <= _shortest(t)) & finite & small
         return _Estimate(raised, finite, accurate, proposed, tolerance, probe)
 

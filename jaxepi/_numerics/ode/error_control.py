@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxepi._numerics.elementary import largest
 from jaxepi._numerics.ode.solvers import Step
 
 # A compartment that grows by this factor in one step is being filled from elsewhere.
@@ -87,7 +88,7 @@ class Tolerance(eqx.Module):
         x = y[: self.size]
         own = jnp.where(self.filling | ((x <= 0) & ~jnp.asarray(fed)), self.atol, smallest())
         # A rate such as r X (1 - X / K) is known no better than the rounding of the state.
-        others = self.atol + jnp.finfo(float).eps * jnp.abs(x).max()
+        others = self.atol + jnp.finfo(float).eps * largest(jnp.abs(x))
         return jnp.concatenate([own, jnp.full(y.size - self.size, others)])
 
     def judge(
@@ -169,7 +170,7 @@ class Probe(eqx.Module):
         allowed = floor + relative * jnp.maximum(jnp.abs(self.tangent), jnp.abs(step.y))
         # A little is added at each step, or a decayed mode would not show that it is unstable.
         tangent = step.y + 0.05 * uneven(y.size, 500) * allowed
-        largest = float(jnp.finfo(float).max) ** 0.5
-        tangent = jnp.where(jnp.isfinite(tangent), jnp.clip(tangent, -largest, largest), 0.0)
+        most = float(jnp.finfo(float).max) ** 0.5
+        tangent = jnp.where(jnp.isfinite(tangent), jnp.clip(tangent, -most, most), 0.0)
         ratios = jnp.abs(step.error) / allowed
         return jnp.where(jnp.isnan(ratios), 0.0, ratios), Probe(tangent, self.unit)

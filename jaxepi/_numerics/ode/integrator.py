@@ -96,12 +96,19 @@ def _fill(tables: PyTree, plan: Plan, wanted: Array, row: Callable[[Array], PyTr
 def _length(problem: Problem) -> int:
     """How many steps a tape holds. Each interval clears its own, so many get short ones."""
     step = 8 * problem.y.size
+    if _is_large(problem):  # A step then takes an eighth of the room.
+        return max(min(max(64 * _TAPE // step, 256), 1024 // problem.intervals), 32)
     room = _SMALL_TAPE if 32 * step <= _SMALL_TAPE else _TAPE
     return max(min(room // step, 256, 512 // problem.intervals), 32)
 
 
+def _is_large(problem: Problem) -> bool:
+    """Whether a tape is better spent on more steps than on each step's slopes."""
+    return 8 * problem.y.size * min(256, 512 // problem.intervals) > _TAPE
+
+
 def _record(problem: Problem, plan: Plan, segment: Segment) -> Any:
-    stages = segment.step.dense["k"] if problem.solver.dense else None
+    stages = segment.step.dense["k"] if problem.solver.dense and not _is_large(problem) else None
     return segment.before, dataclasses.replace(plan, stages=stages)
 
 
@@ -247,6 +254,8 @@ def _cotangents(
     def undo(totals: Any, record: Any) -> Any:
         (by_varied, by_after), (at, plan) = totals, record
         real = at if steps.timed else (None, at[1])
+        if plan.stages is None and problem.solver.dense:
+            plan = dataclasses.replace(plan, stages=steps.move(problem, at, plan).step.dense["k"])
 
         def move(varied: Any, real: Any) -> tuple[Segment, Segment]:
             segment = steps.move(_with(problem, varied), eqx.combine(real, at), plan)

@@ -13,12 +13,11 @@ import optimistix
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._numerics.elementary import polynomial
+from jaxepi._numerics.elementary import LONG, polynomial
 from jaxepi._numerics.while_loop import put, take
 
 Field = Callable[[Array, Array], Array]
 
-_LONG = 256
 _NAMED = {"explicit": diffrax.Tsit5, "stiff": diffrax.Kvaerno5}
 # Explicit, with their last stage at the result. The others' interpolants are less accurate.
 _DENSE = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Bosh3)
@@ -162,9 +161,16 @@ def _butcher(tableau: Any, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weighted(weights: Any, slopes: Array) -> Array:
-    if slopes.shape[-1] > _LONG:  # The CPU compiler is slow to sum down long columns.
+    if slopes.shape[-1] > LONG:  # The CPU compiler is slow to sum down long columns.
         return functools.reduce(jnp.add, map(jnp.multiply, weights, slopes))
     return (weights[:, None] * slopes).sum(0)
+
+
+def _spread(weights: Array, slope: Array) -> Array:
+    """The transpose of `_weighted`, written so that its own transpose is as fast as that."""
+    if slope.size > LONG:
+        return jnp.stack([each * slope for each in weights])
+    return weights[:, None] * slope
 
 
 def _explicit(tableau: Any, field: Field, y: Array) -> Step:
@@ -191,7 +197,7 @@ def _replay(tableau: Any, field: Field, y: Array, slopes: Array) -> Step:
     def stage(carry: tuple[Array, Array], column: Any) -> tuple[tuple[Array, Array], Array]:
         (at, sums), (index, weights, node, known) = carry, column
         k = _recalled(known, jax.checkpoint(field, prevent_cse=False)(node, at))
-        sums += weights[:, None] * k
+        sums += _spread(weights, k)
         return (y + take(sums, index), sums), k
 
     columns = (np.arange(len(nodes)), weights.T, nodes, slopes)

@@ -197,3 +197,21 @@ def test_a_step_and_its_interpolant_are_those_of_diffrax():
         return (step.y, step.error, own.interpolate(step, 0.37)), (after, error, between)
 
     np.testing.assert_allclose(*both(), rtol=0, atol=1e-13)
+
+
+def test_a_large_model_has_the_derivatives_of_its_closed_form():
+    """A long state is joined, searched for its worst error and recorded in ways of its own."""
+    rates = np.r_[np.linspace(0.1, 0.5, 400), 6.0]  # The last stratum alone sets the steps.
+    flows = {"onset": je.Flow("E", "I", "rate", stages=2)}
+    model = je.Model(["E", "I"], {"rate": rates}, {"E": 1.0}, flows, axes={"place": len(rates)})
+    times = np.arange(4.0)
+
+    def solved(rate):
+        return jnp.log(je.simulate(model, times, params={"rate": rate}, throw=False)["E"]).sum()
+
+    def exact(rate):
+        return (jnp.log1p(2 * rate * times[:, None]) - 2 * rate * times[:, None]).sum()
+
+    found, expected = (jax.value_and_grad(each)(rates) for each in (solved, exact))
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-7)
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-5)
