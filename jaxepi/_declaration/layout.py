@@ -15,7 +15,7 @@ from jaxepi._declaration.alignment import Axes, shape_of
 from jaxepi._declaration.labels import stratum_labels
 from jaxepi._declaration.reshaping import among, broadcast_placed, rearranged
 from jaxepi._declaration.values import Frozen
-from jaxepi._numerics.elementary import sum_last
+from jaxepi._numerics.vectors import sum_last
 
 State = dict[str, Array]
 

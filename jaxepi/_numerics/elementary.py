@@ -1,8 +1,6 @@
 """Elementary functions as plain arithmetic, which vectorises where a library call does not."""
 
-import functools
 import math
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +10,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._numerics.jaxpr import guard
-
-LONG = 256  # From this length, the CPU compiler is slow at what it does not vectorise.
 
 
 def _floor_at_zero(values: Array) -> Array:
@@ -32,44 +28,6 @@ def _share_of_group(part: ArrayLike, whole: ArrayLike) -> Array:
 
 # The name above is part of a model's fingerprint.
 share = guard(_share_of_group)
-
-
-def sum_last(values: Array) -> Array:
-    """The sum over a last axis. A short one is written out: the CPU compiler reduces it slowly."""
-    if not 0 < values.shape[-1] <= 4:
-        return values.sum(-1)
-    return functools.reduce(operator.add, (values[..., i] for i in range(values.shape[-1])))
-
-
-def largest(values: Array) -> Array:
-    """The largest entry of a vector. A long one is folded first, which vectorises."""
-    while values.size > LONG:
-        part = -(-values.size // 8)
-        starts = (min(start, values.size - part) for start in range(0, values.size, part))
-        values = functools.reduce(jnp.maximum, (values[each : each + part] for each in starts))
-    return values.max()
-
-
-def joined(arrays: Sequence[Array]) -> Array:
-    """The arrays, flattened, as one vector.
-
-    The CPU compiler would concatenate with a branch for each entry. That works out again whatever
-    a few numbers share, so they are selected into place; and it keeps long arrays from being
-    vectorised, so they are written into place.
-    """
-    starts = np.cumsum([0, *(each.size for each in arrays)]).tolist()
-    if starts[-1] > LONG * len(arrays):
-        vector = jnp.zeros(starts[-1], jnp.result_type(*arrays))
-        for start, each in zip(starts, arrays, strict=False):
-            vector = lax.dynamic_update_slice(vector, each.ravel().astype(vector.dtype), (start,))
-        return vector
-    if not 1 < len(arrays) <= 16 or any(each.size != 1 for each in arrays):
-        return jnp.concatenate([each.ravel() for each in arrays])
-    places = np.arange(len(arrays))
-    vector, *others = (jnp.broadcast_to(each.ravel(), places.shape) for each in arrays)
-    for place, each in enumerate(others, 1):
-        vector = lax.select(places == place, each, vector)
-    return vector
 
 
 def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:

@@ -17,7 +17,6 @@ from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.deterministic.ode_checks import StateChecks
 from jaxepi._engines.deterministic.ode_triggers import PackedState
 from jaxepi._numerics.deferred import deferred
-from jaxepi._numerics.elementary import joined
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.error_control import Tolerance
 from jaxepi._numerics.ode.integrator import integrate
@@ -26,6 +25,7 @@ from jaxepi._numerics.ode.solvers import Solver
 from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.small_products import with_small_products
 from jaxepi._numerics.types import PyTree
+from jaxepi._numerics.vectors import joined
 from jaxepi._numerics.while_loop import choose
 
 

@@ -10,13 +10,13 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import part_like
-from jaxepi._numerics.elementary import largest
 from jaxepi._numerics.jaxpr import Traced
 from jaxepi._numerics.ode.crossings import Bracket, Crossing, Modes, before_switch
 from jaxepi._numerics.ode.error_control import Probe, Tolerance
 from jaxepi._numerics.ode.firing import Firing, watch
 from jaxepi._numerics.ode.segments import Pass, Plan, Progress, Segment
 from jaxepi._numerics.ode.solvers import Solver, Step
+from jaxepi._numerics.vectors import largest
 from jaxepi._numerics.while_loop import choose, take
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi._numerics.elementary import largest
 from jaxepi._numerics.ode.solvers import Step
+from jaxepi._numerics.vectors import largest
 
 # A compartment that grows by this factor in one step is being filled from elsewhere.
 _FED = 1e6

@@ -13,7 +13,8 @@ import optimistix
 from jaxtyping import Array
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._numerics.elementary import LONG, polynomial
+from jaxepi._numerics.elementary import polynomial
+from jaxepi._numerics.vectors import LONG
 from jaxepi._numerics.while_loop import put, take
 
 Field = Callable[[Array, Array], Array]

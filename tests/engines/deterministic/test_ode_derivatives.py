@@ -215,3 +215,5 @@ def test_a_large_model_has_the_derivatives_of_its_closed_form():
     found, expected = (jax.value_and_grad(each)(rates) for each in (solved, exact))
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-7)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-5)
+    both = jax.vmap(solved)(np.stack([rates, rates / 2]))
+    np.testing.assert_allclose(both, [exact(rates), exact(rates / 2)], rtol=1e-7)
