@@ -65,6 +65,7 @@ from ._fitting.holdout import Holdout as Holdout
 from ._fitting.loading import load as load
 from ._fitting.profile import Profile as Profile
 from ._fitting.profile import profile as profile
+from ._fitting.residuals import Residuals as Residuals
 from ._fitting.run import fit as fit
 from ._fitting.run import numpyro_model as numpyro_model
 from ._optimisation.control import Control as Control

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -34,17 +34,23 @@ from jaxepi._fitting.forecast import Forecast, forecast
 from jaxepi._fitting.holdout import Holdout, hold_out
 from jaxepi._fitting.model_checksum import ModelChecksum
 from jaxepi._fitting.predictive_checks import FittedSeries, fitted_series
+from jaxepi._fitting.residuals import Residuals, residuals_of
 from jaxepi._fitting.saved_model import model_results
 from jaxepi._fitting.scores import error_note
-from jaxepi._fitting.summary import summarise
+from jaxepi._fitting.summary import independent_draws, rounded, summarise
 from jaxepi._numerics.types import Params, PyTree, Seed, Time, Times
 from jaxepi._results.fit_storage import save_fit
 from jaxepi._results.labelled import dataset, description_of, labelled
+
+if TYPE_CHECKING:
+    from jaxepi._fitting.backtest import Backtest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """Draws from a posterior, with what is needed to check them and to forecast.
+
+    `print(fit)` shows the summary, to the digits that the Monte Carlo error supports.
 
     Attributes:
         groups: xarray Datasets under ArviZ's names: "posterior", "sample_stats", "prior",
@@ -80,6 +86,10 @@ class Fit:
             f"Fit({', '.join(map(str, self.posterior.data_vars))}; {self.settings['method']}, "
             f"{sizes['chain']} chains of {sizes['draw']} draws)"
         )
+
+    def __str__(self) -> str:
+        table = rounded(self._summary, independent_draws(self.posterior, self.settings))
+        return f"{self!r}\n{table.to_string(max_rows=60)}"
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -123,6 +133,10 @@ class Fit:
     def diagnostics(self) -> Diagnostics:
         """The checks in plain words; `.passed` says whether all are met."""
         return diagnose(self._summary, self.groups["sample_stats"], self.settings["notes"])
+
+    def residuals(self) -> Residuals:
+        """How far each observation lies from the fit, with checks that the error model holds."""
+        return residuals_of(self)
 
     @property
     def searches(self) -> xr.Dataset:
@@ -344,6 +358,7 @@ class Fit:
         title: str | None = None,
         until: Time = None,
         holdout: Holdout | None = None,
+        backtest: "Backtest | None" = None,
         overwrite: bool = False,
     ) -> None:
         """Write one self-contained HTML page: the fit, its estimates and its checks.
@@ -353,11 +368,12 @@ class Fit:
             title: By default, the model's name.
             until: A time or date to forecast to.
             holdout: A result of `holdout`, to be shown.
+            backtest: A result of `je.backtest`, to be shown.
             overwrite: Whether an earlier file may be replaced.
         """
         from jaxepi._reports.page import write_report
 
-        write_report(self, path, title, until, holdout, overwrite)
+        write_report(self, path, title, until, holdout, backtest, overwrite)
 
     def plot(self) -> Any:
         """A matplotlib figure of the data inside the fit's bands."""

@@ -1,4 +1,4 @@
-"""Draws of each observation given the earlier ones, which is what a residual is measured against."""
+"""Draws of each observation given the earlier ones, against which its residual is measured."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -31,14 +31,17 @@ def one_step_ahead(fit: "Fit") -> Iterator[tuple[str, np.ndarray | str]]:
     """Each series' label, with draws shaped (draw, time, ...), or else why there are none."""
     stored, fresh = pooled(fit.groups["posterior_predictive"]), None
     noisy, few = has_process_noise(fit.settings), len(next(iter(stored.values()))) < _LEAST
-    listed: Any = [None] * len(stored)
-    if fit._model is not None and fit._observed:
-        listed = align(fit.bind(), fit._observed, fit.settings["start"])[1].series
     described = fit.settings.get("observed", [{}] * len(stored))
-    for label, series, given in zip(fit.settings["series"], listed, described, strict=True):
+    for index, (label, given) in enumerate(zip(fit.settings["series"], described, strict=True)):
         try:
             if lacks_states(fit.settings):
                 raise InputError("The fit was saved without its filtered states. Fit it again.")
+            series = None  # Earlier formats do not describe their series.
+            if fit._model is not None and given:
+                own = fit._observed[index]._with(label=label, cumulative=False)
+                (series,) = align(fit.bind(), own, fit.settings["start"])[1].series
+            elif given and not given["distribution"]:  # Its values may be censored.
+                raise InputError(_NEEDS_MODEL)
             if noisy and few:
                 fresh = fresh or _filtered(fit)
                 draws = fresh[label]
@@ -96,7 +99,9 @@ def _draw(
 def _filtered(fit: "Fit") -> dict[str, np.ndarray]:
     """New draws from the filter, at the first of a fit's few draws."""
     if (problem := fit._problem) is None:
-        raise InputError("A saved estimate holds too few draws. Ask for them before saving the fit.")
+        raise InputError(
+            "A saved estimate holds too few draws. Ask for them before saving the fit."
+        )
     fit._require_unchanged()
     values = {name: each[0] for name, each in fit.draws(1).items()}
     position = problem.priors.start(values)

@@ -178,7 +178,8 @@ def find_waves(
             f"{max(each.correlation for each in waving):.2f}. The model misses something that "
             "changes over time, so its intervals are too narrow. Add what is missing, or let a "
             "parameter drift as a RandomWalk."
-            + " If it is the errors that persist, declare their correlation." * (not declared),
+            + " If it is the errors that persist, declare their correlation."
+            * (not declared),
         ),
         [each.title for each in waving],
     )

@@ -1,11 +1,13 @@
 """A fit's table of estimates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxepi._base.digits import summary_cells
 from jaxepi._fitting.convergence import mixing
 
 
@@ -39,3 +41,20 @@ def summarise(draws: xr.Dataset, *, chains: bool) -> pd.DataFrame:
             unknown = dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail", "r_hat"), np.nan)
             rows[name] |= mixing(values) if np.ptp(values) > 0 and values.shape[1] >= 8 else unknown
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def independent_draws(posterior: xr.Dataset, settings: Mapping[str, Any]) -> float:
+    """The most that a fit's draws can be worth: their number, or less if they were resampled."""
+    count, importance = (
+        posterior.sizes["chain"] * posterior.sizes["draw"],
+        settings["notes"].get("importance"),
+    )
+    resampled = importance and importance["corrected"]
+    return float(min(count, importance["effective_draws"]) if resampled else count)
+
+
+def rounded(summary: pd.DataFrame, draws: float) -> pd.DataFrame:
+    """A summary as text, with the digits that the Monte Carlo error supports."""
+    rows = [summary_cells(row.dropna().to_dict(), draws) for _, row in summary.iterrows()]
+    table = pd.DataFrame(rows, summary.index.rename(None), summary.columns)
+    return table.dropna(axis=1, how="all").fillna("")

@@ -89,10 +89,21 @@ def plot_through_time(arrays: Sequence[xr.DataArray], calendar: Calendar) -> Fig
             bands(ax, x, draws[..., index], color=colour(index), name=name, levels=levels)
         among = f" ({len(names)} of {draws.shape[2]:,} strata)" * (len(names) < draws.shape[2])
         heading(ax, f"{array.name}{among}")
-        quantity(ax, description_of(array))
         time_axes(ax, calendar)
+        quantity(ax, description_of(array))
         legends.append(names * bool(dims))
     add_legends(figure, axes, legends)
+    return figure
+
+
+def plot_rt(times: np.ndarray, draws: np.ndarray, calendar: Calendar) -> Figure:
+    """The effective reproduction number, shaped (draw, time), beside its threshold."""
+    figure, (ax,) = panels(1, size=(5.6, 3.2))
+    bands(ax, across(calendar, times), draws)
+    ax.axhline(1, color="#555555", linestyle="--", linewidth=1)
+    heading(ax, "Effective reproduction number")
+    time_axes(ax, calendar)
+    ax.set_ylabel("Rt")
     return figure
 
 

@@ -134,6 +134,6 @@ def _panel(ax: Axes, cases: list[_Case], name: str, strata: dict[int, str], part
         labels += [words] if words else []
     note = f" ({len(shown)} of {count:,} lines)" if len(shown) < count else ""
     heading(ax, (f"{name} [{part}]" if part else name) + note)
-    quantity(ax, layout.descriptions.get(name, ""), name in layout.flows)
     time_axes(ax, layout.calendar)
+    quantity(ax, layout.descriptions.get(name, ""), name in layout.flows)
     return labels

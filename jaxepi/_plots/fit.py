@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxepi._base.digits import is_share
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._fitting.predictive_checks import FittedSeries, interval, quantiles, some
 from jaxepi._plots.axes import across, mark, time_axes
@@ -100,7 +101,9 @@ def _figure(
     for ax, series in zip(axes, shown, strict=True):
         _draw(ax, series, calendar, after)
         headed(ax, series.title, count, pad=18)
-        quantity(ax, series.description)
+        # A survey's positives are counts, though the model's value is a share.
+        counted = is_share(series.description, 0, 1) and not (series.observed % 1).any()
+        quantity(ax, "" if counted else series.description)
         ax.annotate(note(series), (0, 1), (0, 5), "axes fraction", "offset points", color=GREY)
     if count < len(listed):
         figure.suptitle(f"{count} of {len(listed):,} series and strata")

@@ -48,8 +48,8 @@ def plot_projections(
         if each.times[first] <= each.last_seen < each.times[-1]:
             mark(ax, calendar, each.last_seen)
         headed(ax, each.title, len(shown))
-        quantity(ax, each.description)
         time_axes(ax, calendar)
+        quantity(ax, each.description)
     if len(names) > 1:
         handles = axes[0].get_legend_handles_labels()
         columns = 1 if len(shown) == 1 else 2
@@ -90,8 +90,8 @@ def plot_forecasts(
             mark(ax, calendar, origin)
         draw_data(ax, across(calendar, times[times >= first]), values[times >= first])
         headed(ax, f"{label} [{where}]" if where else label, len(axes))
-        quantity(ax, description_of(seen[label]))
         time_axes(ax, calendar)
+        quantity(ax, description_of(seen[label]))
     if len(axes) < len(planned):
         figure.suptitle(f"{len(axes)} of {len(planned):,} series and strata")
     key = [("dot", INK, 1.0, "Data"), ("line", FIT, 1.0, "Median forecast")]

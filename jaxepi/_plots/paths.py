@@ -99,6 +99,6 @@ def _panel(ax: Axes, trajectory: Trajectory, name: str) -> list[str]:
     medians = ", medians" if ok.sum() > _FEW_RUNS else ""
     note = "" if few else f" ({among}{count:,} strata{medians})"
     heading(ax, name + note)
-    quantity(ax, model.descriptions.get(name, ""), name in model.flows)
     time_axes(ax, model.calendar)
+    quantity(ax, model.descriptions.get(name, ""), name in model.flows)
     return labels

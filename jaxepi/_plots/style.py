@@ -8,7 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
+from jaxepi._base.digits import is_share
 from jaxepi._declaration.labels import stratum_labels
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -63,8 +65,15 @@ def stratum_legend(dims: Mapping[str, np.ndarray]) -> list[str]:
     return stratum_labels("", {dim: [word(dim, each) for each in dims[dim]] for dim in dims})
 
 
+def in_percent(share: float, _: object = None) -> str:
+    """A tick's label, such as 12.5%."""
+    return f"{round(100 * share, 12) + 0:.8g}%".replace("-", "−")
+
+
 def quantity(ax: Axes, description: str, counted: bool = False) -> None:
-    """Say what is plotted, in the model's words, and whether it is a flow's count."""
+    """Say what a finished plot shows, in the model's words, and whether it is a flow's count."""
+    if is_share(description, *ax.dataLim.intervaly):
+        ax.yaxis.set_major_formatter(FuncFormatter(in_percent))
     lines = textwrap.wrap(description, 36, max_lines=3, placeholder="…")
     lines += ["Count since the previous time"] * counted
     ax.set_ylabel(label("\n".join(lines)), fontsize="small" if description else None)

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from jaxepi._declaration.scenarios import Scenario
+from jaxepi._fitting.backtest import Backtest
 from jaxepi._fitting.holdout import Holdout
+from jaxepi._reports.parts import Section
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Brief:
         reasons: Why each fixed parameter or initial value is as it is.
         until: The model time to forecast to.
         record: Names to forecast beside the observed series.
+        sections: The study's own, which follow the forecast.
     """
 
     title: str = ""
@@ -28,3 +31,5 @@ class Brief:
     record: Sequence[str] = ()
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     holdout: Holdout | None = None
+    backtest: Backtest | None = None
+    sections: Sequence[Section] = ()

@@ -10,12 +10,14 @@ from jaxepi._analysis.request import dynamics_of, require_infection
 from jaxepi._base.errors import InputError
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.r0 import r0_draws
+from jaxepi._fitting.rt import rt_draws
+from jaxepi._fitting.summary import independent_draws
+from jaxepi._plots.draws import plot_rt
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
     MOST_ROWS,
     Block,
     Checks,
-    Drawing,
     Section,
     Table,
     Text,
@@ -24,6 +26,7 @@ from jaxepi._reports.parts import (
     number,
     percent,
 )
+from jaxepi._reports.pictures import Drawing
 from jaxepi._sensitivity import elasticities, identifiability
 
 _R0 = (
@@ -32,18 +35,49 @@ _R0 = (
 )
 
 
+def _has_infections(fit: Fit) -> bool:
+    if fit._model is None:
+        return False
+    model = fit.bind()
+    try:
+        require_infection(dynamics_of(model, None, None, fit.settings["start"]))
+    except InputError:
+        return False
+    return True
+
+
+def _last_time(fit: Fit) -> float:
+    return max(float(each.times[-1]) for each in fit._series)
+
+
+def rt_section(fit: Fit, brief: Brief) -> Section | None:
+    """The effective reproduction number from the start to the end of the data."""
+    if not _has_infections(fit) or _last_time(fit) <= fit.settings["start"]:
+        return None
+    times, draws = rt_draws(fit, _last_time(fit))
+    defined = draws[np.isfinite(draws).all(1)]
+    if 2 * len(defined) < len(draws):
+        raise InputError("Rt is not defined at most of the draws: je.effective_r says why.")
+    latest = estimate(defined[:, -1], worth=independent_draws(fit.posterior, fit.settings))
+    headline = f"Rt is {latest} at the end of the data, {moment(fit._calendar, times[-1])}."
+    caption = (
+        "Rt is the number of people that one case would infect if conditions stayed as they are at "
+        "that time. Infections tend to grow while it is above 1."
+    )
+    if len(defined) > 1:
+        caption += f" The median, 50% and 95% intervals of {len(defined):,} draws."
+    if lost := len(draws) - len(defined):
+        caption += f" It is not defined at {lost:,} others, which are left out."
+    figure = Drawing(partial(plot_rt, times, defined, fit._calendar), caption)
+    return Section("Rt over time", [figure, Text(headline)], [headline])
+
+
 def transmission_section(fit: Fit, brief: Brief) -> Section | None:
     """R0 with its interval, and its elasticities. A model that marks no infections has none."""
-    if fit._model is None:
+    if not _has_infections(fit):
         return None
     model, times = fit.bind(), [fit.settings["start"]]
-    try:
-        require_infection(dynamics_of(model, None, None, times[0]))
-    except InputError:
-        return None
-    if model.schedules():
-        seen = fit.groups["observed_data"]
-        times.append(max(float(seen[f"{name}_time"].max()) for name in seen.data_vars))
+    times += [_last_time(fit)] * bool(model.schedules())
     draws = r0_draws(fit, times)
     if np.allclose(draws[:, 0], draws[:, -1], rtol=1e-9, atol=0, equal_nan=True):
         times = times[:1]
@@ -57,7 +91,8 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
 
     varies = len(times) > 1
     whens = [f" with the rates of {moment(fit._calendar, t)}" * varies for t in times]
-    values = ", and ".join(estimate(defined[:, i]) + when for i, when in enumerate(whens))
+    write = partial(estimate, worth=independent_draws(fit.posterior, fit.settings))
+    values = ", and ".join(write(defined[:, i]) + when for i, when in enumerate(whens))
     sample = f", at {len(draws):,} draws: the median, and the 95% interval" * (len(draws) > 1)
     headline = f"R0 is {values}."
     blocks: list[Block] = [Text(f"{headline} {_R0}{sample}.")]

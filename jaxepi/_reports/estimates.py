@@ -1,29 +1,22 @@
 """The sections on the estimates, on whether to trust them, and on what was assumed."""
 
 from functools import partial
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import xarray as xr
 
-from jaxepi._declaration.schedules import Schedule
-from jaxepi._declaration.triggers import Switch
+from jaxepi._base.digits import is_share
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.summary import scalars
+from jaxepi._fitting.summary import independent_draws, scalars
 from jaxepi._plots.draws import plot_densities, plot_through_time, plot_traces
+from jaxepi._plots.pairs import plot_pairs, strongest_pairs
 from jaxepi._reports.brief import Brief
-from jaxepi._reports.parts import (
-    MOST_ROWS,
-    Block,
-    Checks,
-    Drawing,
-    Section,
-    Table,
-    Text,
-    estimate,
-    number,
-)
+from jaxepi._reports.model import fixed_value, meanings
+from jaxepi._reports.parts import MOST_ROWS, Block, Checks, Section, Table, Text, estimate, number
+from jaxepi._reports.pictures import Drawing
 
+_MOST_PAIRS = 6
 _MOST_PANELS = 24
 
 
@@ -43,31 +36,57 @@ def _drawn(fit: Fit) -> tuple[dict[str, np.ndarray], str]:
     return shown, f" The first {len(shown)} of {len(every):,}." if len(shown) < len(every) else ""
 
 
+def walks_section(fit: Fit, brief: Brief) -> Section | None:
+    """Each random walk through time."""
+    if not (walks := [fit.posterior[name] for name in _walks(fit)][:_MOST_PANELS]):
+        return None
+    caption = "Each random walk at the start of its periods: the median and credible intervals."
+    return Section(
+        "Random walks", [Drawing(partial(plot_through_time, walks, fit._calendar), caption)]
+    )
+
+
 def estimates_section(fit: Fit, brief: Brief) -> Section:
     """Each fitted number, beside its prior."""
-    posterior = dict(scalars(_walks_last(fit)))
     prior = dict(scalars(fit.groups["prior"])) if "prior" in fit.groups else {}
     single = fit.posterior.sizes["draw"] == 1
-    header = ["Parameter", "Most probable value" if single else "Posterior median (95% interval)"]
+    header = ["Parameter", "Estimate" if single else "Posterior median (95% interval)"]
     header += ["Prior median (95% interval)"] * bool(prior)
-    rows = [
-        [name, estimate(values), *([estimate(prior[name])] if prior else [])]
-        for name, values in list(posterior.items())[:MOST_ROWS]
-    ]
-    numeric, words = range(1, len(header)), fit.summary(descriptions=True)["description"]
-    if any(words):
-        header, rows = [*header, "Meaning"], [[*row, words[row[0]]] for row in rows]
-    blocks: list[Block] = [Table(header, rows, numeric)]
-    if len(rows) < len(posterior):
-        blocks.append(Text(f"The first {len(rows)} of {len(posterior):,}; the summary has all."))
+    words, worth = meanings(fit), independent_draws(fit.posterior, fit.settings)
+    rows: list[list[str]] = []
+    for key, array in _walks_last(fit).data_vars.items():
+        said = words.get(str(key), "")
+        share = is_share(said, array.values.min(), array.values.max())
+        for name, values in islice(scalars(array.to_dataset()), MOST_ROWS - len(rows)):
+            before = [estimate(prior[name], share=share)] if prior else []
+            rows.append([name, estimate(values, share=share, worth=worth), *before, said])
+    blocks: list[Block] = [Table([*header, "Meaning"], rows, range(1, len(header)))]
+    if len(rows) < (total := len(fit._summary)):
+        blocks.append(Text(f"The first {len(rows)} of {total:,}; the summary has all."))
     shown, remark = _drawn(fit)
     if shown:
         caption = "Priors and posteriors. Where the two are alike, the data say little."
         blocks.append(Drawing(partial(plot_densities, shown, prior), caption + remark))
-    if walks := [fit.posterior[name] for name in _walks(fit)][:_MOST_PANELS]:
-        caption = "Each random walk at the start of its periods: the median and credible intervals."
-        blocks.insert(0, Drawing(partial(plot_through_time, walks, fit._calendar), caption))
-    return Section("Estimates", blocks)
+    return Section("Estimates", [*blocks, *_pairs(fit)])
+
+
+def _pairs(fit: Fit) -> list[Block]:
+    """The most entangled parameters. A walk is left out: its neighbours are alike by design."""
+    others = scalars(fit.posterior.drop_vars(_walks(fit)))
+    draws = dict(islice(((n, v) for n, v in others if np.ptp(v) > 0), 2 * MOST_ROWS))
+    if len(draws) < 2:
+        return []
+    stats, shape = fit.groups["sample_stats"], next(iter(draws.values())).shape
+    diverged = stats["diverging"].values > 0 if "diverging" in stats else np.zeros(shape, bool)
+    caption = (
+        "The pairs of parameters that depend most on one another. Where the draws lie along a "
+        "line, the data fix a combination of the two better than either."
+        + " Crosses mark divergent trajectories."
+        * bool(diverged.any())
+    )
+    return [
+        Drawing(partial(plot_pairs, draws, strongest_pairs(draws, _MOST_PAIRS), diverged), caption)
+    ]
 
 
 def diagnostics_section(fit: Fit, brief: Brief) -> Section:
@@ -87,41 +106,22 @@ def diagnostics_section(fit: Fit, brief: Brief) -> Section:
     return Section("Diagnostics", blocks)
 
 
-def _described(value: Any) -> str:
-    if isinstance(value, Schedule):
-        return "varies in time"
-    if isinstance(getattr(value, "function", None), Switch):
-        return "switched by the state"
-    if not hasattr(value, "shape"):
-        return "derived"
-    flat = np.ravel(value)
-    if flat.size > 6:
-        return f"{flat.size:,} values, {number(flat.min())} to {number(flat.max())}"
-    return ", ".join(f"{each:,.10g}" for each in flat)
-
-
 def assumptions_section(fit: Fit, brief: Brief) -> Section:
-    """The model, its priors and its fixed values, each with its reason."""
+    """The reasons that a study gives for its priors and its fixed values."""
     blocks: list[Block] = []
     if brief.priors:
         blocks.append(Table(["Fitted", "Prior", "Why"], [[n, *v] for n, v in brief.priors.items()]))
     if fit._model is not None:
         model, fitted = fit.model, {t.name for t in fit._targets.values() if not t.initial}
         fixed = {name: v for name, v in model.parameters.items() if name not in fitted}
+        fixed = {name: v for name, v in fixed.items() if brief.reasons.get(name)}
         given = [n for n in model.compartments if f"initial.{n}" in brief.reasons]
         fixed |= {f"initial.{name}": fit.bind().initial[name] for name in given}
-        header, rows = ["Fixed", "Value", "Why"], []
-        for name, value in list(fixed.items())[:MOST_ROWS]:
-            axes = " and ".join(dict.fromkeys(model.parameter_axes.get(name, ())))
-            rows.append(
-                [name + f", by {axes}" * bool(axes), _described(value), brief.reasons.get(name, "")]
-            )
-            rows[-1] += [model.descriptions.get(name.removeprefix("initial."), "")] * bool(
-                model.descriptions
-            )
-        header += ["Meaning"] * bool(model.descriptions)
-        blocks += [Table(header, rows, (1,))] if rows else []
-        blocks.insert(0, Drawing(model.plot, "The model's compartments and flows."))
+        rows = [
+            [name, fixed_value(value, model.descriptions.get(name, "")), brief.reasons[name]]
+            for name, value in list(fixed.items())[:MOST_ROWS]
+        ]
+        blocks += [Table(["Fixed", "Value", "Why"], rows, (1,))] if rows else []
     return Section("Assumptions", blocks)
 
 

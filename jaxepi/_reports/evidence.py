@@ -1,14 +1,21 @@
-"""The sections on how well the model follows the data, and forecasts them."""
+"""The sections on how well the model follows the data."""
 
-import numpy as np
-
+from jaxepi._base.errors import listing
 from jaxepi._fitting.filtered_states import has_process_noise, lacks_states
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.predictive_checks import by_series
+from jaxepi._fitting.residuals import FALSE_ALARMS
 from jaxepi._fitting.scores import error_words, score_table
 from jaxepi._reports.brief import Brief
-from jaxepi._reports.parts import Block, Checks, Drawing, Section, Table, Text, moment, percent
+from jaxepi._reports.parts import Block, Checks, Section, Table, Text, percent
+from jaxepi._reports.pictures import Drawing
 
+_RESIDUALS = (
+    "Each observation is ranked among what its error model expects, given the earlier data. If the "
+    "model is right, the residuals are independent and standard normal, for counts too. Together, "
+    f"the checks warn of a right model {FALSE_ALARMS:.0%} of the time at most. A short series can "
+    "pass them with a poor model."
+)
 _ERROR = (
     "The error is the root mean square of fit / observed − 1, leaving out observations of zero. "
     "Small counts make it large, however good the fit. "
@@ -49,38 +56,16 @@ def fit_section(fit: Fit, brief: Brief) -> Section:
     return Section("Fit to the data", blocks, [f"The root-mean-square errors are: {errors}."])
 
 
-def holdout_section(fit: Fit, brief: Brief) -> Section | None:
-    """The refit to the earlier data, beside carrying the last value forward."""
-    if (held := brief.holdout) is None:
-        return None
-    scores, cut = held.table(), moment(fit._calendar, held.after)
-    rows = [
-        [
-            *(name, f"{s.points:,.0f}", percent(s.error), percent(s.baseline_error)),
-            *(percent(s.coverage_50, 0), percent(s.coverage_95, 0)),
-        ]
-        for name, s in scores.iterrows()
-    ]
-    header = ["Series", "Held out", "Error of the forecast", "Error of carrying forward"]
-    header += ["Inside the 50% interval", "Inside the 95% interval"]
-    better = int((scores["error"] < scores["baseline_error"]).sum())
-    worse = ", ".join(map(str, scores.index[scores["error"] > scores["baseline_error"]]))
-    headline = (
-        f"Refitted to the data up to {cut}, the model forecast the rest better than carrying the "
-        f"last value forward for {better} of {len(scores)} series"
-        + (f"; it did worse for {worse}." if worse else ".")
-    )
-    if np.isfinite(inside := (scores["coverage_95"] * scores["points"]).sum(skipna=False)):
-        headline += f" Its 95% intervals held {inside:.0f} of {scores['points'].sum():.0f} values."
-    blocks: list[Block] = [
-        Text(f"The model was fitted afresh to the data up to {cut}, and asked for the rest."),
-        Drawing(held.plot, "The held-out values against the forecast."),
-        Table(header, rows, range(1, 6)),
-    ]
-    if failed := [(False, f.text) for f in held.diagnostics.findings if not f.passed]:
-        headline += " That refit failed its own diagnostics."
-        blocks += [
-            Text("The refit failed its diagnostics, so read this with care."),
-            Checks(failed),
-        ]
-    return Section("A test of forecasting", blocks, [headline])
+def residuals_section(fit: Fit, brief: Brief) -> Section:
+    """The residuals through time, and whether they are what the error model says."""
+    found = fit.residuals()
+    blocks: list[Block] = []
+    if found._series:
+        caption = "Each observation's quantile residual. Above 0, the data lie above the fit."
+        lines = [(each.passed, each.text) for each in found.checks.findings]
+        blocks += [Drawing(found.plot, caption), Checks(lines), Text(_RESIDUALS)]
+    warnings = [each.text for each in found.checks.findings if not each.passed]
+    blocks += map(Text, found._remarks())
+    if found.unchecked:
+        warnings.append(f"The residuals of {listing(found.unchecked, 5)} could not be checked.")
+    return Section("Residuals", blocks, warnings=warnings)

@@ -5,24 +5,25 @@ from functools import partial
 
 import numpy as np
 
+from jaxepi._base.digits import is_share
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.projections import Projection, project
+from jaxepi._fitting.summary import independent_draws
 from jaxepi._plots.forecast import plot_projections
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
     MOST_ROWS,
     Block,
     Checks,
-    Drawing,
     Section,
     Table,
     Text,
     estimate,
     moment,
-    percent,
 )
+from jaxepi._reports.pictures import Drawing
 
 
 def forecast_section(fit: Fit, brief: Brief) -> Section | None:
@@ -51,19 +52,24 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
     end = max(each.last_seen for each in listed)
     # Totals begin early enough to take in the whole of every scenario's effect.
     since = min([end, *(fit.settings["start"] if each is None else each for each in changes)])
-    rows = []
+    rows, write = [], partial(estimate, worth=independent_draws(fit.posterior, fit.settings))
     for each in listed:
         for words, outcomes in _measures(fit, each, since):
+            share = is_share(
+                each.description, np.min([*outcomes.values()]), np.max([*outcomes.values()])
+            )
             for name, draws in outcomes.items():
-                first = name == BASELINE
-                change = [] if not brief.scenarios else ["" if first else _change(draws, outcomes)]
-                rows.append([words * first, *[name] * bool(change), estimate(draws), *change])
+                first, value = name == BASELINE, write(draws, share=share)
+                change = "" if first else write(_change(draws, outcomes), share=True)
+                rows.append(
+                    [words * first, name, value, change] if brief.scenarios else [words, value]
+                )
     header = ["Quantity", "Median (95% interval)"]
     if brief.scenarios:
         header = [header[0], "Scenario", header[1], "Change from the baseline"]
     blocks.append(Table(header, rows[:MOST_ROWS], (2, 3) if brief.scenarios else (1,)))
     if brief.scenarios:
-        blocks.append(Text("Each change compares a draw with itself under the baseline."))
+        blocks.append(Text("Each change is relative: a draw against itself under the baseline."))
     return Section("Forecast and scenarios" if brief.scenarios else "Forecast", blocks)
 
 
@@ -83,6 +89,7 @@ def _measures(fit: Fit, each: Projection, since: float) -> Iterator[tuple[str, d
         yield f"{each.title}, in all from {opens} to {end}", totals
 
 
-def _change(draws: np.ndarray, outcomes: dict[str, np.ndarray]) -> str:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return estimate(draws / outcomes[BASELINE] - 1, percent)
+def _change(draws: np.ndarray, outcomes: dict[str, np.ndarray]) -> np.ndarray:
+    """As a share of the baseline; NaN throughout if that is ever 0."""
+    baseline = outcomes[BASELINE]
+    return draws / baseline - 1 if baseline.all() else np.full_like(draws, np.nan)

@@ -11,20 +11,25 @@ from jaxepi._base.errors import InputError, SimulationError
 from jaxepi._base.files import require_free, write_file
 from jaxepi._base.runtime import cores
 from jaxepi._declaration.calendar import as_times
+from jaxepi._fitting.backtest import Backtest
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.holdout import Holdout
 from jaxepi._numerics.types import Time
 from jaxepi._reports.brief import Brief
-from jaxepi._reports.drivers import identifiability_section, transmission_section
+from jaxepi._reports.drivers import identifiability_section, rt_section, transmission_section
 from jaxepi._reports.estimates import (
     assumptions_section,
     diagnostics_section,
     estimates_section,
     provenance_section,
+    walks_section,
 )
-from jaxepi._reports.evidence import fit_section, holdout_section
+from jaxepi._reports.evidence import fit_section, residuals_section
 from jaxepi._reports.forecast import forecast_section
-from jaxepi._reports.parts import Checks, Drawing, Section, Text
+from jaxepi._reports.model import model_section
+from jaxepi._reports.parts import Checks, Section, Text
+from jaxepi._reports.pictures import Drawing
+from jaxepi._reports.skill import backtest_section, holdout_section
 
 
 def _limits_section(fit: Fit, brief: Brief) -> Section:
@@ -33,10 +38,15 @@ def _limits_section(fit: Fit, brief: Brief) -> Section:
 
 
 _SECTIONS: dict[str, Callable[[Fit, Brief], Section | None]] = {
+    "The model": model_section,
     "Fit to the data": fit_section,
+    "Residuals": residuals_section,
     "Limits": _limits_section,
     "Forecast": forecast_section,
     "A test of forecasting": holdout_section,
+    "Backtest": backtest_section,
+    "Rt over time": rt_section,
+    "Random walks": walks_section,
     "Transmission": transmission_section,
     "Estimates": estimates_section,
     "What the data can tell apart": identifiability_section,
@@ -46,23 +56,40 @@ _SECTIONS: dict[str, Callable[[Fit, Brief], Section | None]] = {
 }
 
 
+# If one of these cannot be worked out, the model has not been checked.
+_CHECKS = ("Residuals", "A test of forecasting", "Backtest")
+
+
+def _drawn(section: Section, faults: list[str]) -> Section:
+    blocks = []
+    for block in section.blocks:
+        try:
+            blocks.append(block.picture() if isinstance(block, Drawing) else block)
+        except InputError as error:
+            faults.append(f"A figure in the report's section {section.title!r} is missing. {error}")
+            blocks.append(Text(f"The figure could not be drawn. {error}"))
+    return replace(section, blocks=blocks)
+
+
 def render(fit: Fit, brief: Brief) -> tuple[str, list[str]]:
-    """The page, and a sentence for each section that could not be worked out."""
-    sections, faults = [], []
+    """The page; and its warnings, with a sentence for each part that could not be worked out."""
+    sections, faults = [], list[str]()
     with ThreadPoolExecutor(cores()) as pool:  # Several sections compile programs of their own.
         order = sorted(_SECTIONS.items(), key=lambda each: each[1] is not identifiability_section)
         built = {title: pool.submit(build, fit, brief) for title, build in order}  # slowest first
     for title in _SECTIONS:
         try:
-            if (section := built[title].result()) is not None:
-                drawn = [b.picture() if isinstance(b, Drawing) else b for b in section.blocks]
-                section = replace(section, blocks=drawn)
+            section = built[title].result()
         except (InputError, SimulationError) as error:
             # The page says so in that section's place: a long fit is not lost to it.
             faults.append(f"The report's section {title!r} could not be worked out. {error}")
-            section = Section(title, [Text(f"This could not be worked out. {error}")])
-        if section is not None and section.blocks:
-            sections.append(section)
+            unchecked = [f"The section {title!r} could not be worked out."] * (title in _CHECKS)
+            section = Section(
+                title, [Text(f"This could not be worked out. {error}")], (), unchecked
+            )
+        following = brief.sections if title == "Forecast" else ()
+        sections += [_drawn(each, faults) for each in (section, *following) if each and each.blocks]
+    warnings = [line for section in sections for line in section.warnings]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxepi._reports", "."),
         autoescape=True,
@@ -73,9 +100,10 @@ def render(fit: Fit, brief: Brief) -> tuple[str, list[str]]:
         title=brief.title or fit.settings["model"]["name"],
         description=brief.description,
         passed=fit.diagnostics.passed,
+        warned=bool(warnings),
         sections=sections,
     )
-    return page, faults
+    return page, [*(f"Warning: {line}" for line in warnings), *faults]
 
 
 def write_report(
@@ -84,15 +112,18 @@ def write_report(
     title: str | None,
     until: Time,
     holdout: Holdout | None,
+    backtest: Backtest | None,
     overwrite: bool,
 ) -> None:
     """`Fit.report`."""
     require_free(path, overwrite)
     if holdout is not None and not isinstance(holdout, Holdout):
         raise InputError(f"holdout must be a result of fit.holdout(after), not {holdout!r:.60}.")
+    if backtest is not None and not isinstance(backtest, Backtest):
+        raise InputError(f"backtest must be a result of je.backtest, not {backtest!r:.60}.")
     if until is not None:
         until = float(fit.model.calendar.convert(as_times(until, "until")))
         if not until > fit.settings["start"]:
             raise InputError(f"until must come after the start, {fit.settings['start']:g}.")
-    page, _ = render(fit, Brief(title=title or "", until=until, holdout=holdout))
+    page, _ = render(fit, Brief(title=title or "", until=until, holdout=holdout, backtest=backtest))
     write_file(path, page, overwrite=overwrite)

@@ -1,18 +1,16 @@
 """The pieces of a page, and the way that numbers are written on it."""
 
-import base64
-import io
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from matplotlib import pyplot
-from matplotlib.figure import Figure
 
+from jaxepi._base import digits
 from jaxepi._declaration.calendar import Calendar
-from jaxepi._fitting.predictive_checks import quantiles
+from jaxepi._fitting.convergence import mixing
+from jaxepi._reports.pictures import Drawing, Picture
 
 MOST_ROWS = 200
 
@@ -41,65 +39,57 @@ class Table:
     numeric: Sequence[int] = ()
 
 
-@dataclass(frozen=True)
-class Picture:
-    """An image inside the page."""
-
-    kind: ClassVar[str] = "picture"
-    data: str
-    width: int
-    caption: str
-
-
-@dataclass(frozen=True)
-class Drawing:
-    """A picture that is yet to be drawn, which only the main thread may do."""
-
-    draw: Callable[[], Figure]
-    caption: str
-
-    def picture(self) -> Picture:
-        figure, content = self.draw(), io.BytesIO()
-        figure.savefig(content, format="png", dpi=130)
-        pyplot.close(figure)
-        data = base64.b64encode(content.getvalue()).decode()
-        return Picture(data, round(100 * figure.get_figwidth()), self.caption)
-
-
 Block = Text | Checks | Table | Picture | Drawing
 
 
 @dataclass(frozen=True)
 class Section:
-    """A heading and what stands under it. `headlines` go in the summary at the top."""
+    """A heading and what stands under it.
+
+    `headlines` and `warnings` go in the summary at the top, which is green only with no warning.
+    """
 
     title: str
     blocks: Sequence[Block]
-    headlines: Sequence[str] = field(default_factory=list)
+    headlines: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+def _signed(text: str) -> str:
+    return text.replace("-", "−")
 
 
 def number(value: Any) -> str:
     """Three significant figures, without an exponent unless the number is extreme."""
-    value = float(value)
-    if not math.isfinite(value):
-        return "–"
-    if value == 0 or not 1e-4 <= abs(value) < 1e12:
-        return f"{value:.3g}".replace("-", "−")
-    rounded = float(f"{value:.3g}")
-    decimals = max(0, 2 - math.floor(math.log10(abs(rounded))))
-    return f"{rounded:,.{decimals}f}".replace("-", "−")
+    return _signed(digits.to_figures(float(value), 3)) if math.isfinite(value) else "–"
 
 
 def percent(share: float, decimals: int = 1) -> str:
     """A share as a percentage."""
-    return f"{share:.{decimals}%}".replace("-", "−") if math.isfinite(share) else "–"
+    return _signed(digits.percent(share, decimals)) if math.isfinite(share) else "–"
 
 
-def estimate(draws: np.ndarray, write: Callable[[float], str] = number) -> str:
-    """The median, with the 95% interval if there is more than one draw."""
-    draws = np.ravel(draws)
-    low, median, high = map(write, quantiles(draws, [0.025, 0.5, 0.975]))
-    return f"{median} ({low} to {high})" if draws.size > 1 else median
+def estimate(draws: np.ndarray, *, share: bool = False, worth: float = math.inf) -> str:
+    """The median and 95% interval, to the digits that their Monte Carlo error supports.
+
+    Args:
+        draws: In the order of their chains. Those that are not finite are left out.
+        share: Whether to write percentages.
+        worth: The most independent draws that these can stand for.
+    """
+    draws, sign = np.ravel(draws) * (100 if share else 1), "%" * share
+    if not (draws := draws[np.isfinite(draws)]).size:
+        return "–"
+    if draws.size == 1:
+        return _signed(digits.to_figures(float(draws[0]), 4)) + sign
+    statistics = dict(
+        zip(("2.5%", "50%", "97.5%"), np.quantile(draws, [0.025, 0.5, 0.975]), strict=True)
+    )
+    found = mixing(draws[None]) if draws.size >= 16 and np.ptp(draws) > 0 else {}
+    sizes = (min(found.get(name, draws.size), worth) for name in ("ess_bulk", "ess_tail"))
+    written = digits.supported(statistics, *sizes)
+    low, median, high = (_signed(written[name]) + sign for name in statistics)
+    return f"{median} ({low} to {high})"
 
 
 def moment(calendar: Calendar, time: float) -> str:

@@ -1,8 +1,6 @@
 """What a command gives back: tables and sentences, for a person or for a program."""
 
 import json
-import math
-import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from jaxepi._base.text import csv_text, jsonable
+from jaxepi._studies.cells import shown, shown_row
 
 _NAME_COLUMNS = ("name", "parameter", "compartment", "quantity")
 
@@ -23,7 +22,8 @@ def say(*text: str) -> None:
 class Table:
     """Rows under a header, with sentences on them and a way to draw them, each optional.
 
-    `name` is its key in JSON and the stem of its files; `facts` are further keys for JSON.
+    `name` is its key in JSON and the stem of its files; `facts` are further keys for JSON. `draws`
+    is the number of independent draws behind its statistics, which sets the digits that are shown.
     """
 
     name: str
@@ -33,6 +33,7 @@ class Table:
     notes: Sequence[str] = ()
     figure: Callable[[], Any] | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
+    draws: float | None = None
 
     def __post_init__(self) -> None:
         self.rows = [[x.item() if hasattr(x, "item") else x for x in row] for row in self.rows]
@@ -60,7 +61,10 @@ class Table:
                 rows = [[*row, said] for row, said in zip(rows, words, strict=True)]
         columns = dict.fromkeys(map(_base_name, header)) if self.name == "simulation" else ()
         legend = [f"{name}: {left[name]}" for name in columns if name in left and named is None]
-        lines = [[_shown(cell) for cell in row] for row in [header, *rows]]
+        lines = [
+            [*map(shown, header)],
+            *(shown_row(self.name, header, r, self.draws) for r in rows),
+        ]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         wordy = [any(isinstance(row[i], str) for row in rows) for i in range(len(widths))]
         aligned = (
@@ -70,8 +74,8 @@ class Table:
             ).rstrip()
             for line in lines
         )
-        title = [_shown(self.title)] if self.title else []
-        return "\n".join([*title, *(aligned if rows else ()), *map(_shown, [*legend, *self.notes])])
+        title = [shown(self.title)] if self.title else []
+        return "\n".join([*title, *(aligned if rows else ()), *map(shown, [*legend, *self.notes])])
 
     def records(self) -> list[dict[str, Any]]:
         return [dict(zip(self.header, row, strict=True)) for row in self.rows]
@@ -80,21 +84,6 @@ class Table:
 def _base_name(entry: object) -> str:
     """The model's own name in an entry such as "beta[north]" or "initial.I"."""
     return str(entry).partition("[")[0].removeprefix("initial.")
-
-
-def _shown(cell: Any) -> str:
-    if isinstance(cell, bool):
-        return "yes" if cell else "no"
-    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
-        return ""
-    if isinstance(cell, float):
-        return f"{cell:.0f}" if 1e5 <= abs(cell) < 1e15 else f"{cell:.6g}"
-    return printable(str(cell))
-
-
-def printable(text: str) -> str:
-    """Text without control characters, which a terminal would act on."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 @dataclass
@@ -117,7 +106,7 @@ class Outcome:
     descriptions: Mapping[str, str] = field(default_factory=dict)
 
     def text(self) -> str:
-        notes = ["\n".join(map(_shown, self.notes))] if self.notes else []
+        notes = ["\n".join(map(shown, self.notes))] if self.notes else []
         parts = [*(table.text(self.descriptions) for table in self.tables), self.prose, *notes]
         return "\n\n".join(filter(None, parts))
 

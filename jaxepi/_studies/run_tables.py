@@ -36,17 +36,17 @@ def ensemble_tables(study: Study, result: jaxepi.Ensemble) -> list[Table]:
     """The statistics of every scenario, their differences from the baseline, and extinction."""
     ensembles = {BASELINE: result, **result.scenarios}
     statistics = {scenario: _statistics(each) for scenario, each in ensembles.items()}
-    tables = [_long("simulation", "", study, result.times, statistics)]
+    tables = [_long("simulation", "", study, result, statistics)]
     if result.differences:
         paired = {scenario: _statistics(each) for scenario, each in result.differences.items()}
         title = "Each scenario less the baseline, run by run"
-        tables.append(_long("differences", title, study, result.times, paired))
+        tables.append(_long("differences", title, study, result, paired))
     if result.extinction is not None:
         header, keys = _keys(study, result.times, ensembles)
         chances = {name: np.asarray(each.extinction) for name, each in ensembles.items()}
         rows = ([*cells, chances[scenario][i]] for cells, scenario, i in keys)
         title = "The chance that nobody is infected"
-        tables.append(Table("extinction", title, [*header, "probability"], rows))
+        tables.append(Table("extinction", title, [*header, "probability"], rows, draws=result.runs))
     return tables
 
 
@@ -59,10 +59,10 @@ def _statistics(ensemble: jaxepi.Ensemble) -> dict[str, dict[str, np.ndarray]]:
 
 
 def _long(
-    name: str, title: str, study: Study, times: np.ndarray, statistics: Mapping[str, Any]
+    name: str, title: str, study: Study, result: jaxepi.Ensemble, statistics: Mapping[str, Any]
 ) -> Table:
     """A row for each scenario, time, name and stratum, and a column for each statistic."""
-    header, keys = _keys(study, times, statistics)
+    header, keys = _keys(study, result.times, statistics)
     cubes = {}
     for scenario, each in statistics.items():
         found = [columns(study, arrays) for arrays in each.values()]
@@ -72,7 +72,7 @@ def _long(
         for cells, scenario, i in keys
         for entry, numbers in zip(names, cubes[scenario][i].tolist(), strict=True)
     )
-    return Table(name, title, [*header, "name", *each], rows)
+    return Table(name, title, [*header, "name", *each], rows, draws=result.runs)
 
 
 def _keys(

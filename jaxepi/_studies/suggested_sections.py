@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._base.errors import InputError
-from jaxepi._studies.outcome import printable
+from jaxepi._studies.cells import printable
 from jaxepi._tables.advice import written
 from jaxepi._tables.reading import Found, read
 from jaxepi._tables.request import checked_request

@@ -2,6 +2,7 @@
 
 import html
 import re
+from dataclasses import replace
 
 import numpy as np
 import numpyro.distributions as dist
@@ -11,9 +12,11 @@ from scipy import stats
 import jaxepi as je
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._fitting.projections import project
+from jaxepi._reports import page
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
-from jaxepi._reports.parts import number
+from jaxepi._reports.parts import estimate, number
+from jaxepi._reports.skill import holdout_section
 
 LABEL = "<b>cases</b> at $5_$"
 CASES = np.array([[9, 22], [12, 18], [8, 25], [11, 19], [14, 21], [10, 16]])
@@ -22,7 +25,7 @@ HALVED = {"Halved": Scenario({"rate": lambda p: p.rate / 2}, 14.0, None, "From d
 
 @pytest.fixture(scope="module")
 def fit():
-    flows = {"case": je.Inflow("C", lambda t, x, p: p.rate)}
+    flows = {"case": je.Inflow("C", "rate")}
     model = je.Model(["C"], {"rate": [1, 1]}, {}, flows, axes={"town": ["=a", "<u>b"]})
     seen = je.Observed(
         "case", np.arange(2, 13, 2), CASES, lambda m, p: dist.Poisson(m / 4), window=2, label=LABEL
@@ -30,8 +33,12 @@ def fit():
     return je.fit(model, seen, {"rate": dist.Gamma(2, 0.1)}, seed=1)
 
 
-def test_a_refit_sees_only_the_earlier_data(fit):
-    held = fit.holdout(8)
+@pytest.fixture(scope="module")
+def held(fit):
+    return fit.holdout(8)
+
+
+def test_a_refit_sees_only_the_earlier_data(fit, held):
     (row,) = held.table().itertuples()
     exact = stats.gamma(2 + CASES[:4].sum(0), scale=1 / 2.1)
     error = np.sqrt(np.mean((exact.median() / 2 / CASES[4:] - 1) ** 2))
@@ -54,23 +61,39 @@ def test_projections_count_whole_windows_under_each_scenario(fit):
 
 def test_the_page_stands_alone_and_keeps_text_as_text(fit):
     brief = Brief(title="<script>x</script>", limits=["a < b"], until=20, scenarios=HALVED)
-    page, faults = render(fit, brief)
+    text, faults = render(fit, brief)
     assert faults == []
-    assert not re.search(r"<(script|b|i|u|link)\b", page)
+    assert not re.search(r"<(script|b|i|u|link)\b", text)
     assert all(
-        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.+?)"', page)
+        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.+?)"', text)
     )
-    words = html.unescape(page)
+    words = html.unescape(text)
     assert all(each in words for each in ("<script>x</script>", "<b>cases<", "a < b", "<u>b"))
     assert "The fit passed its diagnostics" in words
-    assert "−37.5% (−37.5% to −37.5%)" in words  # Six of the eight days from day 12 are halved.
+    assert words.index(">The model</h2>") < words.index(">Fit to the data</h2>")
+    assert "Rate of case, per unit of time" in words
+    assert 'class="summary"' in text
+    assert "−37.50% (−37.50% to −37.50%)" in words  # Six of the eight days from day 12 are halved.
+
+
+@pytest.mark.parametrize("later", [(11, 19), (0, 0)])
+def test_the_banner_warns_of_a_forecast_that_loses_to_the_last_value(fit, held, later, monkeypatch):
+    monkeypatch.setattr(page, "_SECTIONS", {"Test": holdout_section})
+    level = [
+        replace(each, observed=np.full(6, float(value)))
+        for each, value in zip(held._series, later, strict=True)
+    ]
+    text, warnings = render(fit, Brief(holdout=replace(held, _series=level)))
+    assert 'class="summary warned"' in text
+    assert "worse than carrying the last value forward" in warnings[0]
+    assert holdout_section(fit, Brief(holdout=held)).warnings == []
 
 
 def test_a_saved_fit_reports_without_its_model_and_never_overwrites(fit, tmp_path):
     fit.save(tmp_path)
     opened, path = je.load(tmp_path), tmp_path / "report.html"
     opened.report(path)
-    assert number(fit.summary()["50%"].iloc[0]) in path.read_text("utf-8")
+    assert estimate(fit.draws()["rate"][:, 0]) in path.read_text("utf-8")
     with pytest.raises(je.InputError, match="overwrite"):
         opened.report(path)
 
