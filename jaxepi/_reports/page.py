@@ -60,14 +60,21 @@ _SECTIONS: dict[str, Callable[[Fit, Brief], Section | None]] = {
 _CHECKS = ("Residuals", "A test of forecasting", "Backtest")
 
 
+def _cause(error: Exception) -> str:
+    if isinstance(error, InputError | SimulationError):
+        return str(error)
+    return f"This may be a fault in jaxepi: {type(error).__name__}: {error!s:.500}"
+
+
 def _drawn(section: Section, faults: list[str]) -> Section:
     blocks = []
     for block in section.blocks:
         try:
             blocks.append(block.picture() if isinstance(block, Drawing) else block)
-        except InputError as error:
-            faults.append(f"A figure in the report's section {section.title!r} is missing. {error}")
-            blocks.append(Text(f"The figure could not be drawn. {error}"))
+        except Exception as error:
+            cause = _cause(error)
+            faults.append(f"A figure in the report's section {section.title!r} is missing. {cause}")
+            blocks.append(Text(f"The figure could not be drawn. {cause}"))
     return replace(section, blocks=blocks)
 
 
@@ -80,12 +87,14 @@ def render(fit: Fit, brief: Brief) -> tuple[str, list[str]]:
     for title in _SECTIONS:
         try:
             section = built[title].result()
-        except (InputError, SimulationError) as error:
+        except Exception as error:
             # The page says so in that section's place: a long fit is not lost to it.
-            faults.append(f"The report's section {title!r} could not be worked out. {error}")
+            faults.append(
+                f"The report's section {title!r} could not be worked out. {_cause(error)}"
+            )
             unchecked = [f"The section {title!r} could not be worked out."] * (title in _CHECKS)
             section = Section(
-                title, [Text(f"This could not be worked out. {error}")], (), unchecked
+                title, [Text(f"This could not be worked out. {_cause(error)}")], (), unchecked
             )
         following = brief.sections if title == "Forecast" else ()
         sections += [_drawn(each, faults) for each in (section, *following) if each and each.blocks]
