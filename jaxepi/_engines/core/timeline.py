@@ -64,17 +64,21 @@ def _order(when: Array) -> Array:
     return jnp.where(before.sum(1) == index[:, None], index, 0).sum(1)
 
 
-def intervals_of(model: AbstractModel, times: Array) -> tuple[Interval, Array, Array]:
+def intervals_of(
+    model: AbstractModel, times: Array, breaks: bool = True
+) -> tuple[Interval, Array, Array]:
     """The intervals in order, the kind of stop that ends each, and the saved times before it.
 
-    Kinds count the schedules, then the impulses, and last the saved times.
+    Kinds count the schedules, then the impulses, and last the saved times. Without `breaks` the
+    schedules make no stops, and an interval has the parameters that hold at its end.
     """
     schedules = model.schedules()
-    groups = [*(jnp.asarray(s.times) for s in schedules.values()), *model.impulse_times(), times]
+    changes = [jnp.asarray(each.times) for each in schedules.values()]
+    groups = [*(each if breaks else each[:0] for each in changes), *model.impulse_times(), times]
     saving = len(groups) - 1
     when = jnp.concatenate(groups)
     kind = jnp.asarray(np.repeat(np.arange(len(groups)), [len(each) for each in groups]))
-    if saving:
+    if len(when) > len(times):
         order = _order(jax.lax.stop_gradient(when))
         when, kind = when[order], kind[order]
     # Counting the stops passed, where a search by time could not tell tied stops apart, keeps
@@ -84,8 +88,9 @@ def intervals_of(model: AbstractModel, times: Array) -> tuple[Interval, Array, A
     live = (when >= times[0]) & (passed[:, saving] < len(times))
     ends = jnp.where(live, when, jnp.where(when < times[0], times[0], times[-1]))
     starts = jnp.concatenate([times[:1], ends[:-1]])
+    counts = passed.T if breaks else [(each <= ends[:, None]).sum(1) for each in changes]
     pieces = {
-        name: jax.vmap(schedule.piece)(passed[:, index])
+        name: jax.vmap(schedule.piece)(counts[index])
         for index, (name, schedule) in enumerate(schedules.items())
     }
     final = (kind == saving) & (passed[:, saving] == len(times) - 1)
@@ -117,6 +122,8 @@ def walk(
     advance: Callable[[Carry, Interval], Carry],
     jump: Callable[[Carry, int, Interval], Carry],
     save: Callable[[Carry, Array, Interval], tuple[Carry, Any]],
+    *,
+    breaks: bool = True,
 ) -> tuple[Carry, Any]:
     """Scan from `times[0]` to `times[-1]`, and stack what is saved along a new first axis.
 
@@ -131,10 +138,12 @@ def walk(
         jump: Applies the impulse with the given index at the end of the interval.
         save: Given the index of the saved time at the end of the interval, returns the carry to
             go on with and the values to keep.
+        breaks: Whether to stop at break points. An engine that looks up each step's parameters
+            need not.
     """
-    intervals, kinds, slots = intervals_of(model, times)
+    intervals, kinds, slots = intervals_of(model, times, breaks)
     saving = len(model.schedules()) + len(model.impulses)
-    if not saving:
+    if len(kinds) == len(times):
 
         def only_saves(carry: Carry, interval: Interval) -> tuple[Carry, Any]:
             return save(advance(carry, interval), interval.number, interval)

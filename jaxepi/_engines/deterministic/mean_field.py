@@ -133,5 +133,7 @@ class MeanField(Deterministic):
 
         failure = check_state(model, start, state, BAD_INITIAL)
         carry = _Carry(jnp.zeros((), int), state, zero_counts(model, record), failure)
-        carry, values = walk(model, times, triggered(carry, start, first), advance, jump, save)
+        carry, values = walk(
+            model, times, triggered(carry, start, first), advance, jump, save, breaks=False
+        )
         return Solution(values, carry.failure)
