@@ -147,8 +147,6 @@ def _mode(mode: Mapping[str, Any]) -> str:
 
 
 def _approximation(stats: xr.Dataset, notes: Mapping[str, Any]) -> Iterator[Finding]:
-    if "log_ratio" not in stats:
-        return
     if importance := notes.get("importance"):
         worth = f"importance weights are worth {importance['effective_draws']:,.0f} draws"
         yield _finding(
@@ -157,20 +155,31 @@ def _approximation(stats: xr.Dataset, notes: Mapping[str, Any]) -> Iterator[Find
             f"The posterior is far from normal, so these intervals may be wrong: the {worth}, too "
             "few to correct them. Use NUTS.",
         )
-    ratios = stats["log_ratio"].values
-    weights = np.exp(ratios - ratios.max())
-    efficiency = weights.mean() ** 2 / np.mean(weights**2)
-    if efficiency >= EFFICIENT and ratios.size >= 100:
+    if "log_ratio" in stats:
+        ratios = stats["log_ratio"].values
+        weights = np.exp(ratios - ratios.max())
+        count, efficiency = ratios.size, weights.mean() ** 2 / np.mean(weights**2)
+    elif importance:
+        count = importance["proposals"]
+        efficiency = importance["effective_draws"] / count
+    else:
+        return
+    if efficiency >= EFFICIENT and count >= 100:
         yield Finding(
             True,
             f"The approximation is close: its importance weights are {efficiency:.0%} efficient.",
         )
-    else:
-        k = pareto_k(ratios)
+    elif (k := pareto_k(ratios) if "log_ratio" in stats else notes["pareto_k"]) is not None:
         yield _finding(
             k <= MAX_PARETO_K,
             f"The approximation is close: Pareto k is {k:.2f}, and the limit {MAX_PARETO_K}.",
             f"The approximation is poor: Pareto k is {k:.2f}, above {MAX_PARETO_K}. Use NUTS.",
+        )
+    if importance and (failed := importance.get("failed", 0)) >= MAX_DIVERGENT * count:
+        yield Finding(
+            False,
+            f"The model failed, or could not give the data, at {failed:,} of {count:,} proposals. "
+            "They were left out, which may cut off part of the posterior. Check it with NUTS.",
         )
     if notes.get("dropped_draws"):
         yield Finding(False, f"The model failed at {notes['dropped_draws']} draws, now left out.")
