@@ -58,8 +58,14 @@ def project(
     seen = {each.title: each for each in fit._series}
     last = max(float(each.times[-1]) for each in seen.values())
     until = last if until is None else until
-    wanted = [*fit._observed, *(Observed(name, [until], [0], lambda m, p: m) for name in record)]
-    wanted = [_regular(model, each, start, until) for each in wanted]
+    every = dict(zip(fit.settings["series"], fit._observed, strict=True))
+    direct = [a._with(label=n) for n, a in every.items() if a.delay is None and _is_direct(fit, n)]
+    # What is projected is the model's value, which must not go by the label of a share of it.
+    others: dict[tuple, Observed] = {}
+    for each in [*every.values(), *(Observed(n, [until], [0], lambda m, p: m) for n in record)]:
+        if _quantity(each) not in map(_quantity, direct):
+            others.setdefault(_quantity(each), each._with(label=_own_name(each)))
+    wanted = [_regular(model, each, start, until) for each in (*direct, *others.values())]
     _, data = align(model, wanted, start)
 
     def run(scenario: Scenario) -> list[np.ndarray]:
@@ -83,11 +89,21 @@ def project(
         parts = {name: list(split(frame, v[index], v[index])) for name, v in runs.items()}
         for k, part in enumerate(parts[BASELINE]):
             draws = {name: strata[k].fitted for name, strata in parts.items()}
-            observed = seen.get(part.title) if _is_direct(fit, series.label) else None
+            observed = seen.get(part.title) if index < len(direct) else None
             found.append(
                 Projection(part.title, part.times, draws, window, last, observed, part.description)
             )
     return found
+
+
+def _quantity(each: Observed) -> tuple:
+    return each.names, each.stratum, each.total
+
+
+def _own_name(each: Observed) -> str:
+    """The model's name for what a series observes."""
+    strata = [" + ".join(map(str, labels)) for _, labels in each.stratum] + ["total"] * each.total
+    return " + ".join(each.names) + f" ({', '.join(strata)})" * bool(strata)
 
 
 def _regular(model: AbstractModel, each: Observed, start: float, until: float) -> Observed:

@@ -56,7 +56,8 @@ def test_projections_count_whole_windows_under_each_scenario(fit):
     rate = totals[1].draws["Baseline"][:, -1] / 19
     np.testing.assert_allclose(second.draws["Halved"], np.outer(rate, [2] * 7 + [1] * 2))
     assert np.median(rate) == pytest.approx(np.median(fit.draws()["rate"][:, 1]), rel=0.02)
-    assert first.observed is None  # A quarter are reported, so the data are on another scale.
+    # A quarter are reported, so the data are on another scale.
+    assert (first.observed, first.title) == (None, "case [=a]")
 
 
 def test_the_page_stands_alone_and_keeps_text_as_text(fit):
