@@ -156,6 +156,14 @@ def test_a_hubverse_file_has_the_hubs_columns_and_codes(forecast, tmp_path):
         forecast.to_hubverse(reference_date="2023-12-29", unit="week")
 
 
+def test_a_hubverse_file_has_the_rows_of_the_hubs_example(fit, shared, tmp_path):
+    fit.forecast(DATES[12:16]).to_hubverse(tmp_path / "own.csv", target="wk inc flu hosp")
+    example = shared / "data/published/flusight/2023-12-02-FluSight-ensemble.csv"
+    own, hub = (pd.read_csv(path, dtype=str) for path in (tmp_path / "own.csv", example))
+    hub = hub[hub["location"].isin(PLACES)].reset_index(drop=True)
+    pd.testing.assert_frame_equal(own.assign(value=0), hub.assign(value=0))
+
+
 def test_the_baselines_carry_on_a_level_and_a_trend():
     times, later = np.arange(10.0), np.array([10.0, 13.0])
     np.testing.assert_allclose(trend(times, 3 * 2**times, later) / (3 * 2**later), 1)
