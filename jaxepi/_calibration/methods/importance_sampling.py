@@ -72,7 +72,7 @@ class Sample:
         return float(np.ptp(np.quantile(self.log_ratio[self.sound], [0.25, 0.99])))
 
     def pareto_k(self) -> float:
-        """The shape of the ratios' tail: Vehtari and others, "Pareto smoothed importance sampling"."""
+        """The ratios' tail shape: Vehtari and others, "Pareto smoothed importance sampling"."""
         ratios = np.sort(softmax(self.log_ratio))
         tail = ratios[-int(min(len(ratios) / 5, 3 * np.sqrt(len(ratios)))) - 1 :]
         excess = tail[1:] - tail[0]
