@@ -7,6 +7,7 @@ import os
 import platform
 import secrets
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ _OFF = ("0", "off", "false", "no", "none")
 _SUFFIX = ".program"
 _WORTH_KEEPING = 0.1  # Seconds of compiling.
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_thread = threading.local()
 
 
 class Cache:
@@ -31,13 +33,14 @@ class Cache:
 
     def get(self, key: str) -> bytes | None:
         """What was stored under a key, if it is there and whole."""
-        try:
-            stored = (file := self._file(key)).read_bytes()
-        except OSError:
-            return None
+        stored = b""
         with contextlib.suppress(OSError):
+            stored = (file := self._file(key)).read_bytes()
             os.utime(file)
-        return stored[32:] if stored[:32] == _checksum(key, stored[32:]) else None
+        if stored[:32] == _checksum(key, stored[32:]):
+            return stored[32:]
+        _thread.misses = misses() + 1
+        return None
 
     def put(self, key: str, content: bytes) -> None:
         """Store a program, all at once or not at all."""
@@ -58,6 +61,11 @@ class Cache:
         for status, file in sorted(files, key=lambda pair: -pair[0].st_mtime_ns):
             if (total := total + status.st_size) > LIMIT:
                 file.unlink(missing_ok=True)
+
+
+def misses() -> int:
+    """How often this thread has looked for a program and found none."""
+    return getattr(_thread, "misses", 0)
 
 
 def current() -> Cache | None:

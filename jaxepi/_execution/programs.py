@@ -81,13 +81,7 @@ class Program:
         if name and (found := stored_programs.load(name)):
             return lambda: ready.update({kind: found})
         lowered = self._shared.jitted.lower(self._leaves, *arguments())
-
-        def compile() -> None:
-            ready[kind] = lowered.compile()
-            if name:
-                stored_programs.save(name, ready[kind])
-
-        return compile
+        return lambda: ready.update({kind: stored_programs.compile_and_save(name, lowered)})
 
 
 def side_by_side(jobs: Iterable[Callable[[], None]]) -> None:

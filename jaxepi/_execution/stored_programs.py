@@ -56,11 +56,18 @@ def load(name: str) -> jax.stages.Compiled | None:
     return None
 
 
-def save(name: str, program: jax.stages.Compiled) -> None:
-    """Keep a program, unless it calls a library or Python: only lowering makes those ready."""
-    with contextlib.suppress(Exception):
-        if (store := cache.current()) and "custom-call" not in str(program.as_text()):
-            store.put(name, pickle.dumps(serialize_executable.serialize(program)))
+def compile_and_save(name: str | None, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile a program, and keep it under its name if it would run in another process.
+
+    One that calls a library or Python would not, as only lowering makes those ready. Nor would one
+    that JAX itself found on disk: XLA writes that out again without its machine code.
+    """
+    before, program = cache.misses(), lowered.compile()
+    if name and cache.misses() > before and (store := cache.current()):
+        with contextlib.suppress(Exception):
+            if "custom-call" not in str(program.as_text()):
+                store.put(name, pickle.dumps(serialize_executable.serialize(program)))
+    return program
 
 
 def _installation() -> object:

@@ -23,7 +23,7 @@ jax.monitoring.register_event_duration_secs_listener(listen)
 table = np.array([2.0])
 for scale in map(float, sys.argv[1:]):
     table[0] = scale
-    tree = Function(lambda x: table[0] * x, "x", "The function"), np.array(3.0)
+    tree = Function(lambda x: abs(table[0]) * x, "x", "The function"), np.array(3.0)
     traced = []
     Program(apply, tree).prepare(tuple)()
     print(Program(apply, tree)(), "apply" in traced)
@@ -73,8 +73,11 @@ def test_another_process_does_not_trace_again_unless_a_value_has_changed(tmp_pat
 
     def run(*scales):
         environment = clean | {"JAXEPI_CACHE": str(tmp_path), "PYTHONHASHSEED": str(len(scales))}
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         command = [sys.executable, "-W", "error", "-c", SCRIPT, *scales]
         return subprocess.check_output(command, env=environment, text=True).splitlines()
 
     assert run("2") == ["6.0 True"]
-    assert run("2", "5") == ["6.0 False", "15.0 True"]
+    # The last is traced to the code of the first, so JAX loads it and does not compile it.
+    assert run("2", "5", "-2") == ["6.0 False", "15.0 True", "6.0 True"]
+    assert run("-2")[0].startswith("6.0")
