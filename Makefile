@@ -7,7 +7,7 @@ PYTEST := pytest --numprocesses auto --maxprocesses 8 --dist loadgroup --no-load
 # The tests start many processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: fit test quick lint
+.PHONY: fit test quick lint docs
 
 # Replaces the study's earlier results, once the new ones are whole.
 fit: .venv/.installed
@@ -26,7 +26,11 @@ lint: .venv/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The manual as a site, in site/index.html. A broken link, or a page not in mkdocs.yml, is an error.
+docs: .venv/.installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint,docs]"
 	touch $@

@@ -2,10 +2,11 @@
 
 import ast
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
+
+from tests.interface import entries
 
 HERE = Path(__file__).resolve().parent
 
@@ -22,8 +23,7 @@ def arguments(text):
 
 def test_released_calls_keep_working():
     """Lines of interface.txt may gain optional arguments at the end, and never lose anything."""
-    entries = runpy.run_path(str(HERE.parent / "docs" / "api.py"))["entries"]()
-    now = {name: text for name, text, _ in entries}
+    now = {name: text for name, text, _ in entries()}
     lines = (HERE / "interface.txt").read_text().splitlines()
     released = dict(re.fullmatch(r"([\w.]+)(.*)", line).groups() for line in lines)
     assert now.keys() == released.keys()

@@ -1,13 +1,22 @@
 """The code in the README and the manual runs, and what they link to exists."""
 
+import ast
+import doctest
+import functools
+import inspect
 import re
-import runpy
+import shlex
 from pathlib import Path
 
 import pytest
+import typer.main
+
+import jaxepi as je
+from jaxepi._cli.commands import app
+from tests.interface import entries
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -31,6 +40,37 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_api_reference_matches_the_docstrings():
-    written = runpy.run_path(str(ROOT / "docs" / "api.py"))["reference"]()
-    assert (ROOT / "docs" / "api.md").read_text() == written, "Run: python docs/api.py"
+def test_the_examples_that_are_too_slow_to_run_make_calls_that_exist():
+    """These are the `>>>` lines of docstrings and pages. Each call must fit its signature."""
+    texts = [inspect.getdoc(thing) or "" for *_, thing in entries()]
+    texts += [page.read_text() for page in PAGES]
+    examples = [each for text in texts for each in doctest.DocTestParser().get_examples(text)]
+    nodes = [node for each in examples for node in ast.walk(ast.parse(each.source))]
+    calls = [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func).startswith("je.")]
+    assert len(calls) > 50
+    for call in calls:
+        if re.fullmatch(r"[\w.]+", path := ast.unparse(call.func)):
+            signature = inspect.signature(functools.reduce(getattr, path.split(".")[1:], je))
+            signature.bind(*call.args, **{each.arg: each for each in call.keywords if each.arg})
+
+
+def test_the_examples_of_commands_are_understood():
+    commands = typer.main.get_command(app).commands
+    blocks = [
+        b for p in PAGES for b in re.findall(r"^```sh\n(.*?)^```", p.read_text(), re.M | re.S)
+    ]
+    lines = re.findall(r"^(?:srun )?jaxepi (.*)", "".join(blocks).replace("\\\n", ""), re.M)
+    assert len(lines) > 10
+    for line in lines:
+        command, *arguments = shlex.split(line, comments=True)
+        assert commands[command].make_context(command, arguments).params, line
+
+
+def test_the_gallery_has_every_model():
+    text = (ROOT / "docs" / "gallery.md").read_text()
+    assert [n for n in je.models.__all__ if f"`{n}`" not in text] == ["partnership_beta"]
+
+
+def test_the_citation_and_the_changelog_have_this_version():
+    assert f"\nversion: {je.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {je.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()

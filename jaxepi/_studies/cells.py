@@ -18,7 +18,7 @@ _SHARES = {
     "sensitivity_indices": ("first_order", "first_order_error", "total", "total_error"),
 }
 _ROUGH = ("errors", "holdout", "backtest", "identifiability", "sensitivity_indices")
-_USUAL_DRAWS = {"summary": 1000.0, "forecast": 1000.0}
+_USUAL_DRAWS = {"forecast": 1000.0}
 
 
 def printable(text: str) -> str:

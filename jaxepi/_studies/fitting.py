@@ -11,6 +11,7 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.progress import Progress
 from jaxepi._fitting.holdout import check_holdout
 from jaxepi._fitting.scores import score_table
+from jaxepi._fitting.summary import independent_draws
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
 from jaxepi._studies.destination import Destination, save_figure
@@ -41,8 +42,9 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     observed = [each.observed() for each in series]
     result = jaxepi.fit(study.model, observed, priors, checkpoint=out.checkpoint / "all", **options)
     errors = score_table(result._series)
+    draws = independent_draws(result.posterior, result.settings)
     tables = [
-        frame_table(study, "summary", document.title, result.summary()),
+        replace(frame_table(study, "summary", document.title, result.summary()), draws=draws),
         frame_table(study, "errors", "Relative errors, and the share inside each interval", errors),
     ]
     notes = str(result.diagnostics).splitlines()
@@ -55,7 +57,7 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
         notes += [f"In the hold-out refit: {text}" for text in failed]
         brief = replace(brief, holdout=held)
     with Progress("Writing the report"):
-        page, faults = render(result, brief)
+        page, warnings = render(result, brief)
     with out.publishing(may_replace) as draft:
         result.save(draft)
         tables[0].write(draft)
@@ -64,7 +66,8 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
             save_figure(result.plot_searches(), draft / "searches.png")
         (draft / "report.html").write_bytes(page.encode())
     passed = result.diagnostics.passed
-    outcome = Outcome(tables, notes + faults, {"passed": passed}, passed=passed, folder=out.folder)
+    facts = {"passed": passed, "warnings": warnings}
+    outcome = Outcome(tables, notes + warnings, facts, passed=passed, folder=out.folder)
     return replace(outcome, descriptions=study.model.descriptions)
 
 

@@ -47,7 +47,9 @@ def test_only_what_is_described_as_a_share_is_one():
 
 def test_the_terminal_rounds_and_files_do_not(tmp_path):
     header = ["parameter", "mean", "sd", "ess_bulk", "r_hat"]
-    table = Table("summary", "", header, [["beta", 1.7345678, 0.0531234, 2345.678, 1.001234]])
+    table = Table(
+        "summary", "", header, [["beta", 1.7345678, 0.0531234, 2345.678, 1.001234]], draws=4000
+    )
     assert table.text({}).split()[5:] == ["beta", "1.735", "0.053", "2346", "1.001"]
     table.write(tmp_path)
     assert "1.7345678" in (tmp_path / "summary.csv").read_text()

@@ -1,4 +1,4 @@
-"""Writes api.md from the docstrings: `python docs/api.py`."""
+"""Lists the public calls. `python -m tests.interface` writes them to interface.txt."""
 
 import ast
 import inspect
@@ -18,6 +18,7 @@ RESULTS = (
         "NextGeneration",
         "Plan",
         "Profile",
+        "Residuals",
         "Sensitivities",
         "Stationary",
         "Trajectory",
@@ -45,23 +46,6 @@ def constructor(kind: type) -> str:
             return ""
         listed = inspect.signature(kind).parameters.values()
         return f"({', '.join(str(each.replace(annotation=each.empty)) for each in listed)})"
-
-
-def markdown(thing: Any) -> str:
-    """A Google-style docstring as Markdown."""
-    parts = []
-    for block in re.split(r"\n\n(?=\S)", inspect.getdoc(thing) or ""):
-        head, _, body = block.partition(":\n")
-        body = textwrap.dedent(body)
-        if head in ("Args", "Attributes", "Raises"):
-            items = [" ".join(item.split()) for item in re.split(r"\n(?=\S)", body)]
-            lines = [re.sub(r"^([^:]+):", r"- `\1`:", item) for item in items]
-            parts.append("\n".join([f"{head}:", "", *lines]))
-        elif head == "Example":
-            parts.append(f"```pycon\n{body}\n```")
-        else:
-            parts.append(f"Returns: {body}" if head == "Returns" else block)
-    return "\n\n".join(parts)
 
 
 def members(kind: type) -> list[str]:
@@ -101,20 +85,6 @@ def entries() -> list[tuple[str, str, Any]]:
     return found
 
 
-def reference() -> str:
-    """The whole page."""
-    parts = [
-        "# API reference",
-        "Everything public, from the docstrings, after `import jaxepi as je` and "
-        "`import numpyro.distributions as dist`. `python docs/api.py` writes this page.",
-    ]
-    for name, arguments, thing in entries():
-        if thing is None:
-            continue
-        level = "###" if name[0].isupper() and "." in name else "##"
-        parts += [f"{level} {name}", *[f"`{name}{arguments}`"] * bool(arguments), markdown(thing)]
-    return "\n\n".join(parts) + "\n"
-
-
 if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(reference())
+    lines = (f"{name}{arguments}\n" for name, arguments, _ in entries())
+    Path(__file__).with_name("interface.txt").write_text("".join(lines))
