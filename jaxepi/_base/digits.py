@@ -47,7 +47,7 @@ def to_errors(values: Sequence[float], errors: Sequence[float]) -> list[str]:
     They end at the same place where that leaves each two figures, and none has fewer than one.
     """
     own = [
-        round(math.log10(2 * error)) if 1e-10 * abs(value) < error < math.inf else None
+        round(math.log10(error)) if 1e-10 * abs(value) < error < math.inf else None
         for value, error in zip(values, errors, strict=True)
     ]
     coarsest, written = max((each for each in own if each is not None), default=None), []

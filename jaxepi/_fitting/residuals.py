@@ -202,14 +202,15 @@ def find_misses(
         if outside and special.bdtrc(outside - 1, total, 0.05) <= _EACH_CHECK / len(groups)
     ]
     if missing:
-        said = listing((f"{counts[n][0]:,} of {counts[n][1]:,} values of {n}" for n in missing), 5)
+        said = "; ".join(f"{counts[n][0]:,} of {counts[n][1]:,} for {n!r}" for n in missing[:5])
         text = (
-            f"The 95% intervals miss too often: they miss {said}, where about 5% should be missed. "
-            "The data vary more than the error model allows, or the model does not follow them. "
-            "Fit the spread of the errors; for counts, use a negative binomial."
+            "The 95% intervals miss too often. About 5% of residuals should lie beyond ±1.96, but "
+            f"these do: {said}{'; and more' * (len(missing) > 5)}. The data vary more than the "
+            "error model allows, or the model does not follow them. Fit the spread of the errors; "
+            "for counts, use a negative binomial."
         )
         yield Finding(False, text), [each.title for name in missing for each in groups[name]]
     elif groups:
         outside, total = np.sum(list(counts.values()), 0)
-        text = f"The 95% intervals miss {outside:,} of {total:,} values, which chance can explain."
+        text = f"The 95% intervals hold, with {outside:,} of {total:,} residuals beyond ±1.96."
         yield Finding(True, text), []

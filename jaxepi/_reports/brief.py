@@ -16,6 +16,7 @@ class Brief:
     Attributes:
         priors: For each fitted name, its distribution in words and the reason for it.
         reasons: Why each fixed parameter or initial value is as it is.
+        meanings: Words for names that the model does not describe.
         until: The model time to forecast to.
         record: Names to forecast beside the observed series.
         sections: The study's own, which follow the forecast.
@@ -27,6 +28,7 @@ class Brief:
     credit: Sequence[str] = ()
     priors: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     reasons: Mapping[str, str] = field(default_factory=dict)
+    meanings: Mapping[str, str] = field(default_factory=dict)
     until: float | None = None
     record: Sequence[str] = ()
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)

@@ -52,7 +52,7 @@ def estimates_section(fit: Fit, brief: Brief) -> Section:
     single = fit.posterior.sizes["draw"] == 1
     header = ["Parameter", "Estimate" if single else "Posterior median (95% interval)"]
     header += ["Prior median (95% interval)"] * bool(prior)
-    words, worth = meanings(fit), independent_draws(fit.posterior, fit.settings)
+    words, worth = meanings(fit, brief), independent_draws(fit.posterior, fit.settings)
     rows: list[list[str]] = []
     for key, array in _walks_last(fit).data_vars.items():
         said = words.get(str(key), "")

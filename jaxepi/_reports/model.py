@@ -19,9 +19,9 @@ from jaxepi._reports.pictures import Drawing
 from jaxepi._results.labelled import description_of
 
 
-def meanings(fit: Fit) -> dict[str, str]:
+def meanings(fit: Fit, brief: Brief) -> dict[str, str]:
     """Words for each name: the model's own, or else words for the part that it plays."""
-    found = dict(_roles(fit))
+    found = dict(_roles(fit)) | dict(brief.meanings)
     if fit._model is not None:
         found |= dict(_rates(fit.model)) | dict(fit.model.descriptions)
     own = {str(name): description_of(each) for name, each in fit.posterior.data_vars.items()}
@@ -87,7 +87,7 @@ def fixed_value(value: Any, words: str = "") -> str:
 
 def model_section(fit: Fit, brief: Brief) -> Section:
     """The diagram, then the fitted parameters and the fixed ones."""
-    words, worth = meanings(fit), independent_draws(fit.posterior, fit.settings)
+    words, worth = meanings(fit, brief), independent_draws(fit.posterior, fit.settings)
     blocks: list[Block] = []
     fitted, fixed = [], []
     for key, draws in fit.posterior.data_vars.items():
@@ -107,8 +107,11 @@ def model_section(fit: Fit, brief: Brief) -> Section:
         blocks.append(Text(f"Time is in {unit}s."))
     single = fit.posterior.sizes["draw"] == 1
     value = "Estimate" if single else "Median (95% credible interval)"
-    blocks.append(Table(["Fitted", "Meaning", value], fitted[:MOST_ROWS], (2,)))
-    blocks += [Table(["Fixed", "Meaning", "Value"], fixed[:MOST_ROWS], (2,))] * bool(fixed)
+    blocks.append(Table(["Name", "Meaning", value], fitted[:MOST_ROWS], (2,), "Fitted parameters"))
+    if fixed:
+        blocks.append(
+            Table(["Name", "Meaning", "Value"], fixed[:MOST_ROWS], (2,), "Fixed parameters")
+        )
     if bare := [row[0] for row in (*fitted, *fixed) if not row[1]]:
         blocks.append(
             Text(

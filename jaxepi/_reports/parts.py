@@ -37,6 +37,7 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     numeric: Sequence[int] = ()
+    title: str = ""
 
 
 Block = Text | Checks | Table | Picture | Drawing

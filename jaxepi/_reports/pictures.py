@@ -27,7 +27,7 @@ class Image:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure's panels, and the entries of its legend. A `wide` one scrolls on a phone."""
+    """A figure's panels, and the entries of its legend. A `wide` one shrinks only so far."""
 
     kind: ClassVar[str] = "picture"
     panels: Sequence[Image]
@@ -51,7 +51,9 @@ class Drawing:
         canvas.draw()
         pixels = np.asarray(canvas.buffer_rgba())
         if len(figure.axes) == 1 and not figure.axes[0].axison:  # a diagram
-            return Picture([_cut(pixels, figure.bbox, self.caption)], [], self.caption, True)
+            rows, columns = np.nonzero((pixels[::-1, :, :3] < 255).any(2))
+            inked = Bbox.from_extents(columns.min(), rows.min(), columns.max(), rows.max())
+            return Picture([_cut(pixels, inked.padded(6), self.caption)], [], self.caption, True)
         panels = [_cut(pixels, box, words or self.caption) for box, words in _panels(figure)]
         legend = [_cut(pixels, box, words) for box, words in _legend(figure)]
         above = _plain(figure.get_suptitle())

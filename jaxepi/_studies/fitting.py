@@ -24,6 +24,12 @@ from jaxepi._studies.scenarios import build_scenarios
 from jaxepi._studies.schema import Named, Prior
 from jaxepi._studies.study import Study
 
+_SPREADS = {
+    "NegativeBinomial": "Overdispersion of {}",
+    "Normal": "Standard deviation of the errors of {}",
+    "LogNormal": "Standard deviation of the errors of {}, on the log scale",
+}
+
 
 def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     """Check all that the study asks for, then fit it, and write the results when all are ready."""
@@ -104,10 +110,25 @@ def _brief(study: Study) -> Brief:
         credit=document.credit,
         priors={name: (_in_words(each), each.reason) for name, each in document.priors.items()},
         reasons=reasons,
+        meanings=_error_meanings(study),
         until=until,
         record=record,
         scenarios=build_scenarios(study),
     )
+
+
+def _error_meanings(study: Study) -> dict[str, str]:
+    """Words for the parameters of the series' errors."""
+    users: dict[tuple[str, str], list[str]] = {}
+    for each in study.document.observed:
+        spread = _SPREADS.get(each.family, "Spread of the errors of {}")
+        keys = {"spread": spread, "extra_spread": "Further spread of the errors of {}"}
+        for key, words in (
+            keys | {"reporting": "Reporting rate of {}", "bias": "Bias of {}"}
+        ).items():
+            if isinstance(name := getattr(each, key), str):
+                users.setdefault((name, words), []).append(str(each.label or each.name))
+    return {name: words.format(", ".join(labels)) for (name, words), labels in users.items()}
 
 
 def _in_words(prior: Prior) -> str:

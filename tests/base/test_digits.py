@@ -17,7 +17,7 @@ def test_the_last_digit_shown_is_about_as_large_as_the_monte_carlo_error(count):
     for name, text in written.items():
         unit = 10.0 ** -len(text.partition(".")[2])
         assert abs(float(text) - repeats[name][0]) <= unit / 2
-        assert 0.3 < unit / repeats[name].std() < 30
+        assert 0.2 < unit / repeats[name].std() < 30
 
 
 @pytest.mark.parametrize(

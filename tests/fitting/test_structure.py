@@ -10,7 +10,8 @@ from scipy import stats
 import jaxepi as je
 from jaxepi._calibration.priors import Priors
 from jaxepi._reports.brief import Brief
-from jaxepi._reports.estimates import assumptions_section, estimates_section
+from jaxepi._reports.estimates import estimates_section
+from jaxepi._reports.model import model_section
 
 # Both axes have two labels, so that a value along the wrong one would raise no error.
 DECLARED = {
@@ -49,7 +50,7 @@ def test_draws_have_their_own_axes_and_descriptions(fit, tmp_path):
     assert loaded.groups["observed_data"]["A"].dims == ("A_time", "age")
     assert "People waiting" in texts(loaded.plot())
     assert "Rate of onset" in str(estimates_section(loaded, Brief()).blocks[0])
-    assert "w, by form" in str(assumptions_section(loaded, Brief()).blocks[1])
+    assert "w, by form" in str(model_section(loaded, Brief()).blocks)
     with pytest.raises(je.InputError, match="stages or axes"):
         je.load(
             tmp_path,

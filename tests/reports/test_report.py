@@ -87,7 +87,15 @@ def test_the_banner_warns_of_a_forecast_that_loses_to_the_last_value(fit, held, 
     text, warnings = render(fit, Brief(holdout=replace(held, _series=level)))
     assert 'class="summary warned"' in text
     assert "worse than carrying the last value forward" in warnings[0]
-    assert holdout_section(fit, Brief(holdout=held)).warnings == []
+
+
+def test_a_forecast_that_beats_the_last_value_earns_no_warning(fit, held):
+    # The last value seen is twice the rest, which lie at the model's own level.
+    spiked = [
+        replace(each, observed=value * np.array([1.0, 1, 1, 2, 1, 1]))
+        for each, value in zip(held._series, (10, 20), strict=True)
+    ]
+    assert holdout_section(fit, Brief(holdout=replace(held, _series=spiked))).warnings == []
 
 
 def test_a_saved_fit_reports_without_its_model_and_never_overwrites(fit, tmp_path):
