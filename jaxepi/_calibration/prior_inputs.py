@@ -19,6 +19,7 @@ from jaxepi._calibration.random_walk import SETTINGS, RandomWalk, Walk
 from jaxepi._calibration.walk_settings import Changing, Fixed, Named, Setting, values_of
 from jaxepi._declaration import AbstractModel, Piecewise
 from jaxepi._declaration.alignment import shape_of
+from jaxepi._declaration.extrapolated import Extrapolated
 from jaxepi._declaration.placement import warn_if_ambiguous
 from jaxepi._declaration.schedules import Schedule, Undrawn
 from jaxepi._declaration.targets import Target, aligned_for, axes_for, read_key, shape_in_functions
@@ -109,6 +110,8 @@ def _interpret(model: AbstractModel, key: str, prior: Any) -> tuple[Any, Target]
     """A prior's distributions, spread over what they stand for, and its place in the model."""
     name, initial = read_key(model, key, "priors")
     current = None if initial else model.parameters.get(name)
+    if isinstance(current, Extrapolated) and not isinstance(prior, Schedule):
+        raise InputError(f"{key!r} is Extrapolated, so it takes no prior. Fit a factor on it.")
     schedule = prior if isinstance(prior, Schedule) else current
     schedule = model.calendar.convert(schedule) if isinstance(schedule, Schedule) else None
     if isinstance(prior, Schedule):

@@ -22,6 +22,7 @@ from jaxepi._cli.options import (
     Set,
     StudyFile,
     Subject,
+    Unit,
     argument,
     flag,
     option,
@@ -104,6 +105,7 @@ def fit(
     ] = None,
     method: FitMethod = None,
     seed: Seed = None,
+    unit: Unit = None,
     device: Device = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
@@ -117,7 +119,7 @@ def fit(
     from jaxepi._cli.subject import read_study, study_file, study_name
 
     path = study_file(study)
-    subject = read_study(path, {"fit": {"seed": seed, "method": method}})
+    subject = read_study(path, {"fit": {"seed": seed, "method": method}}, unit)
     folder = out or Path("fits", study_name(path))
     destination = Destination(folder, FIT, overwrite, resume, distributed)
     if not distributed:
@@ -137,6 +139,7 @@ def forecast(
     until: Annotated[str | None, option("The last time or date.", "TIME")] = None,
     out: Out = None,
     seed: Seed = None,
+    unit: Unit = None,
     device: Device = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -145,7 +148,9 @@ def forecast(
     from jaxepi._cli.subject import literal, read_study, saved_fit, study_file, study_name
 
     path = study_file(study)
-    subject = read_study(path, {"forecast": {"until": until and literal(until), "seed": seed}})
+    subject = read_study(
+        path, {"forecast": {"until": until and literal(until), "seed": seed}}, unit
+    )
     destination = Destination(out, FORECAST, overwrite) if out else None
     with session(json, device, subject.place) as finish:
         from jaxepi._studies.forecasting import forecast_study
@@ -165,6 +170,7 @@ def backtest(
     horizon: Annotated[float | None, option("How far ahead to forecast.", "X")] = None,
     method: FitMethod = None,
     seed: Seed = None,
+    unit: Annotated[Pairs, option("Units or groups of a [panel].", "NAME,NAME", "--unit")] = None,
     device: Device = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
@@ -176,13 +182,14 @@ def backtest(
 
     path, times = study_file(study), [literal(each) for each in listed(origins)]
     settings = {"origins": times or None, "horizon": horizon, "method": method, "seed": seed}
-    subject = read_study(path, {"backtest": settings})
+    subject = read_study(path, {"backtest": settings}, unit)
     folder = out or Path("backtests", study_name(path))
     destination = Destination(folder, BACKTEST, overwrite, resume, distributed)
     with session(json, device, subject.place, distributed) as finish:
         from jaxepi._studies.backtesting import backtest_study
+        from jaxepi._studies.opening import open_units
 
-        finish(backtest_study(subject.open(), destination, device))
+        finish(backtest_study(open_units(subject.document, subject.folder), destination, device))
 
 
 @app.command()
@@ -208,6 +215,7 @@ def simulate(
     out: Out = None,
     paths: Annotated[Path | None, option("Write every run to this netCDF file.", "FILE")] = None,
     seed: Seed = None,
+    unit: Unit = None,
     device: Device = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
@@ -223,7 +231,7 @@ def simulate(
         raise InputError("--draws needs the --fit to draw from.")
     settings = {"until": until and literal(until), "step": step, "method": method, "dt": dt}
     settings |= {"runs": runs, "draws": draws, "seed": seed, "record": listed(record) or None}
-    found = read_subject(subject, {"simulate": settings}, options, values)
+    found = read_subject(subject, {"simulate": settings}, options, values, unit)
     destination = Destination(out, SIMULATION, overwrite, resume, distributed) if out else None
     with session(json, device, found.place, distributed) as finish:
         from jaxepi._studies.simulating import simulate_study
@@ -255,6 +263,7 @@ def analyse(
     values: Set = None,
     options: Options = None,
     out: Out = None,
+    unit: Unit = None,
     device: Device = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -269,7 +278,7 @@ def analyse(
     named = listed(only) + ["sweep"] * bool(only and sweep)
     swept = sweep_of(sweep, relative)
     settings = {"only": named or None, "sweep": swept, "time": time and literal(time)}
-    found = read_subject(subject, {"analyse": settings}, options, values)
+    found = read_subject(subject, {"analyse": settings}, options, values, unit)
     destination = Destination(out, ANALYSIS, overwrite) if out else None
     with session(json, device, found.place) as finish:
         from jaxepi._studies.analysing import analyse_study

@@ -39,3 +39,4 @@ Set = Annotated[
     option("A parameter or an initial value; repeatable.", "NAME=VALUE", "--set"),
 ]
 Options = Annotated[Pairs, option("An option of the model; repeatable.", "NAME=VALUE", "--option")]
+Unit = Annotated[Pairs, option("One unit of a study's [panel].", "NAME", "--unit")]

@@ -126,13 +126,18 @@ def study_file(path: Path) -> Path:
     return path / "study.toml" if path.is_dir() else path
 
 
-def read_study(path: Path, settings: Settings) -> Subject:
+def read_study(path: Path, settings: Settings, units: list[str] | None = None) -> Subject:
     """A study file, with the settings that are not None in place of its own."""
-    return Subject(_overridden(read_toml(path), str(path), settings), path.parent, str(path))
+    document = _overridden(read_toml(path), str(path), settings)
+    return Subject(_of_units(document, units), path.parent, str(path))
 
 
 def read_subject(
-    name: str, settings: Settings, options: list[str] | None, values: list[str] | None
+    name: str,
+    settings: Settings,
+    options: list[str] | None,
+    values: list[str] | None,
+    units: list[str] | None = None,
 ) -> Subject:
     """A study file; or, for a model's name, the study that names only that model."""
     path = study_file(Path(name))
@@ -140,8 +145,19 @@ def read_subject(
     settings = {**settings, "model": {"options": chosen or None}}
     in_file = ".py:" in name.lower() or name.lower().endswith((".py", *SBML))
     if not in_file and (path.exists() or not name.replace("-", "_").isidentifier()):
-        return replace(read_study(path, settings), values=changes)
-    return Subject(_overridden({"model": name}, "", settings), Path(), "", changes)
+        return replace(read_study(path, settings, units), values=changes)
+    return Subject(
+        _of_units(_overridden({"model": name}, "", settings), units), Path(), "", changes
+    )
+
+
+def _of_units(document: Document, units: list[str] | None) -> Document:
+    if not units:
+        return document
+    if document.panel is None:
+        raise InputError("--unit is for a study that has a [panel].")
+    panel = document.panel.model_copy(update={"units": listed(units)})
+    return document.model_copy(update={"panel": panel})
 
 
 def _overridden(content: dict[str, Any], place: str, settings: Settings) -> Document:

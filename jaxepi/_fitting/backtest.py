@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,23 +13,21 @@ import xarray as xr
 from jaxepi._base.checks import positive, whole
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._base.files import Place
-from jaxepi._base.progress import Progress
-from jaxepi._base.runtime import cores
 from jaxepi._calibration.methods.method import FitMethod
 from jaxepi._declaration.calendar import Calendar, Dates, as_times
 from jaxepi._engines.request import as_key
-from jaxepi._execution import cluster
-from jaxepi._execution.checkpoint import Checkpoint
-from jaxepi._execution.devices import on_device, on_this_device
+from jaxepi._execution.devices import on_device
+from jaxepi._fitting.backtest_jobs import run_all
 from jaxepi._fitting.baselines import BASELINES, baseline_draws
 from jaxepi._fitting.diagnostics import Diagnostics
 from jaxepi._fitting.forecast import Forecast, Transform
-from jaxepi._fitting.rolling_origin import RollingOrigin
+from jaxepi._fitting.rolling_origin import RollingOrigin, Settings
 from jaxepi._fitting.run import method_and_likelihood
 from jaxepi._fitting.scores import SCORES
 from jaxepi._numerics.types import Seed, Time, Times
 
 _GROUPS = ("series", "stratum", "origin", "horizon")
+_BY_UNIT = ("model", "seen", "truth")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +38,8 @@ class Backtest:
     log-linear trend of the last five values, with the spread of its own past errors.
 
     Attributes:
-        forecasts: The model's `Forecast` from each origin, under the origin as it was given.
+        forecasts: The model's `Forecast` from each origin, under the origin as it was given; with
+            several units, under (unit, origin).
         diagnostics: Those of the fit at each origin.
 
     Example:
@@ -50,7 +48,7 @@ class Backtest:
 
     forecasts: Mapping[Any, Forecast]
     diagnostics: Mapping[Any, Diagnostics]
-    _truth: Mapping[str, xr.DataArray]
+    _truth: Mapping[Any, Mapping[str, xr.DataArray]]  # By unit, or under None.
     _calendar: Calendar
     _dated: bool
 
@@ -59,20 +57,25 @@ class Backtest:
         """Whether the fit at every origin passed its diagnostics."""
         return all(each.passed for each in self.diagnostics.values())
 
+    @property
+    def _units(self) -> list[Any]:
+        return [unit for unit in self._truth if unit is not None]
+
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row for each forecaster, origin, time, series and stratum; see `Forecast.score`."""
+        """The rows of `Forecast.score`, for each forecaster, unit and origin."""
         return self.score()
 
     def score(self, *, transform: Transform | None = None) -> pd.DataFrame:
         """`scores`, after a transformation of the draws and the truth, such as `np.log1p`."""
         tables: dict[str, list[pd.DataFrame]] = {name: [] for name in ("model", *BASELINES)}
-        for own in self.forecasts.values():
+        for key, own in self.forecasts.items():
+            unit = key[0] if self._units else None
             # A stratum with no past has no baseline, and is scored for no forecaster.
             truth = {
                 label: np.where(
                     own._history[label].notnull().any("time"),
-                    own._at_times(label, self._truth[label]),
+                    own._at_times(label, self._truth[unit][label]),
                     np.nan,
                 )
                 for label in own
@@ -85,26 +88,50 @@ class Backtest:
                         for n, a in draws.items()
                     }
                 found = replace(own, _draws=draws)._scores(truth, transform)
-                listed += [found.assign(forecaster=name, origin=own.origin)] * bool(len(found))
-        table = pd.concat(
-            [each for listed in tables.values() for each in listed], ignore_index=True
-        )
+                listed.append(
+                    found.assign(forecaster=name, unit=[unit] * len(found), origin=own.origin)
+                )
+        every = [each for listed in tables.values() for each in listed]
+        table = pd.concat([each for each in every if len(each)] or every[:1], ignore_index=True)
         for name in ("origin", "time") if self._dated else ():
-            table[name] = pd.to_datetime(self._calendar.dates(table[name].to_numpy()))
-        return table[["forecaster", "origin", "time", "series", "stratum", *SCORES]]
+            table[name] = pd.to_datetime(self._calendar.dates(table[name].to_numpy(float)))
+        return table[
+            [
+                "forecaster",
+                *["unit"] * bool(self._units),
+                "origin",
+                "time",
+                "series",
+                "stratum",
+                *SCORES,
+            ]
+        ]
 
     def summary(
-        self, by: str | Sequence[str] = "series", *, transform: Transform | None = None
+        self,
+        by: str | Sequence[str] = "series",
+        *,
+        transform: Transform | None = None,
+        units: Sequence[Any] | None = None,
     ) -> pd.DataFrame:
-        """Each forecaster's mean scores, by "series", "stratum", "origin" or "horizon".
+        """Each forecaster's mean scores, by "series", "stratum", "origin", "horizon" or "unit".
 
         `mae` and `mape` are the median's mean absolute error, and that as a share of the true
-        values other than 0. `relative_wis` is `wis` over that of carrying forward.
+        values other than 0. `relative_wis` is `wis` over that of carrying forward. `units`
+        limits the means to some of them.
         """
         groups = [by] if isinstance(by, str) else list(by)
-        for name in set(groups) - set(_GROUPS):
-            raise unknown("group", name, _GROUPS, "by")
+        known = [*_GROUPS, *["unit"] * bool(self._units)]
+        for name in set(groups) - set(known):
+            raise unknown("group", name, known, "by")
         table = self.scores if transform is None else self.score(transform=transform)
+        if units is not None:
+            units = [units] if isinstance(units, str) else list(units)
+            if not (units and self._units):
+                raise InputError("units must list some of those of a backtest of several units.")
+            for unit in set(units) - set(self._units):
+                raise unknown("unit", str(unit), map(str, self._units), "units")
+            table = table[table["unit"].isin(units)]
         error, ahead = (table["median"] - table["observed"]).abs(), table["time"] - table["origin"]
         table = table.assign(
             mae=error,
@@ -125,13 +152,21 @@ class Backtest:
         """A matplotlib figure of the truth, and the model's forecasts from some of the origins."""
         from jaxepi._plots.forecast import plot_forecasts
 
-        listed = sorted(self.forecasts.values(), key=lambda each: each.origin)
-        return plot_forecasts(self._truth, listed, self._calendar, None)
+        def titled(unit: Any, series: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+            return {n if unit is None else f"{unit}: {n}": each for n, each in series.items()}
+
+        truth = {n: v for unit, own in self._truth.items() for n, v in titled(unit, own).items()}
+        ordered = sorted(self.forecasts.items(), key=lambda each: each[1].origin)
+        listed = [titled(key[0] if self._units else None, each) for key, each in ordered]
+        return plot_forecasts(truth, listed, self._calendar, None)
 
     def __repr__(self) -> str:
         failed = sum(not each.passed for each in self.diagnostics.values())
         note = f"; the fits at {failed} failed their diagnostics" if failed else ""
-        return f"Backtest of {len(self.forecasts)} origins{note}:\n{self.summary().to_string()}"
+        count = len(self.forecasts) // len(self._truth)
+        of = f"{count} origins" + f" in each of {len(self._units)} units" * bool(self._units)
+        scores = "Nothing is scored." if self.scores.empty else self.summary().to_string()
+        return f"Backtest of {of}{note}:\n{scores}"
 
 
 def backtest(
@@ -156,8 +191,12 @@ def backtest(
     """Fit afresh at each origin to what was known then, forecast, and score the forecasts.
 
     Nothing dated after an origin is used. Later observations are cut; a `Piecewise` or
-    `Interpolated` parameter keeps the last value that it had been given; and later impulses do not
-    happen. The arguments not listed here are those of `fit`.
+    `Interpolated` parameter keeps the last value that it had been given, and an `Extrapolated` one
+    goes on from it; and later impulses do not happen. The arguments not listed here are those of
+    `fit`.
+
+    For many independent units, such as countries, give any of `model`, `seen` and `truth` as a dict
+    by unit. Each unit is fitted apart, and those of one size share their compiled programs.
 
     Args:
         model: A model, or a function of the origin that gives one.
@@ -184,74 +223,72 @@ def backtest(
         >>> test.summary()
     """
     method, likelihood = method_and_likelihood(method, likelihood)
-    if truth is None and callable(seen):
-        raise InputError("seen is a function of the origin, so give truth=, to score against.")
     times = as_times(origins, "origins")
     if np.ndim(origins) != 1 or not len(origins):
         raise InputError(f"origins must list one or more times or dates, not {origins!r:.60}.")
     given = [each.item() if isinstance(each, np.number) else each for each in origins]
-    with on_device(device):
-        plan = RollingOrigin(
-            [[_at(origin, each) for each in (model, seen, priors)] for origin in given],
-            times,
-            positive(horizon, "horizon"),
-            seen if truth is None else truth,
-            start,
-            [known] if isinstance(known, str) else list(known),
-            method,
-            likelihood,
-            None if draws is None else whole(draws, "draws"),
-            as_key(seed),
-        )
-        store = Checkpoint(checkpoint, "backtest", plan.identity)
-        done = cluster.sections(cluster.broadcast(lambda: store.load(overwrite)))
-        _run(plan, done, store, progress and cluster.rank() == 0)
-        results = [plan.result(index, done[str(index)]) for index in range(len(given))]
-    forecasts, diagnostics = (
-        dict(zip(given, each, strict=True)) for each in zip(*results, strict=True)
+    settings = Settings(
+        positive(horizon, "horizon"),
+        start,
+        [known] if isinstance(known, str) else list(known),
+        method,
+        likelihood,
+        None if draws is None else whole(draws, "draws"),
+        as_key(seed),
     )
-    if failed := [origin for origin, each in diagnostics.items() if not each.passed]:
-        first = next(each.text for each in diagnostics[failed[0]].findings if not each.passed)
+    with on_device(device):
+        plans: dict[Any, RollingOrigin] = {}
+        for unit, (own, series, true) in _by_unit(model, seen, truth).items():
+            if true is None and callable(series):
+                raise InputError(
+                    "seen is a function of the origin, so give truth=, to score against."
+                )
+            known_then = [[_at(origin, each) for each in (own, series, priors)] for origin in given]
+            plans[unit] = RollingOrigin(
+                unit, known_then, times, series if true is None else true, settings
+            )
+        first, *others = plans.values()
+        if any(each.calendar != first.calendar for each in others):
+            raise InputError("Every unit's model must have the same time_unit and origin.")
+        if not any(each.has_forecasts for each in plans.values()):
+            raise InputError(
+                "There is nothing to score: no true value lies within horizon of an origin."
+            )
+        done = run_all([*plans.values()], checkpoint, overwrite, progress)
+        forecasts, diagnostics, true = {}, {}, {}
+        for (unit, plan), arrays in zip(plans.items(), done, strict=True):
+            true[unit] = {}
+            for index, origin in enumerate(given):
+                key = origin if unit is None else (unit, origin)
+                forecasts[key], diagnostics[key] = plan.result(index, arrays[index])
+                true[unit] |= plan.labelled_truth(forecasts[key], true[unit])
+    if failed := [key for key, each in diagnostics.items() if not each.passed]:
+        text = next(each.text for each in diagnostics[failed[0]].findings if not each.passed)
+        names = (f"{key[1]} for {key[0]}" if None not in plans else str(key) for key in failed)
         logging.getLogger("jaxepi").warning(
-            f"The fits at {len(failed)} of {len(given)} origins failed their diagnostics: "
-            f"{listing(map(str, failed), 5)}. At the first: {first}"
+            f"The fits at {len(failed)} of {len(forecasts)} origins failed their diagnostics: "
+            f"{listing(names, 5)}. At the first: {text}"
         )
-    having = {label: each for each in forecasts.values() for label in each}
-    true = {label: each._labelled(label, plan.truth[label]) for label, each in having.items()}
-    true = {label: each.sel(time=slice(plan.start, plan.end)) for label, each in true.items()}
-    return Backtest(forecasts, diagnostics, true, plan.calendar, isinstance(times, Dates))
+    return Backtest(forecasts, diagnostics, true, first.calendar, isinstance(times, Dates))
 
 
 def _at(origin: Any, given: Any) -> Any:
     return given(origin) if callable(given) else given
 
 
-def _run(
-    plan: RollingOrigin, done: dict[str, cluster.Arrays], store: Checkpoint, show: bool
-) -> None:
-    """Forecast from the origins that are not yet done, side by side, and save as they end."""
-    pending = [index for index in range(len(plan.origins)) if str(index) not in done]
-    # Processes share the chains of one fit, so they must take the origins in step.
-    pool = ThreadPoolExecutor(cores() if cluster.size() == 1 else 1)
-    saved = len(done)
-
-    def save() -> None:
-        nonlocal saved
-        if len(done) > saved and cluster.rank() == 0:
-            store.save(
-                {n: v for index, own in done.items() for n, v in cluster.under(index, own).items()}
+def _by_unit(*given: Any) -> dict[Any, tuple[Any, ...]]:
+    """The model, the series and the truth of each unit; or under None, if there are no units."""
+    pairs = zip(_BY_UNIT, given, strict=True)
+    divided = {name: each for name, each in pairs if isinstance(each, Mapping)}
+    if not divided:
+        return {None: given}
+    name, units = next(iter(divided.items()))
+    if not units or None in units:
+        raise InputError(f"{name} must have one or more units, and None cannot name one.")
+    for other, each in divided.items():
+        if odd := units.keys() ^ each.keys():
+            raise InputError(
+                f"{name} and {other} must have the same units, and only one has "
+                f"{listing(sorted(map(str, odd)))}."
             )
-        saved = len(done)
-
-    with Progress("Backtesting", len(plan.origins), show=show, done=len(done)) as bar:
-        try:
-            for batch in (pending[:1], pending[1:]):  # The first compiles for all.
-                jobs = {pool.submit(on_this_device(plan.forecast), index): index for index in batch}
-                for job in as_completed(jobs):
-                    done[str(jobs[job])] = job.result()
-                    bar.advance(1)
-                    if store.due:
-                        save()
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-            save()
+    return {unit: tuple(a[unit] if isinstance(a, Mapping) else a for a in given) for unit in units}

@@ -13,10 +13,12 @@ from jaxepi._base.checks import whole
 from jaxepi._base.errors import InputError, warn
 from jaxepi._base.limits import require_memory
 from jaxepi._calibration.conditioning import Conditioning
+from jaxepi._calibration.covariates import extrapolated
 from jaxepi._calibration.observation.observed import Observed
 from jaxepi._calibration.prediction import ConditionedRuns, Models, from_start, through_data
 from jaxepi._calibration.random_walk import walked_on
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.extrapolated import Extrapolated
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.targets import Target
 from jaxepi._engines.core.method import Method, Solution, Stochastic
@@ -69,22 +71,25 @@ class FittedModel:
     def until(
         self, end: float, key: PRNGKeyArray, model: AbstractModel, seen_to: float = np.inf
     ) -> "FittedModel":
-        """With each random walk carried on to `end`. A single draw takes the mean of each step.
+        """With each walk and covariate carried on to `end`. A single draw takes the mean steps.
 
         Args:
             end: The last time that is run to.
             key: For the later steps.
-            model: Stands in for the fitted one, if the fit was loaded without it.
+            model: The one that is run. It stands in for the fitted one, if that was not loaded.
             seen_to: Steps after this are drawn afresh, unless a filter's paths depend on them.
         """
-        if not has_walks(self.settings["model"]):
+        covariates = any(isinstance(each, Extrapolated) for each in model.parameters.values())
+        if not (covariates or has_walks(self.settings["model"])):
             return self
-        model = model if self.model is None else self.model
-        targets = self.targets or stored_targets(model, self.settings["model"])
+        own, random = model if self.model is None else self.model, None if self.single else key
+        targets = self.targets or stored_targets(own, self.settings["model"])
         seen_to = np.inf if "filter" in self.settings else seen_to
-        targets, values = walked_on(
-            model, targets, self.values, end, None if self.single else key, seen_to
-        )
+        targets, values = walked_on(own, targets, self.values, end, random, seen_to)
+        if covariates:
+            seen = self.groups["observed_data"].data_vars.values()
+            last = max(float(each[each.dims[0]].max()) for each in seen)
+            targets, values = extrapolated(model, targets, values, end, random, last)
         return replace(self, targets=targets, values=values)
 
     def run(

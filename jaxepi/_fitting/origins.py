@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxepi._base.errors import InputError, unknown
@@ -13,6 +14,7 @@ from jaxepi._calibration.observation.observed import Observed
 from jaxepi._calibration.observation.windows import slack
 from jaxepi._declaration import AbstractModel, Impulse, Interpolated
 from jaxepi._declaration.calendar import Calendar
+from jaxepi._declaration.extrapolated import Extrapolated
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.values import as_mapping
 from jaxepi._fitting.future_reports import Future
@@ -60,6 +62,9 @@ class Cut:
         if name in self.known or not isinstance(value, Schedule) or callable(value.times):
             return value
         later = self._later(times := self.calendar.convert(value.times))
+        rows = np.minimum(np.arange(len(later)), max((~later).sum() - 1, 0))
+        if isinstance(value, Extrapolated) and not later.all():  # It goes on from its last time.
+            return jax.tree.map(lambda each: each[rows], self.calendar.convert(value))
         value = eqx.tree_at(lambda each: each.times, value, np.where(later, self.never, times))
         if not hasattr(value.values, "shape"):
             return value
@@ -68,7 +73,6 @@ class Cut:
                 f"Parameter {name!r} has no value dated at or before the origin. Give it one, or "
                 f"say that its later values are known, with known=[{name!r}]."
             )
-        rows = np.minimum(np.arange(len(later)), max((~later).sum() - 1, 0))
         return eqx.tree_at(lambda each: each.values, value, value.values[rows])
 
     def series(self, each: Observed, resizable: bool) -> Observed:

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.errors import InputError, SimulationError, listing, unknown
 from jaxepi._calibration.conditioning import Ancestry, Conditioning, Smoothing
-from jaxepi._calibration.methods.chains import identity
+from jaxepi._calibration.covariates import extrapolated
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
 from jaxepi._calibration.observation.data import Data, align, by_own_strata
 from jaxepi._calibration.posterior import Posterior
@@ -26,7 +26,6 @@ from jaxepi._engines.core.method import Deterministic
 from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.request import as_model
-from jaxepi._execution import fingerprint
 from jaxepi._execution.cluster import Arrays
 from jaxepi._execution.programs import flatten
 from jaxepi._fitting.diagnostics import Diagnostics, Finding
@@ -48,28 +47,45 @@ class _Origin:
     data: Data
 
 
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `backtest` that hold for every unit and origin."""
+
+    horizon: float
+    start: Time
+    known: Sequence[str]
+    method: FitMethod
+    likelihood: Any
+    draws: int | None
+    key: PRNGKeyArray
+
+
 class RollingOrigin:
-    """Every origin of a backtest, checked before any is fitted.
+    """Every origin of one unit's backtest, checked before any is fitted.
 
     Args:
+        unit: Its name, or None if it is the only one.
         given: For each origin, the user's model, series and priors.
     """
 
     def __init__(
         self,
+        unit: Any,
         given: Sequence[Sequence[Any]],
         origins: Any,
-        horizon: float,
         truth: Any,
-        start: Time,
-        known: Sequence[str],
-        method: FitMethod,
-        likelihood: Any,
-        draws: int | None,
-        key: PRNGKeyArray,
+        settings: Settings,
     ) -> None:
-        self.method, self.draws, self.key = method, draws, key
-        start = as_times(start, "start")
+        self.unit, self.method, self.draws, self.key = (
+            unit,
+            settings.method,
+            settings.draws,
+            settings.key,
+        )
+        if unit is not None:
+            self.key = jax.random.fold_in(self.key, zlib.crc32(str(unit).encode()))
+        horizon, known, likelihood = settings.horizon, settings.known, settings.likelihood
+        start = as_times(settings.start, "start")
         self.calendar = calendar = as_model(given[0][0]).dated(start).calendar
         self.start, times = float(calendar.convert(start)), calendar.convert(origins)
         if not np.isfinite(times).all() or len(set(times)) < len(times) or times.min() < self.start:
@@ -87,12 +103,8 @@ class RollingOrigin:
                 planned[index] = self._plan(
                     cut, model, seen, priors, start, likelihood, times[index] + horizon
                 )
-        if not any(
-            len(each.rows) for _, futures, _ in planned.values() for each in futures.values()
-        ):
-            raise InputError(
-                "There is nothing to score: no true value lies within horizon of an origin."
-            )
+        futures = (each for _, own, _ in planned.values() for each in own.values())
+        self.has_forecasts = any(len(each.rows) for each in futures)
         like = max((data for _, _, data in planned.values()), key=lambda data: len(data.grid))
         self.origins, examples = [], {}
         for index, time in enumerate(times):
@@ -147,19 +159,8 @@ class RollingOrigin:
                 if calendar.has_dates
                 else f"{time:g}"
             )
-            raise kind(f"At the origin {shown}: {error}") from error
-
-    def identity(self) -> dict[str, str]:
-        """A checksum of each part."""
-        flat = [flatten(each.posterior) for each in self.origins]
-        # Code is slow to check, and most origins differ from the others in their numbers alone.
-        unlike = {code: each.posterior for (code, _), each in zip(flat, self.origins, strict=True)}
-        parts = [identity(self.method, posterior, self.key) for posterior in unlike.values()]
-        found: dict[str, Any] = {name: [each[name] for each in parts] for name in parts[0]}
-        found["numbers known at the origins"] = [numbers for _, numbers in flat]
-        found["origins"], found["draws"] = [each.time for each in self.origins], self.draws or 0
-        found["times forecast"] = [self.end, *(each.data for each in self.origins)]
-        return {name: fingerprint.of_values(each) for name, each in found.items()}
+            unit = "" if self.unit is None else f" for {self.unit}"
+            raise kind(f"At the origin {shown}{unit}: {error}") from error
 
     def forecast(self, index: int) -> Arrays:
         """Fit at an origin and forecast. The result holds each series' reports, and the checks."""
@@ -180,6 +181,7 @@ class RollingOrigin:
             walked = walked_on(
                 posterior.model, posterior.priors.targets, drawn, until, key, fitted_to
             )
+            walked = extrapolated(posterior.model, *walked, until, key, own.time)
             engine = LinearNoisePaths(engine) if isinstance(engine, LinearNoise) else engine
             reports, _ = draw_reports(
                 Models(posterior.model, *walked), given, Scenario(), own.data, engine, key
@@ -203,6 +205,12 @@ class RollingOrigin:
         return assemble(own.posterior.model, own.time, own.data, own.futures, reports), Diagnostics(
             findings
         )
+
+    def labelled_truth(self, forecast: Forecast, done: Collection[str]) -> dict[str, Any]:
+        """The true values of a forecast's series, but for those that are done."""
+        span = slice(self.start, self.end)
+        labels = (label for label in forecast if label not in done)
+        return {n: forecast._labelled(n, self.truth[n]).sel(time=span) for n in labels}
 
 
 def _conditioning(

@@ -41,7 +41,10 @@ ANALYSIS = Work(
     ("analysis.json", *(f"{name}.{kind}" for name in _ANALYSES for kind in ("csv", "png"))),
 )
 FORECAST = Work("forecast", ("forecast.csv", "forecast.png", "hubverse.csv"))
-BACKTEST = Work("backtest", ("scores.csv", "backtest.csv", "backtest.png"))
+_SUMMARIES = ("backtest", "by_horizon", "by_group", "by_unit")
+BACKTEST = Work(
+    "backtest", ("scores.csv", "forecasts.csv", "backtest.png", *(f"{a}.csv" for a in _SUMMARIES))
+)
 REPRODUCTION = Work("reproduction", ("comparison.csv",))
 
 

@@ -133,7 +133,12 @@ def _error_meanings(study: Study) -> dict[str, str]:
 
 def _in_words(prior: Prior) -> str:
     def shown(value: Any) -> str:
-        return _in_words(Prior.model_validate(value)) if isinstance(value, dict) else str(value)
+        if not isinstance(value, dict):
+            return str(value)
+        if "family" in value:
+            return _in_words(Prior.model_validate(value))
+        pairs = zip(value["values"], value["times"], strict=True)
+        return " and ".join(f"{shown(each)} from {time}" for each, time in pairs)
 
     arguments = ", ".join(f"{k} = {shown(v)}" for k, v in (prior.model_extra or {}).items())
     timing = f", at each of {len(prior.times)} times" if prior.times else ""

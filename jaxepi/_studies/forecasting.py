@@ -13,6 +13,7 @@ import jaxepi
 from jaxepi._base.errors import InputError
 from jaxepi._declaration.labels import stratum_labels
 from jaxepi._declaration.scenarios import BASELINE, Scenario
+from jaxepi._fitting.scores import by_column
 from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.error_context import within
 from jaxepi._studies.measurements import Measurements
@@ -35,7 +36,7 @@ def forecast_study(study: Study, fit: "jaxepi.Fit", out: Destination | None) -> 
         end = study.time(section.until)
         together: dict[tuple[float, ...], list[str]] = {}
         for series in read_measurements(study):
-            if times := tuple(_later_times(study, series, end)):
+            if times := tuple(later_times(study, series, end)):
                 together.setdefault(times, []).append(series.label)
         if not together:
             raise InputError(f"No series has a report after its last, up to {study.shown(end)}.")
@@ -47,7 +48,7 @@ def forecast_study(study: Study, fit: "jaxepi.Fit", out: Destination | None) -> 
     rows = [
         ({"scenario": name} if len(found) > 1 else {}) | row
         for name, forecast in found.items()
-        for row in _rows(study, forecast, section.quantiles)
+        for row in quantile_rows(study, forecast, section.quantiles)
     ]
     outcome = Outcome([Table.of("forecast", "Quantiles of what will be reported", rows)])
     if out is not None:
@@ -66,22 +67,24 @@ def _joined(first: "jaxepi.Forecast", second: "jaxepi.Forecast") -> "jaxepi.Fore
     return replace(first, **{n: getattr(first, n) | getattr(second, n) for n in fields})
 
 
-def _rows(
+def quantile_rows(
     study: Study, forecast: "jaxepi.Forecast", levels: list[float]
 ) -> Iterator[dict[str, Any]]:
     """A row for each series, time and stratum, with a column for each quantile."""
-    quantiles, header = forecast.quantiles(levels), [f"{100 * level:g}%" for level in levels]
+    header = [f"{100 * level:g}%" for level in levels]
     for label, draws in forecast.items():
         names = stratum_labels(label, {str(d): draws[d].values for d in draws.dims[3:]}, "named")
-        for time in draws["time"].values:
+        times = draws["time"].values
+        pooled = draws.values.reshape(math.prod(draws.shape[:2]), len(times) * len(names))
+        cuts = by_column(lambda own: np.quantile(own, levels, 0), pooled)
+        for time, row in zip(times, cuts.T.reshape(-1, len(names), len(levels)), strict=True):
             when = {"time": float(f"{time:.14g}")}
             when |= {"date": study.shown(time)} if study.dated else {}  # type: ignore[dict-item]
-            cuts = quantiles[label].sel(time=time).values.reshape(len(levels), -1).T
-            for name, numbers in zip(names, cuts, strict=True):
+            for name, numbers in zip(names, row, strict=True):
                 yield {"series": name, **when, **dict(zip(header, numbers, strict=True))}
 
 
-def _later_times(study: Study, series: Measurements, end: float) -> np.ndarray:
+def later_times(study: Study, series: Measurements, end: float) -> np.ndarray:
     """The times up to `end` at which a series goes on, at its usual spacing."""
     times = np.unique(series.times)
     if isinstance(series.window, str):

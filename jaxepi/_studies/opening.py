@@ -24,6 +24,7 @@ from jaxepi._studies.functions import (
 )
 from jaxepi._studies.model_sections import FlowSection, ImpulseSection, Stratify
 from jaxepi._studies.model_source import build_model, built_in_models, call
+from jaxepi._studies.panel import Panel
 from jaxepi._studies.parameters import fixed_value
 from jaxepi._studies.priors import inner_prior, typical_value
 from jaxepi._studies.schema import Document
@@ -38,22 +39,44 @@ _ARGUMENTS = {
 
 
 def open_study(document: Document, folder: Path) -> Study:
-    """Build a study's model. If it names a Python file, that file is run."""
+    """Build a study's model, for one unit of a panel. If it names a Python file, that is run."""
+    if document.panel is None:
+        return _opened(document, folder, None)
+    panel = Panel(document, folder)
+    return _of_unit(document, folder, panel, panel.only())
+
+
+def open_units(document: Document, folder: Path) -> dict[str | None, Study]:
+    """The study of each unit that is asked for; without a panel, the one study, under None."""
+    if document.panel is None:
+        return {None: open_study(document, folder)}
+    panel = Panel(document, folder)
+    return {unit: _of_unit(document, folder, panel, unit) for unit in panel.chosen}
+
+
+def _of_unit(document: Document, folder: Path, panel: Panel, unit: str) -> Study:
+    with within(f"For {unit}"):
+        return _opened(panel.narrowed(document, unit), folder, panel)
+
+
+def _opened(document: Document, folder: Path, panel: Panel | None) -> Study:
     section = document.model
+    among: dict[str, Any] = {"panel": panel, "_read": panel.cache} if panel else {}
     with within("model"):
         if section.compartments is None:
             marked = {key: getattr(section, key) for key in section.given("infected", "infections")}
             model = build_model(section.name, _options(document, folder) | marked, folder)
         else:  # Its flows come later, since their parameters are read against its axes and dates.
             model = Model(section.compartments, axes=section.axes)
-        study = _started(document, folder, model)
+        study = replace(_started(document, folder, model), **among)
     for number, step in enumerate(section.stratify, 1):
         with within(f"model.stratify[{number}]"):
             study = replace(study, model=_stratified(study, step))
     parameters = _parameters(study)
     medians = tuple(name for name in parameters if name in document.priors)
     if section.compartments is not None:
-        study, parameters = _started(document, folder, _declared(study, parameters)), {}
+        study = replace(_started(document, folder, _declared(study, parameters)), **among)
+        parameters = {}
     return replace(study, model=_completed(study, parameters), medians=medians)
 
 

@@ -9,6 +9,7 @@ import jaxepi
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration.alignment import aligned
 from jaxepi._declaration.schedules import Schedule
+from jaxepi._studies.error_context import within
 from jaxepi._studies.functions import condition_function, value_of
 from jaxepi._studies.sources import Fixed
 from jaxepi._studies.study import SCHEDULES, Study
@@ -26,6 +27,9 @@ def fixed_value(study: Study, fixed: Fixed, name: str | None = None) -> Any:
         return _quotient(fixed.product, fixed.divide_by)
     if fixed.kind is not None:
         schedule = _schedule(study, fixed)
+        schedule = (
+            _extrapolated(study, fixed, str(name), schedule) if fixed.extrapolate else schedule
+        )
         return jaxepi.By(fixed.by, schedule) if fixed.by and not fixed.table else schedule
     value = study.array(fixed, name)
     if fixed.reciprocal is None:
@@ -44,6 +48,22 @@ def _quotient(above: list[Any], below: list[Any]) -> Any:
         math.prod(value_of(each, p) for each in above)
         / math.prod(value_of(each, p) for each in below)
     )
+
+
+def _extrapolated(study: Study, fixed: Fixed, name: str, known: Schedule) -> Schedule:
+    section, panel = fixed.extrapolate, study.panel
+    assert section is not None
+    options = section.model_dump(exclude_none=True)
+    if section.pooling:
+        if panel is None or len({repr(each) for each in panel.peers(name)}) < len(panel.units):
+            raise InputError(
+                "pooling needs a [panel], and a table with rows for each of its units."
+            )
+        options["peers"] = []
+        for unit, peer in zip(panel.units, panel.peers(name), strict=True):
+            with within(f"For pooling, {unit}"):
+                options["peers"].append(_schedule(study, peer))
+    return jaxepi.Extrapolated(known.times, known.values, **options)
 
 
 def _schedule(study: Study, fixed: Fixed) -> Schedule:

@@ -242,6 +242,19 @@ class BacktestSection(Section):
     seed: Whole | None = None
 
 
+_Labels = Annotated[
+    list[str], BeforeValidator(lambda v: [*map(str, v if isinstance(v, list) else [v])])
+]
+
+
+class PanelSection(Section):
+    shorthand = "by"
+    by: str
+    units: _Labels = []
+    exclude: _Labels = []
+    groups: dict[str, _Labels] = {}
+
+
 class ScenarioSection(Section):
     name: str
     description: str = ""
@@ -254,6 +267,8 @@ class ScenarioSection(Section):
             raise ValueError("changes nothing: give set or scale.")
         for name in self.set.keys() & self.scale.keys():
             raise ValueError(f"both sets and scales {name!r}.")
+        for name in (name for name, each in self.set.items() if each.extrapolate):
+            raise ValueError(f"sets {name!r}, so it takes no extrapolate. Give the later values.")
 
 
 class Holdout(Section):
@@ -302,6 +317,7 @@ class Document(Section):
     limits: Texts = []
     credit: Texts = []
     model: ModelSection
+    panel: PanelSection | None = None
     parameters: dict[str, Fixed] = {}
     initial: dict[str, Start] = {}
     descriptions: dict[str, str] = {}

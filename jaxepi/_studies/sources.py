@@ -146,6 +146,17 @@ class Condition(Total):
         return names_in(self.above, self.below)
 
 
+class Extrapolation(Section):
+    """The arguments of `Extrapolated`, whose peers are a panel's units."""
+
+    scale: Number
+    damping: Number = 0
+    over: Whole = 3
+    low: Number | None = None
+    high: Number | None = None
+    pooling: Number = 0
+
+
 class Fixed(Source):
     shorthand = "value"
     kind: Kind | None = None
@@ -157,6 +168,7 @@ class Fixed(Source):
     on: Condition | None = None
     off: Condition | None = None
     switch: str | None = None
+    extrapolate: Extrapolation | None = None
     reason: str = ""
 
     @property
@@ -172,6 +184,8 @@ class Fixed(Source):
                 for key in sorted(self.model_fields_set - {*keys, "reason"}):
                     raise ValueError(f"has {found[0]}, so it takes no {key}.")
                 return self._check_derived()
+        if self.extrapolate is not None and self.kind != "interpolated":
+            raise ValueError('has extrapolate, which needs kind = "interpolated".')
         timeless = {*Tabled.model_fields, "transpose", "reciprocal", "reason"}
         timed = self.model_fields_set - timeless
         if self.values is not None:

@@ -16,6 +16,7 @@ from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.labels import stratum_labels
 from jaxepi._numerics.types import Params, Time, Times
 from jaxepi._studies.model_source import relative
+from jaxepi._studies.panel import Panel
 from jaxepi._studies.schema import Document, Series, Span
 from jaxepi._studies.sources import ReaderOptions, Source, Tabled
 
@@ -34,6 +35,7 @@ class Study:
     chosen: tuple[str, ...] = ()  # What was set from outside, named as in priors.
     medians: tuple[str, ...] = ()  # The parameters that are held at their priors' medians.
     as_of: float | None = None  # The past time at which revised data are seen, if any.
+    panel: Panel | None = None  # The units, if the study is that of one among them.
     _read: dict[str, Any] = field(default_factory=dict, repr=False)  # Each column is read once.
 
     def time(self, time: Time) -> float:
@@ -101,7 +103,7 @@ class Study:
         table, as_of = source.table, None
         if isinstance(source, Series) and (self.as_of is not None or not source.vintages):
             table, as_of = source.vintages or table, source.as_of
-        options |= {"by": vintages.with_vintages(source.by, as_of)} if as_of else {}
+        options |= {"by": vintages.with_axis(source.by, vintages.AXIS, as_of)} if as_of else {}
         path = relative(self.folder, str(table))
         key = repr((path, value, bound, options))
         if key not in self._read:

@@ -14,10 +14,10 @@ from jaxepi._tables.reading import Found
 AXIS = "(as of)"
 
 
-def with_vintages(by: Any, as_of: str) -> dict[str, Any]:
-    """The reader's `by`, with one more axis for the time of publication."""
+def with_axis(by: Any, axis: str, column: str) -> dict[str, Any]:
+    """The reader's `by`, with one more axis, such as that of the time of publication."""
     listed = [] if by is None else by if isinstance(by, list) else [by]
-    return (by if isinstance(by, dict) else {each: each for each in listed}) | {AXIS: as_of}
+    return (by if isinstance(by, dict) else {each: each for each in listed}) | {axis: column}
 
 
 def known_at(found: Found, time: float, convert: Callable[[Any], float], counted: bool) -> Found:
