@@ -17,6 +17,7 @@ from jaxepi._calibration.methods.method import FitMethod
 from jaxepi._declaration.calendar import Calendar, Dates, as_times
 from jaxepi._engines.request import as_key
 from jaxepi._execution.devices import on_device
+from jaxepi._fitting.alike_posteriors import AlikePosteriors
 from jaxepi._fitting.backtest_jobs import run_all
 from jaxepi._fitting.baselines import BASELINES, baseline_draws
 from jaxepi._fitting.diagnostics import Diagnostics
@@ -232,7 +233,7 @@ def backtest(
         start,
         [known] if isinstance(known, str) else list(known),
         method,
-        likelihood,
+        AlikePosteriors(likelihood),
         None if draws is None else whole(draws, "draws"),
         as_key(seed),
     )

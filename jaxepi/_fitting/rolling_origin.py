@@ -4,7 +4,7 @@ import contextlib
 import json
 import zlib
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.prediction import Models
 from jaxepi._calibration.predictive import at_draws, predictive_keys
 from jaxepi._calibration.random_walk import walked_on
+from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._engines.core.method import Deterministic
@@ -27,7 +28,7 @@ from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.request import as_model
 from jaxepi._execution.cluster import Arrays
-from jaxepi._execution.programs import flatten
+from jaxepi._fitting.alike_posteriors import AlikePosteriors
 from jaxepi._fitting.diagnostics import Diagnostics, Finding
 from jaxepi._fitting.fitted_model import forecast_rows
 from jaxepi._fitting.forecast import Forecast, assemble, count_failed
@@ -55,7 +56,7 @@ class Settings:
     start: Time
     known: Sequence[str]
     method: FitMethod
-    likelihood: Any
+    posteriors: AlikePosteriors
     draws: int | None
     key: PRNGKeyArray
 
@@ -84,7 +85,7 @@ class RollingOrigin:
         )
         if unit is not None:
             self.key = jax.random.fold_in(self.key, zlib.crc32(str(unit).encode()))
-        horizon, known, likelihood = settings.horizon, settings.known, settings.likelihood
+        horizon, known, self._posteriors = settings.horizon, settings.known, settings.posteriors
         start = as_times(settings.start, "start")
         self.calendar = calendar = as_model(given[0][0]).dated(start).calendar
         self.start, times = float(calendar.convert(start)), calendar.convert(origins)
@@ -100,38 +101,30 @@ class RollingOrigin:
             model, seen, priors = given[index]
             cut = Cut(times[index], self.start + 1e6 * (self.end - self.start), known, calendar)
             with self._context(times[index]):
-                planned[index] = self._plan(
-                    cut, model, seen, priors, start, likelihood, times[index] + horizon
-                )
-        futures = (each for _, own, _ in planned.values() for each in own.values())
-        self.has_forecasts = any(len(each.rows) for each in futures)
-        like = max((data for _, _, data in planned.values()), key=lambda data: len(data.grid))
-        self.origins, examples = [], {}
-        for index, time in enumerate(times):
-            posterior, futures, data = planned[index]
-            if (code := flatten(posterior)[0]) not in examples:
-                examples[code] = posterior.priors.example(posterior.model)
-            padded = data.padded(examples[code], like)
-            self.origins.append(_Origin(float(time), posterior, futures, padded))
+                planned[index] = self._plan(cut, model, seen, priors, start, times[index] + horizon)
+        like = max((own.data for own, _ in planned.values()), key=lambda data: len(data.grid))
+        self.origins = [
+            replace(own, data=own.data.padded(some, like))
+            for own, some in map(planned.__getitem__, range(len(times)))
+        ]
+        self.has_forecasts = any(len(a.rows) for own in self.origins for a in own.futures.values())
 
     def _plan(
-        self, cut: Cut, model: Any, seen: Any, priors: Any, start: Time, likelihood: Any, end: float
-    ) -> tuple[Posterior, dict[str, Future], Data]:
+        self, cut: Cut, model: Any, seen: Any, priors: Any, start: Time, end: float
+    ) -> tuple[_Origin, AbstractModel]:
         model, priors = as_model(model).dated(start), cut.priors(priors)
         if model.calendar != self.calendar:
             raise InputError("The model must have the same time_unit and origin at every origin.")
         model = cut.model(model, priors)
         seen = {n: by_own_strata(model, each) for n, each in by_label(seen, "seen").items()}
         if unseen := [label for label in seen if label not in self._resizable]:
-            some = Posterior.of(
-                model, list(seen.values()), priors, self.start, likelihood
-            ).priors.example(model)
+            some = self._posteriors.of(model, [*seen.values()], priors, self.start, None)[1]
             self._resizable |= {n: not why_fixed(some, seen[n], self.start) for n in unseen}
         seen = {label: cut.series(each, self._resizable[label]) for label, each in seen.items()}
         if all(np.isnan(each.values).all() for each in seen.values()):
             raise InputError("There are no data yet. Choose later origins.")
-        posterior = Posterior.of(
-            model, list(seen.values()), priors, self.start, likelihood, self._sized
+        posterior, some = self._posteriors.of(
+            model, [*seen.values()], priors, self.start, self._sized
         )
         self._sized = self._sized or posterior
         for label in self.truth.keys() - self._resizable.keys():
@@ -143,7 +136,8 @@ class RollingOrigin:
         }
         if not futures:
             raise InputError(f"seen has none of the series of truth, {listing(self.truth)}.")
-        return posterior, futures, align(model, [a.series for a in futures.values()], self.start)[1]
+        data = align(model, [each.series for each in futures.values()], self.start)[1]
+        return _Origin(float(cut.origin), posterior, futures, data), some
 
     @contextlib.contextmanager
     def _context(self, time: float) -> Iterator[None]:
