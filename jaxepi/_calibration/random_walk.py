@@ -36,11 +36,13 @@ SETTINGS = ("scale", "damping", "drift", "slope")
 _LINKS: dict[str, tuple[Any, Any, tuple[float, float]]] = {
     "log": (jnp.log, jnp.exp, (0, np.inf)),
     "logit": (jax.scipy.special.logit, jax.nn.sigmoid, (0, 1)),
+    "softplus": (lambda x: x + jnp.log(-jnp.expm1(-x)), jax.nn.softplus, (0, np.inf)),
     "identity": (jnp.asarray, jnp.asarray, (-np.inf, np.inf)),
 }
 _ON_HOST: dict[str, tuple[Any, Any]] = {
     "log": (np.log, np.exp),
     "logit": (special.logit, special.expit),
+    "softplus": (lambda x: x + np.log(-np.expm1(-x)), lambda x: np.logaddexp(0, x)),
     "identity": (np.asarray, np.asarray),
 }
 
@@ -56,7 +58,8 @@ class RandomWalk:
         every: The time between steps, in the model's unit.
         first: The value until the first step.
         scale: The sd of a step, on the link's scale; with damping, of the part that is new.
-        link: "log", "logit" or "identity".
+        link: "log", "logit", "identity", or "softplus", which is like the log below 1 and like
+            the identity above it.
         damping: The AR(1) coefficient of the steps. With 0 they are independent, and near 1 a
             trend persists.
         drift: The mean step in the long run, towards which damped steps return.

@@ -2,12 +2,14 @@
 
 import abc
 import copy
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._base.errors import InputError, unknown
@@ -44,6 +46,12 @@ from jaxepi._declaration.values import (
     evaluate,
 )
 from jaxepi._declaration.watch import Watched
+
+
+@functools.lru_cache(maxsize=256)
+def _outlines(*key: Any) -> list[tuple[Axes, tuple[int, ...]]]:
+    """Where an output's outline is kept, for all models that differ only in their numbers."""
+    return []
 
 
 class AbstractModel(eqx.Module):
@@ -235,8 +243,18 @@ class AbstractModel(eqx.Module):
             return self.layout.axes(name)
         if name not in self.outputs or (len(self.axes) < 2 and self.layout.own_axes is None):
             return self.axes
-        found: list[Axes] = []
-        self.abstractly(lambda t, state, p: found.append(self._output(name, t, state, p)[1]))
+        return self.outline_of(name)[0]
+
+    def outline_of(self, output: str) -> tuple[Axes, tuple[int, ...]]:
+        """The axes and the shape of an output."""
+        leaves, structure = jax.tree.flatten(self.stamped())
+        if not (found := _outlines(structure, tuple(map(np.shape, leaves)), output)):
+
+            def trace(t: Array, state: State, p: Names) -> None:
+                value, axes = self._output(output, t, state, p)
+                found.append((axes, value.shape))
+
+            self.abstractly(trace)
         return found[0]
 
     def axes_of_parameter(self, name: str) -> Axes | None:

@@ -92,13 +92,8 @@ def prepare(
 
 def recorded_shapes(model: AbstractModel, record: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
     """The shape of each recorded name, in one run at one time."""
-
-    def outputs(t: Any, state: Any, p: Any) -> dict[str, Any]:
-        return {name: model.output(name, t, state, p) for name in record if name in model.outputs}
-
     shapes = {name: shape_of(model.layout.axes(name)) for name in model.compartments}
-    if set(record) & set(model.outputs):
-        shapes |= {name: each.shape for name, each in model.abstractly(outputs).items()}
+    shapes |= {name: model.outline_of(name)[1] for name in record if name in model.outputs}
     shapes |= model.flow_shapes() if set(record) & set(model.flows) else {}
     return {name: shapes[name] for name in record}
 

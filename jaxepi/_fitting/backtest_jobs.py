@@ -26,6 +26,7 @@ def run_all(
     count, saved = len(plans[0].origins), len(done)
     total = count * len(plans)
     pending = [number for number in range(total) if str(number) not in done]
+    pending.sort(key=lambda number: number % count)  # One unit's origins may wait for each other.
     # Processes share the chains of one fit, so they must take the origins in step.
     pool = ThreadPoolExecutor(cores() if cluster.size() == 1 else 1)
 

@@ -34,7 +34,7 @@ from jaxepi._fitting.fitted_model import forecast_rows
 from jaxepi._fitting.forecast import Forecast, assemble, count_failed
 from jaxepi._fitting.future_reports import Future, draw_reports, why_fixed
 from jaxepi._fitting.origins import Cut, by_label
-from jaxepi._fitting.refit import refit
+from jaxepi._fitting.refit import FollowedModes, refit
 from jaxepi._numerics.types import PyTree, Time
 
 
@@ -107,6 +107,13 @@ class RollingOrigin:
             replace(own, data=own.data.padded(some, like))
             for own, some in map(planned.__getitem__, range(len(times)))
         ]
+        self._places, ordered = (
+            np.argsort(np.argsort(times)),
+            sorted(self.origins, key=lambda a: a.time),
+        )
+        self._modes = FollowedModes(
+            [(a.posterior, self._key(a)) for a in ordered], getattr(self.method, "steps", 1000)
+        )
         self.has_forecasts = any(len(a.rows) for own in self.origins for a in own.futures.values())
 
     def _plan(
@@ -156,12 +163,19 @@ class RollingOrigin:
             unit = "" if self.unit is None else f" for {self.unit}"
             raise kind(f"At the origin {shown}{unit}: {error}") from error
 
+    def _key(self, own: _Origin) -> PRNGKeyArray:
+        return jax.random.fold_in(self.key, zlib.crc32(np.float64(own.time).tobytes()))
+
     def forecast(self, index: int) -> Arrays:
         """Fit at an origin and forecast. The result holds each series' reports, and the checks."""
         own = self.origins[index]
-        key = jax.random.fold_in(self.key, zlib.crc32(np.float64(own.time).tobytes()))
+        key, posterior, search = self._key(own), own.posterior, None
         with self._context(own.time):
-            posterior, draws, values, checks = refit(own.posterior, self.method, key, Options())
+            if FollowedModes.suit(self.method, posterior):
+                posterior, search = self._modes[self._places[index]]
+            posterior, draws, values, checks = refit(
+                posterior, self.method, key, Options(search=search)
+            )
             chains, count = draws.positions.shape[:2]
             rows = (
                 count * np.arange(chains)[:, None] + forecast_rows(chains, count, self.draws)

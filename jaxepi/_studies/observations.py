@@ -85,7 +85,7 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
         sound = np.broadcast_to(window > 0, values.T.shape).T
         require(sound, "needs a window that is more than 0.")
     ends = times + lengths * begins
-    opens = ends - lengths * (flow or section.average)
+    opens = ends - lengths * bool(flow or section.average)
     require(
         opens >= study.start - 1e-9 * (1 + abs(study.start)),
         f"{'is counted from' if flow else 'comes'} before the model's start, "

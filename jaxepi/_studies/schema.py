@@ -92,6 +92,12 @@ def _window(given: Any) -> Any:
     return check_value(given) if isinstance(given, str | list) else check_positive(given)
 
 
+def _average(given: Any) -> Any:
+    if not isinstance(given, int):
+        raise ValueError(f"must be true, false or a number of points, not {given!r:.60}.")
+    return given
+
+
 def _delay(given: Any) -> Any:
     """Shares by lag, a parameter's name, or one or more distributions written as priors are."""
     if isinstance(given, list) and given and all(isinstance(each, dict) for each in given):
@@ -109,7 +115,7 @@ class Series(Source):
     values: list[Measured] | None = None
     window: Annotated[Any, PlainValidator(_window)] = None
     begins: bool | None = None
-    average: bool = False
+    average: Annotated[Any, PlainValidator(_average)] = False
     delay: Annotated[Any, PlainValidator(_delay)] = None
     max_delay: Positive | None = None
     weekday: Annotated[

@@ -56,8 +56,8 @@ class Laplace(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         require_gradient(self, posterior)
-        search, random = find_modes(posterior, key, self.starts, self.steps), generator(key, 1)
-        mode = search.modes[search.mixture.masses.argmax()]
+        search = options.search or find_modes(posterior, key, self.starts, self.steps)
+        mode, random = search.modes[search.mixture.masses.argmax()], generator(key, 1)
         sample = self._sample(posterior, Proposal(mode.centre, mode.factor), random)
         if not (sound := sample.sound).size:
             raise SimulationError(

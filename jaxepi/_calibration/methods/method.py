@@ -11,17 +11,23 @@ from jaxtyping import PRNGKeyArray
 from jaxepi._base.errors import InputError
 from jaxepi._base.files import Place
 from jaxepi._calibration.likelihoods.likelihood import Likelihood
+from jaxepi._calibration.methods.mode_finding import Search
 from jaxepi._calibration.posterior import Posterior
 
 
 @dataclass(frozen=True)
 class Options:
-    """How a fit runs, as opposed to what it computes. The fields are `fit`'s arguments."""
+    """How a fit runs, as opposed to what it computes. All but `search` are `fit`'s arguments.
+
+    Attributes:
+        search: The posterior's modes, if they have been found already.
+    """
 
     progress: bool = False
     checkpoint: Place | None = None
     overwrite: bool = False
     device: str | None = None
+    search: Search | None = None
 
 
 @dataclass(frozen=True)

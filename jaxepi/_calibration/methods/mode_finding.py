@@ -1,6 +1,6 @@
 """Find the posterior's modes from several starts, with the Laplace approximation at each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -18,14 +18,19 @@ from jaxepi._calibration.methods.mode_mixture import (
     estimate_masses,
     nearest_better_order,
 )
+from jaxepi._calibration.methods.warm_start import (
+    Potential,
+    covariance_root,
+    descent,
+    nearby_mode,
+    with_earlier_data,
+)
 from jaxepi._calibration.posterior import Posterior, generator, prior_positions
 from jaxepi._numerics import lbfgs
 
-# Gives minus the log posterior and its gradient, at a position or at each row of positions.
-Potential = Callable[[np.ndarray], tuple[Any, np.ndarray]]
-
 _REACH = 2.0  # The longest step, in prior sds, so as to stay in the basin.
 _NEGLIGIBLE = 15  # A mode whose log mass seems this far below the largest is left out.
+_MOST_FOLLOWED = 300  # With more free values, a Hessian for each part of the data costs too much.
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,33 @@ def host_potential(posterior: Posterior, jacobian: float = 1.0) -> Potential:
     return potential
 
 
+def followed(posterior: Posterior, point: np.ndarray, factor: np.ndarray) -> Mode | None:
+    """The mode near that of a similar posterior; None if it is not reached."""
+    found = nearby_mode(host_potential(posterior), point, factor)
+    return found and Mode(*found, converged=True)
+
+
+def _through_time(
+    posterior: Posterior, start: np.ndarray, scale: np.ndarray, jacobian: float
+) -> list[Mode]:
+    """The mode that is reached by adding the data a part at a time, if the priors have a walk.
+
+    A walk can bend to fit late data from a wrong beginning, so a search on all the data at once
+    often ends at a poor mode.
+    """
+    priors, point, factor = posterior.priors, start, np.diag(scale)
+    walks = any(each.walk is not None for each in priors.targets.values())
+    if not walks or priors.size > _MOST_FOLLOWED or np.isfinite(priors.mode).all():
+        return []
+    for earlier in with_earlier_data(posterior):
+        if not np.isfinite((potential := host_potential(earlier, jacobian))(point)[0]):
+            return []
+        point = point + factor @ descent(potential, point, factor)
+        factor = covariance_root(potential, point, factor)
+    found = nearby_mode(host_potential(posterior, jacobian), point, factor)
+    return [Mode(*found, converged=True)] if found else []
+
+
 def find_modes(
     posterior: Posterior, key: PRNGKeyArray, starts: int, steps: int = 1000, jacobian: float = 1.0
 ) -> Search:
@@ -111,7 +143,11 @@ def find_modes(
     others = nearest_better_order(points, -np.array([value for value, _ in scored]))
     begun = [(point, _REACH) for point in points[:starts]]
     begun += [(points[i], gap / 4) for i, gap in others if i >= starts][: starts - 1]
-    ends = _optimise(standard, begun, steps)
+    ends = [
+        replace(each, centre=(each.centre - centre) / scale, factor=each.factor / scale[:, None])
+        for each in _through_time(posterior, default, scale, jacobian)
+    ]
+    ends = ends if ends and starts == 1 else _optimise(standard, begun, steps, ends)
     highest = ends[0]
     if jacobian != 1 and len(ends) > 1:  # Mass lies under the density with the Jacobian.
         ends = _optimise(whole, [(end.centre, 0.05) for end in ends], steps) or ends[:1]
@@ -126,10 +162,13 @@ def find_modes(
 
 
 def _optimise(
-    potential: Potential, starts: Sequence[tuple[np.ndarray, float]], steps: int
+    potential: Potential,
+    starts: Sequence[tuple[np.ndarray, float]],
+    steps: int,
+    known: Sequence[Mode] = (),
 ) -> list[Mode]:
-    """The different ends from these starts and first steps, the highest first."""
-    ends: list[Mode] = []
+    """The different ends from these starts and first steps, and the known, the highest first."""
+    ends = list(known)
     for start, reach in starts:
         value, point = descend(potential, start, steps, reach, ends)
         # No breadth is likely to make up for lying lower than this.

@@ -66,7 +66,7 @@ class NUTS(FitMethod):
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
         require_gradient(self, posterior)
-        search = find_modes(posterior, key, self.starts)
+        search = options.search or find_modes(posterior, key, self.starts)
         program, size = Gradient(posterior), posterior.priors.size
         total = self.warmup + self.draws
         window_ends = [int(share * self.warmup) for share in _WINDOWS if share * self.warmup >= 10]

@@ -7,7 +7,6 @@ and the joint mode lies at about the mode of the scale's marginal posterior.
 
 import math
 from collections.abc import Iterable
-from itertools import islice
 
 import equinox as eqx
 import jax
@@ -16,12 +15,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._calibration.centring import Centring, Shear
 from jaxepi._calibration.hierarchy import ancestors
-from jaxepi._calibration.methods.mode_finding import Potential, find_modes, host_potential
+from jaxepi._calibration.methods.mode_finding import Mode, find_modes, followed, host_potential
+from jaxepi._calibration.methods.warm_start import covariance_root, descent, inverse_root
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.priors import Priors
 from jaxepi._execution import cluster
 from jaxepi._execution.programs import Program
-from jaxepi._numerics import lbfgs
 from jaxepi._numerics.types import PyTree
 
 _ROUNDS = 5
@@ -30,17 +29,14 @@ _MOST_FREE = 4000  # Beyond this a Hessian costs too much, and the non-centred f
 
 def reparameterised(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
     """The same posterior, in coordinates that are easier to explore. It needs a gradient."""
-    priors = posterior.priors
-    if (
-        not any(node.parents for node in priors.nodes.values())
-        or posterior.likelihood.noisy
-        or priors.size > _MOST_FREE
-    ):
+    if not _has_choice(posterior):
         return posterior
     structure: PyTree = jax.tree.structure(_chosen(posterior))
 
     def search() -> cluster.Arrays:
-        leaves = jax.tree.leaves(_chosen(_search(posterior, key)))
+        leaves = jax.tree.leaves(
+            _chosen(_search(posterior, find_modes(posterior, key, 2).highest)[0])
+        )
         return {str(index): leaf for index, leaf in enumerate(leaves)}
 
     found = cluster.broadcast(search)  # Every process must use the same coordinates.
@@ -49,27 +45,53 @@ def reparameterised(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
     )
 
 
+def reparameterised_near(
+    posterior: Posterior, other: Posterior, mode: Mode
+) -> tuple[Posterior, Mode] | None:
+    """`reparameterised`, and its mode, from a similar posterior's. None if that is of no help."""
+    own, theirs = (jax.tree.map(np.shape, _chosen(each)) for each in (posterior, other))
+    if posterior.priors.names != other.priors.names or mode.centre.size != posterior.priors.size:
+        return None
+    if choose := _has_choice(posterior):
+        if jax.tree.flatten(own) != jax.tree.flatten(theirs):
+            return None
+        posterior = eqx.tree_at(_chosen, posterior, _chosen(other))
+    found = followed(posterior, mode.centre, mode.factor)
+    if found and choose:
+        posterior, point, factor = _search(posterior, found)
+        found = followed(posterior, point, factor)
+    return found and (posterior, found)
+
+
+def _has_choice(posterior: Posterior) -> bool:
+    priors = posterior.priors
+    scaled = any(node.parents for node in priors.nodes.values())
+    return scaled and not posterior.likelihood.noisy and priors.size <= _MOST_FREE
+
+
 def _chosen(posterior: Posterior) -> PyTree:
     return posterior.priors.centrings, posterior.priors.shears, posterior.priors.mode
 
 
-def _search(posterior: Posterior, key: PRNGKeyArray) -> Posterior:
-    """Alternate between finding the mode and choosing the coordinates that suit it."""
-    mode = find_modes(posterior, key, starts=2).highest
+def _search(posterior: Posterior, mode: Mode) -> tuple[Posterior, np.ndarray, np.ndarray]:
+    """Alternate between choosing the coordinates that suit the mode and finding it again.
+
+    It also gives the last point, and a guess at a root of the covariance there.
+    """
     point, factor = np.array(mode.centre), mode.factor
     for remaining in reversed(range(_ROUNDS)):
         point, local = jax.device_get(Program(_standardised, posterior, "least")(point))
         if any((each[2] <= 0).any() for each in local.values()):  # A scale that is fixed at 0.
-            return posterior
+            return posterior, mode.centre, mode.factor
         centrings, shears, point, factor = _recentred(posterior.priors, local, point, factor)
         posterior = eqx.tree_at(_chosen, posterior, (centrings, shears, point))
         potential = host_potential(posterior)
-        moved = _descend(potential, point, factor)
+        moved = descent(potential, point, factor)
         point = point + factor @ moved
         if moved @ moved < 1 or not remaining:
             break
-        factor = _covariance_root(potential, point, factor)
-    return eqx.tree_at(lambda each: each.priors.mode, posterior, point)
+        factor = covariance_root(potential, point, factor)
+    return eqx.tree_at(lambda each: each.priors.mode, posterior, point), point, factor
 
 
 def _standardised(posterior: Posterior, position: Array) -> PyTree:
@@ -97,7 +119,7 @@ def _recentred(
         """A root of the covariance while these quantities are held."""
         free = np.setdiff1d(np.arange(len(point)), rows(names))
         root = np.zeros((len(point), len(free)))
-        root[free] = _inverse_root(hessian[np.ix_(free, free)], 1e-12)
+        root[free] = inverse_root(hessian[np.ix_(free, free)], 1e-12)
         return root
 
     def scaled(name: str, matrix: np.ndarray, power: int) -> np.ndarray:
@@ -179,36 +201,3 @@ def _stretch(centring: Centring, centre: Array, spread: Array, power: int) -> np
         return sd[..., None]
     basis = np.moveaxis(np.reshape(centring.basis, (sd.shape[1], sd.shape[1], -1)), -1, 0)
     return basis * sd[:, None] @ basis.swapaxes(1, 2)
-
-
-def _inverse_root(matrix: np.ndarray, least: float) -> np.ndarray:
-    units = np.sqrt(np.maximum(np.abs(np.diag(matrix)), least))
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(units, units))
-    return vectors / np.sqrt(np.maximum(np.abs(values), least)) / units[:, None]
-
-
-def _descend(potential: Potential, point: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """The way to the nearest mode, in units of the factor's columns."""
-
-    def at(moved: np.ndarray) -> lbfgs.Iterate:
-        value, gradient = potential(point + factor @ moved)
-        return lbfgs.Iterate(moved, value, gradient @ factor)
-
-    def step(start: lbfgs.Iterate, direction: np.ndarray) -> lbfgs.Iterate | None:
-        return lbfgs.line_search(at, start, direction, 3.0, tries=20, factor=2)
-
-    last = at(np.zeros(len(point)))
-    for moved in islice(lbfgs.descend(last, 20, step), 300):
-        last = moved or last
-        if moved is None or last.gradient @ last.gradient < 1e-4:
-            break
-    return last.x
-
-
-def _covariance_root(potential: Potential, point: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """A root of the inverse Hessian, from gradients a small part of an sd apart."""
-    reach = 0.01
-    values, gradients = potential(np.vstack([point, point + reach * factor.T]))
-    slopes = (gradients[1:] - gradients[0]) @ factor / reach
-    hessian = np.where(np.isfinite(values[1:, None]), slopes, np.eye(len(point)))
-    return factor @ _inverse_root(hessian, 1e-3)

@@ -12,7 +12,13 @@ from jaxepi._base.errors import InputError
 from jaxepi._calibration.observation.correlation import as_correlation
 from jaxepi._calibration.observation.delay import as_delay
 from jaxepi._calibration.observation.reporting import COMPLETE, ages_of, as_completeness, as_weekday
-from jaxepi._calibration.observation.windows import Window, as_window, later_windows, slack
+from jaxepi._calibration.observation.windows import (
+    Window,
+    as_average,
+    as_window,
+    later_windows,
+    slack,
+)
 from jaxepi._declaration.calendar import Calendar, as_times, numbers
 from jaxepi._declaration.labels import Labels, labels_of
 from jaxepi._declaration.names import error_context
@@ -43,7 +49,8 @@ class Observed(eqx.Module):
         label: The series' name in results; by default, `name`.
         cumulative: False says that a flow's series which never falls does count each window on its
             own, and silences the warning that it may hold running totals.
-        average: Whether a compartment or an output is averaged over the window.
+        average: Whether a compartment or an output is averaged over the window. A whole number
+            takes that many points between break points, which is quicker where the path is smooth.
         delay: From a flow's event to its report: shares by lag from 0, counted in windows; or a
             continuous distribution; or a parameter's name, or a function of `p`, that gives either.
         max_delay: The longest delay, at which its distribution is cut and scaled to a total of 1.
@@ -72,7 +79,7 @@ class Observed(eqx.Module):
     # Those of pandas or xarray values, by which a fit puts their strata in the model's order.
     labels: Labels = eqx.field(static=True)
     takes_times: bool = eqx.field(static=True)
-    average: bool = eqx.field(static=True)
+    average: bool | int = eqx.field(static=True)
     delay: Any
     max_delay: float | None = eqx.field(static=True)
     weekday: Any
@@ -94,7 +101,7 @@ class Observed(eqx.Module):
         total: bool = False,
         label: str | None = None,
         cumulative: bool | None = None,
-        average: bool = False,
+        average: bool | int = False,
         delay: Any = None,
         max_delay: float | None = None,
         weekday: Any = False,
@@ -118,7 +125,7 @@ class Observed(eqx.Module):
         self.takes_times = callable(function) and not accepts(function, 2) and accepts(function, 3)
         arguments = "mean, p, t" if self.takes_times else "mean, p"
         self.distribution = Function(distribution, arguments, f"{what}: distribution")
-        self.total, self.average = bool(total), bool(average)
+        self.total, self.average = bool(total), as_average(average)
         self.stratum = tuple(
             (axis, tuple(chosen) if isinstance(chosen, list | tuple) else (chosen,))
             for axis, chosen in as_mapping(stratum, f"{what}: stratum").items()

@@ -35,12 +35,16 @@ class SamplingPlan:
         self.times = times = calendar.convert(each.times)
         self.counted = each.names[0] in model.flows
         self._check_options()
-        self.edges = windows.edges(each.window, times, calendar, int(self.counted or each.average))
+        self.edges = windows.edges(
+            each.window, times, calendar, int(bool(self.counted or each.average))
+        )
         self.nodes = self._weights = np.zeros(0)
         lengths = times - self.edges[:, -1]
         self._check_times(model, lengths)
         if each.average:
-            self.nodes, self._weights = windows.averaging_rule(model, self.edges, start)
+            self.nodes, self._weights = windows.averaging_rule(
+                model, self.edges, start, each.average
+            )
         if delay is not None:
             # Months shorten going back, and the count is rounded so that other data share it.
             shortest = lengths.min() * (0.9 if each.window == windows.MONTH else 1)

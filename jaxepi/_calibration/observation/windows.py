@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxepi._base.checks import positive
+from jaxepi._base.checks import positive, whole
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.calendar import DAYS_IN, Calendar
@@ -21,8 +21,7 @@ Window = float | tuple[float, ...] | str
 """One length for all rows, a length for each, or `MONTH`."""
 
 # An average is taken by Gauss-Legendre quadrature, in panels of at most a week.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_PANEL_DAYS, _MOST_PANELS = 7, 16
+_POINTS, _PANEL_DAYS, _MOST_PANELS = 8, 7, 16
 
 
 def as_window(window: Any, times: Times, rows: int, what: str) -> Window:
@@ -35,6 +34,15 @@ def as_window(window: Any, times: Times, rows: int, what: str) -> Window:
     if lengths.shape != (rows,):
         raise InputError(f"{what} has shape {lengths.shape}, but there are {rows} times.")
     return tuple(positive(length, what) for length in lengths.tolist())
+
+
+def as_average(average: Any) -> bool | int:
+    """Check the `average` of an `Observed`."""
+    if isinstance(average, bool | np.bool_) or not average:
+        return bool(average)
+    if not 2 <= (points := whole(average, "average")) <= 100:
+        raise InputError(f"average must be True, or from 2 to 100 points, not {points}.")
+    return points
 
 
 def slack(times: Times) -> float:
@@ -110,7 +118,7 @@ def later_windows(
 
 
 def averaging_rule(
-    model: AbstractModel, spans: Float[np.ndarray, "time 2"], start: float
+    model: AbstractModel, spans: Float[np.ndarray, "time 2"], start: float, average: bool | int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and weights, such that those within any of the windows integrate a path over it."""
     closes, opens = spans.T
@@ -123,13 +131,14 @@ def averaging_rule(
     middle = (cuts[1:] + cuts[:-1]) / 2
     inside = np.searchsorted(np.sort(opens), middle) > np.searchsorted(np.sort(closes), middle)
     inside &= np.diff(cuts) > 1e3 * slack(spans)
-    panels = []
+    panels, (points, most) = [], (_POINTS, _MOST_PANELS) if average is True else (average, 1)
+    nodes, weights = np.polynomial.legendre.leggauss(points)
     for a, b in zip(cuts[:-1][inside], cuts[1:][inside], strict=True):
         count = math.ceil((b - a) * days_in_unit(model.calendar) / _PANEL_DAYS * (1 - 1e-9))
-        bounds = np.linspace(a, b, min(count, _MOST_PANELS) + 1)
+        bounds = np.linspace(a, b, min(count, most) + 1)
         panels.append(np.stack([bounds[:-1], np.diff(bounds)], 1))
     begin, length = np.concatenate(panels).T[..., None]
-    return (begin + length * (_NODES + 1) / 2).ravel(), (length * _WEIGHTS / 2).ravel()
+    return (begin + length * (nodes + 1) / 2).ravel(), (length * weights / 2).ravel()
 
 
 def _known_breaks(model: AbstractModel) -> np.ndarray:
