@@ -177,7 +177,8 @@ def test_scenarios_act_from_their_time_on_whatever_came_before(study):
     "path", sorted(ROOT.glob("inference/*/*.toml")), ids=lambda p: p.parent.name
 )
 def test_the_projects_studies_are_valid(path):
-    opened = read_study(path, {}).open()
+    subject = read_study(path, {})
+    opened = read_study(path, {}, subject.document.panel and ["ZAF"]).open()
     assert read_measurements(opened) and build_priors(opened)
     assert len(build_scenarios(opened)) == len(opened.document.scenarios)
 
