@@ -21,7 +21,7 @@ import jaxepi as je  # Before pypomp starts JAX, so that both get the same compi
 import jax
 import numpy as np
 import pypomp
-from measles_model import DAY, FRACTIONS, START, priors, town
+from measles_model import DAY, FRACTIONS, START, estimates, priors, town
 
 from jaxepi._calibration.methods.iterated_filtering import _perturbed_pass
 from jaxepi._calibration.posterior import Posterior, prior_positions
@@ -43,8 +43,7 @@ def on_jaxepi(model, seen, particles):
     }
 
 
-def on_pypomp(model, particles):
-    values = {name: float(value) for name, value in model.parameters.items()}
+def on_pypomp(model, values, particles):
     theta, fitted = pypomp.PompParameters(values), priors(model)
     pomp = pypomp.models.UKMeasles.pomp("London", theta, "001", clean=True)
     sds = {name: (0.2 if name in FRACTIONS else 0.02) * (name in fitted) for name in values}
@@ -64,7 +63,10 @@ def on_pypomp(model, particles):
 def main(folder, particles=2000, repeats=3):
     jax.config.update("jax_enable_compilation_cache", False)
     model, seen = town(Path(folder), "London")
-    sides = {"jaxepi": on_jaxepi(model, seen, particles), "pypomp": on_pypomp(model, particles)}
+    sides = {
+        "jaxepi": on_jaxepi(model, seen, particles),
+        "pypomp": on_pypomp(model, estimates(Path(folder), "London"), particles),
+    }
     print(f"JAX {jax.__version__:14} seconds  speed-up  compile s  log-likelihood")
     for work in ("filter", "IF2 pass"):
         seconds, values = {name: [] for name in sides}, {name: [] for name in sides}

@@ -17,30 +17,32 @@ FRACTIONS = ("S_0", "E_0", "I_0", "R_0")
 TERMS = ((7, 100), (115, 199), (252, 300), (308, 356))
 
 
-def measles(covariates, parameters):
-    """`covariates` has the columns time, pop and birthrate."""
-    known = {name: covariates[name].to_numpy() for name in ("time", "pop", "birthrate")}
+def covariate(name, t, p):
+    return jnp.interp(t, p.months, p[name])
 
-    def covariate(name, t):
-        return jnp.interp(t, known["time"], known[name])
 
-    def force(t, x, p):
-        t -= DAY / 2  # The paper reads rates at the start of a step, and jaxepi in its middle.
-        day = jnp.round(t % 1 / DAY, 6)
-        in_term = sum((first <= day) & (day <= last) for first, last in TERMS)
-        season = jnp.where(in_term, 1 + p.amplitude * 0.2411 / 0.7589, 1 - p.amplitude)
-        beta = p.R0 * season * -jnp.expm1(-(p.gamma + p.mu) * DAY) / DAY
-        return beta * (x.I + p.iota) ** p.alpha / covariate("pop", t)
+def force(t, x, p):
+    t -= DAY / 2  # The paper reads rates at the start of a step, and jaxepi in its middle.
+    day = jnp.round(t % 1 / DAY, 6)
+    in_term = sum((first <= day) & (day <= last) for first, last in TERMS)
+    season = jnp.where(in_term, 1 + p.amplitude * 0.2411 / 0.7589, 1 - p.amplitude)
+    beta = p.R0 * season * -jnp.expm1(-(p.gamma + p.mu) * DAY) / DAY
+    return beta * (x.I + p.iota) ** p.alpha / covariate("population", t, p)
 
-    def entrants(t, x, p):
-        t -= DAY / 2
-        school_starts = abs(t % 1 - 251 / 365) < DAY / 2
-        return covariate("birthrate", t) * (1 - p.cohort + p.cohort * school_starts / DAY)
 
-    def initial(p):
-        people = covariate("pop", START) / (p.S_0 + p.E_0 + p.I_0 + p.R_0)
-        return {name: jnp.round(people * p[f"{name}_0"]) for name in "SEI"}
+def entrants(t, x, p):
+    t -= DAY / 2
+    school_starts = abs(t % 1 - 251 / 365) < DAY / 2
+    return covariate("births", t, p) * (1 - p.cohort + p.cohort * school_starts / DAY)
 
+
+def initial(p):
+    people = covariate("population", START, p) / (p.S_0 + p.E_0 + p.I_0 + p.R_0)
+    return {name: jnp.round(people * p[f"{name}_0"]) for name in "SEI"}
+
+
+def measles(parameters):
+    """The parameters include the population and the lagged births, at the times in `months`."""
     flows = {
         "entry": je.Inflow("S", entrants),
         "infection": je.Infection("S", "E", force, noise="sigmaSE"),
@@ -56,15 +58,34 @@ def reports(cases, p):
     return je.RoundedNormal(mean, jnp.sqrt(mean * (1 - p.rho + p.psi**2 * mean)))
 
 
+def published(folder):
+    """The paper's estimates and log-likelihoods, by town."""
+    return pd.read_csv(folder / "mle.csv", index_col="town")
+
+
+def tables(folder, name):
+    """A town's covariates and reports: from the folder, or else from pypomp's data."""
+    files = [folder / f"{name.lower()}-{part}.csv" for part in ("covariates", "cases")]
+    if files[0].exists():
+        return map(pd.read_csv, files)
+    import pypomp
+
+    theta = pypomp.PompParameters(estimates(folder, name))
+    pomp = pypomp.models.UKMeasles.pomp(name, theta, "001", clean=True)
+    return pomp.covars.reset_index(), pomp.ys.reset_index()
+
+
+def estimates(folder, name):
+    return published(folder).loc[name].drop(["loglik", "loglik.sd", "delay"]).to_dict()
+
+
 def town(folder, name):
     """A town's model at the published estimates, and its weekly reports."""
-    published = pd.read_csv(folder / "mle.csv", index_col="town").loc[name]
-    parameters = published.drop(["loglik", "loglik.sd", "delay"]).to_dict()
-    covariates, cases = (
-        pd.read_csv(folder / f"{name.lower()}-{a}.csv") for a in ("covariates", "cases")
-    )
+    covariates, cases = tables(folder, name)
+    columns = {"months": "time", "population": "pop", "births": "birthrate"}
+    known = {name: covariates[column].to_numpy() for name, column in columns.items()}
     seen = je.Observed("recovery", cases["time"], cases["cases"], reports, window=7 * DAY)
-    return measles(covariates, parameters), seen
+    return measles(estimates(folder, name) | known), seen
 
 
 def priors(model):

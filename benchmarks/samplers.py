@@ -22,6 +22,9 @@ CASES = {
     "binomial, n = 1e10, p = 0.5": ("binomial", 1e10, 0.5),
     "Poisson, mean 3": ("poisson", 3.0),
     "Poisson, mean 1000": ("poisson", 1000.0),
+    "gamma, shape 0.001": ("gamma", 1e-3),
+    "gamma, shape 0.355": ("gamma", 0.355),
+    "gamma, shape 20": ("gamma", 20.0),
 }
 
 
@@ -59,7 +62,7 @@ def stock(name):
 
 def main():
     rng, lanes = np.random.default_rng(1), RUNS * ELEMENTS
-    programs = {name: (ours(name), stock(name)) for name in ("binomial", "poisson")}
+    programs = {name: (ours(name), stock(name)) for name in ("binomial", "poisson", "gamma")}
     print(f"{'ns a draw':38}{'jaxepi':>8}{'NumPy':>8}{'ratio':>7}{'jax.random':>12}{'ratio':>7}")
     for label, (name, *given) in CASES.items():
         given = [np.broadcast_to(each, ELEMENTS) for each in given]
@@ -67,7 +70,7 @@ def main():
         fast, slow = programs[name]
         mine = best(lambda: fast(200, *given), 200 * lanes)  # noqa: B023
         theirs = best(lambda: slow(3, *given), 3 * lanes)  # noqa: B023
-        sampler = getattr(rng, name)
+        sampler = getattr(rng, "standard_gamma" if name == "gamma" else name)
         plain = best(lambda: sampler(*whole, (20 * RUNS, ELEMENTS)), 20 * lanes)  # noqa: B023
         print(
             f"{label:38}{mine:8.1f}{plain:8.1f}{plain / mine:6.1f}x"

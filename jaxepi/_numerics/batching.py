@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
-from jaxepi._numerics.elementary import expm1
+from jaxepi._numerics.elementary import expm1, power
 from jaxepi._numerics.jaxpr import bind_all, called, interpret
 
 T = TypeVar("T")
@@ -162,9 +162,20 @@ def _apply(size: int, equation: Any, operands: list[Batched]) -> list[Batched]:
     if primitive.name == "expm1":  # The usual way from a hazard to a chance, and a scalar call.
         return [Batched(expm1(arrays[0]), axes[0])]
     short = all(_is_short(var.aval.shape, size) for var in (*equation.invars, *equation.outvars))
+    if short and primitive.name == "pow" and _is_wide_on_cpu(equation):  # Also a scalar call.
+        x, y = (
+            jnp.expand_dims(each.array, -1) if each.axis is None else with_runs(each, -1, size)
+            for each in operands
+        )
+        return [Batched(power(x, y), -1)]
     if short and (results := keep_runs_last(equation, operands, size)) is not None:
         return [Batched(each, -1) for each in results]
     return [Batched(each, 0) for each in jax.vmap(bind, axes)(*arrays)]
+
+
+def _is_wide_on_cpu(equation: Any) -> bool:
+    wide = all(var.aval.dtype == np.float64 for var in equation.invars)
+    return wide and jax.default_backend() == "cpu"
 
 
 def keep_runs_last(equation: Any, operands: list[Batched], size: int) -> list[Array] | None:

@@ -38,6 +38,13 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     return total
 
 
+def long_polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
+    """The same as four interleaved ones in x⁴, which the processor works on side by side."""
+    square = x * x
+    a, b, c, d = (polynomial(square * square, coefficients[first::4]) for first in range(4))
+    return (a + x * b) + square * (c + x * d)
+
+
 def log(x: Array) -> Array:
     """The logarithm of a positive, normal, finite number, to about two units in the last place."""
     info = jnp.finfo(x.dtype)
@@ -54,5 +61,24 @@ def log(x: Array) -> Array:
 def expm1(x: Array) -> Array:
     """exp(x) - 1, to about two units in the last place."""
     terms = 16 if x.dtype == np.float64 else 9
-    series = polynomial(x, [1 / math.factorial(j + 2) for j in range(terms)])
+    rule = long_polynomial if x.dtype == np.float64 else polynomial
+    series = rule(x, [1 / math.factorial(j + 2) for j in range(terms)])
     return jnp.where(jnp.abs(x) < 0.7, x + x * x * series, jnp.exp(x) - 1)
+
+
+def power(x: Array, y: Array) -> Array:
+    """x^y in float64, to about two units in the last place for each unit of its logarithm.
+
+    An exponent that is a multiple of 1/4 is left to the library, since the result may be exact.
+    """
+    awkward = (4 * y == jnp.floor(4 * y)) | jnp.isnan(y)
+
+    def quick() -> Array:
+        edge = jnp.where(x == 0, -jnp.inf, jnp.where(abs(x) == jnp.inf, jnp.inf, jnp.nan))
+        return jnp.exp(y * jnp.where((x > 0) & (x < jnp.inf), log(x), edge))
+
+    def mixed() -> Array:
+        return jnp.where(awkward, x**y, found)
+
+    found = lax.cond(awkward.all(), lambda: jnp.zeros_like(x * y), quick)
+    return lax.cond(awkward.any(), mixed, lambda: found)

@@ -1,6 +1,6 @@
 """Random draws on counter-based streams, so that a run depends on its seed and index alone."""
 
-from .continuous import normal, uniform
+from .continuous import normal, rough_normal, uniform
 from .counts import binomial, multinomial, poisson
 from .gamma import gamma
 from .rounding import round_together
@@ -13,6 +13,7 @@ __all__ = [
     "multinomial",
     "normal",
     "poisson",
+    "rough_normal",
     "round_together",
     "stream",
     "uniform",

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.elementary import log, polynomial
 
+from .fast_inversion import normal_quantile
 from .primitive import draw
 from .streams import Stream, positions, threefry
 
@@ -39,7 +40,17 @@ def _normal(serial: bool, stream: Stream, position: Array, mean: Array) -> Array
     return mean + box_muller(radial, angular)
 
 
-def box_muller(radial: Array, angular: Array) -> Array:
-    """The standard normal draw that two uniform ones make."""
+def rough_normal(stream: Stream, sds: Array, count: int) -> Array:
+    """`count` quick draws for each sd: normal in float32, but for the farthest tails."""
+    word, _ = threefry(*stream, positions((count * sds.size,)))
+    # The branch keeps the hash in a kernel of its own, and float64 out of the quantile's.
+    blank = jnp.zeros(word.shape, np.float32)
+    drawn = lax.cond(sds.any(), lambda: normal_quantile(word)[0], lambda: blank)
+    return sds * drawn.reshape(count, *sds.shape)
+
+
+def box_muller(radial: Array, angular: Array, variance: Array | None = None) -> Array:
+    """The normal draw of mean 0, and by default of variance 1, that two uniform ones make."""
     angle = math.pi * (angular - 0.5)
-    return jnp.sqrt(-2 * log(radial)) * angle * polynomial(angle * angle, _SINE)
+    square = -2 * log(radial) if variance is None else -2 * log(radial) * variance
+    return jnp.sqrt(square) * angle * polynomial(angle * angle, _SINE)

@@ -69,7 +69,9 @@ def _multinomial(serial: bool, stream: Stream, position: Array, n: Array, p: Arr
     valid = (p >= 0).all(0) & (remainder >= -max(_SLACK, 4 * rounding))
     # Summing from the end keeps the chance of missing a nearly certain category accurate.
     remainder = jnp.where(remainder > rounding, remainder, 0)
-    _, later = lax.scan(lambda total, each: (total + each, total), remainder, p, reverse=True)
+    _, later = lax.scan(
+        lambda total, each: (total + each, total), remainder, p, reverse=True, unroll=categories < 3
+    )
     chances = jnp.where(p > 0, _rarer(p, later) / (p + later), 0)
 
     def one(left: Array, each: tuple[Array, Array]) -> tuple[Array, Array]:

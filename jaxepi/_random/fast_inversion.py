@@ -12,9 +12,11 @@ from jaxtyping import Array
 
 from jaxepi._numerics.elementary import log, polynomial
 
-from .expansion import is_clear, offset
+from .expansion import SMALLEST_MEAN, is_clear, offset
 
-_SEARCHED = 20  # A count of mean below 7 is this large once in 20,000 draws.
+RARE = 0.5
+# By the bound on the mean, a count that is reached less than once in 20,000 draws.
+_SEARCHED = {RARE: 6, SMALLEST_MEAN: 20}
 _FAR_TAIL = 2.0**-17
 
 # A near-minimax fit of sqrt(2) erfinv(x) / x in -log(1 - x^2), to 2.5e-8 outside the far tails.
@@ -29,33 +31,38 @@ def chance_of_none(mean: Array, p: Array) -> Array:
     return jnp.exp(-mean * inverse * polynomial(s * s, [2 / (2 * j + 1) for j in range(8)]))
 
 
-def search(word: Array, mean: Array, p: Array, mass: Array) -> Array:
-    """The count for a small mean, from the chance of none: the steps that lie below the draw."""
-    margin = 6e-7 + 7e-7 * mean
+def search(word: Array, mean: Array, p: Array, mass: Array, most: float = SMALLEST_MEAN) -> Array:
+    """The count for a mean below `most`, from the chance of none: the steps below the draw."""
+    margin, searched = 6e-7 + 7e-7 * mean, _SEARCHED[most]
     per_failure = 1 / (1 - p)
     rise, odds = (mean + p) * per_failure, p * per_failure
     left = (word >> 1).astype(np.int32).astype(np.float32) * 2.0**-31 + margin
     # As unsigned integers, negative floats exceed positive ones and have the top bit set.
     nearest = jnp.full(left.shape, 2**32 - 1, np.uint32)
     above = jnp.zeros_like(nearest)
-    for k in range(1, _SEARCHED + 1):
+    for k in range(1, searched + 1):
         left = left - mass
         bits = lax.bitcast_convert_type(left, np.uint32)
         nearest = lax.min(nearest, bits)
         above = lax.add(above, lax.shift_right_logical(bits, np.uint32(31)))
         mass = mass * (rise * (1 / k) - odds)
     clear = (nearest > lax.bitcast_convert_type(2 * margin, np.uint32)) & (left < 0)
-    return jnp.where(clear, _SEARCHED - above.astype(np.int32).astype(np.float32), np.nan)
+    return jnp.where(clear, searched - above.astype(np.int32).astype(np.float32), np.nan)
 
 
-def expand(word: Array, mean: Array, p: Array, fraction: Array) -> Array:
-    """The count less the whole part of a large mean, whose fractional part is given apart."""
+def normal_quantile(word: Array) -> tuple[Array, Array]:
+    """The standard normal quantile of the draw, and the chance of its nearer tail."""
     upper = word >= np.uint32(2**31)
     tail = (jnp.where(upper, ~word, word).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-32
     w = -log(4 * tail * (1 - tail))
     size = (1 - 2 * tail) * polynomial(w, _ABOVE) / polynomial(w, _BELOW)
-    variance = mean * (1 - p)
-    beyond, bound = offset(jnp.where(upper, size, -size), variance, p)
+    return jnp.where(upper, size, -size), tail
+
+
+def expand(word: Array, mean: Array, p: Array, fraction: Array) -> Array:
+    """The count less the whole part of a large mean, whose fractional part is given apart."""
+    (z, tail), variance = normal_quantile(word), mean * (1 - p)
+    beyond, bound = offset(z, variance, p)
     x = fraction + beyond
-    rounding = (1 + jnp.sqrt(variance)) * (6e-7 + 6e-7 * size * size)
+    rounding = (1 + jnp.sqrt(variance)) * (6e-7 + 6e-7 * z * z)
     return jnp.where(is_clear(x, bound + rounding) & (tail > _FAR_TAIL), jnp.floor(x), np.nan)

@@ -2,11 +2,11 @@
 
 Marsaglia and Tsang, "A simple method for generating gamma variables". A shape below 1 is raised by
 1, and the draw then multiplied by a power of a uniform one. Over 95% of first proposals are
-accepted, so all lanes make one together and test it in float32. The others are visited again.
+accepted, so all lanes make one together. The others are visited again.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,10 @@ from .inversion import resolved
 from .primitive import draw
 from .streams import Stream, threefry
 
-_DOUBT = 0.01  # Many times the relative error of the test in float32.
 _MIDDLE = np.uint32(2**31)
 _SERIES = [-1 / 4, 1 / 5, -1 / 6, 1 / 7, -1 / 8, 1 / 9, -1 / 10]
+
+_Words = tuple[Array, ...]
 
 
 def gamma(stream: Stream, shape: ArrayLike) -> Array:
@@ -33,67 +34,65 @@ def gamma(stream: Stream, shape: ArrayLike) -> Array:
 
 
 class _Lanes(NamedTuple):
-    """The draws to make, of shapes (`size`) of at least 1."""
+    """The draws to make; `size` is the shape."""
 
     stream: Stream
     position: Array
     size: Array
 
-    def words(self, attempt: ArrayLike, site: int) -> tuple[Array, Array]:
-        """Two random words. Those of site 1 give the angle and the test, 32 bits each."""
+    @property
+    def d(self) -> Array:
+        """The shape, raised if it is below 1, less 1/3."""
+        return self.size + (self.size < 1) - 1 / 3
+
+    def words(self, attempt: ArrayLike) -> _Words:
+        """The radius's, the angle's and the test's random words, and one that lengthens two."""
         stream = self.stream._replace(key1=self.stream.key1 + attempt)
-        return threefry(*stream.site(site), self.position)
+        return tuple(w for site in range(2) for w in threefry(*stream.site(site), self.position))
 
-    def proposal(self, radial: tuple[Array, Array], angular: Array) -> Array:
-        """A normal draw, over the root of 9 d, where d is the shape less 1/3."""
-        return box_muller(unit(*radial), unit(angular, _MIDDLE)) / jnp.sqrt(9 * self.size - 3)
+    def proposal(self, words: _Words) -> Array:
+        """A normal draw, over the root of 9 d."""
+        radial = unit(words[0], words[3] << 20 | 1 << 19)
+        return box_muller(radial, unit(words[1], _MIDDLE), 1 / (9 * self.d))
 
-    def accepts(self, y: Array, chance: Array, doubt: float = 0) -> Array:
-        """Whether a proposal passes its test by more than `doubt`, in the precision given."""
-        d = self.size - 1 / 3
+    def margin(self, words: _Words, y: Array) -> Array:
+        """By how much a proposal passes its test; negative if it fails."""
         # The log of the chance of acceptance is 3 d times this, whose first terms cancel.
         direct = log(jnp.where(y > -1, 1 + y, 1)) - y * polynomial(y, [1, -1 / 2, 1 / 3])
-        near = abs(y) < (0.2 if chance.dtype == np.float32 else 0.02)
+        near = abs(y) < (0.2 if y.dtype == np.float32 else 0.02)
         excess = jnp.where(near, y**4 * polynomial(y, _SERIES), direct)
-        return (y > 10 * doubt - 1) & (log(chance) < 3 * d * excess * (1 + doubt) - doubt / 100)
+        return jnp.where(y > -1, 3 * (self.d * excess) - log(unit(words[2], words[3])), -1)
 
-    def value(self, y: Array) -> Array:
-        """The draw that an accepted proposal gives."""
-        return (self.size - 1 / 3) * (1 + y) ** 3
+    def value(self, y: Array, margin: Array) -> Array:
+        """The draw that a proposal gives, or NaN if it is rejected."""
+        # The test is of an exponential draw, so the margin of a pass is a fresh one: no further
+        # random number is needed to lower the shape.
+        lowered = jnp.where(self.size < 1, jnp.exp(-margin / self.size), 1)
+        return jnp.where(margin > 0, self.d * (1 + y) ** 3 * lowered, jnp.nan)
 
     @jax.jit
     def exact_draw(self) -> Array:
-        """The result for a single lane, however doubtful."""
+        """The result for a single lane whose first proposal was rejected."""
 
-        def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            radial, (angular, test) = (self.words(carry[0], site) for site in range(2))
-            return carry[0] + 1, self.proposal(radial, angular), unit(test, _MIDDLE)
+        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            y = self.proposal(words := self.words(carry[0]))
+            return carry[0] + 1, self.value(y, self.margin(words, y))
 
-        def rejected(carry: tuple[Array, ...]) -> Array:
-            return ~self.accepts(carry[1], carry[2]) & (self.size > 0)
-
-        start = jnp.zeros((), np.uint32), *jnp.array([-2, 1], self.size.dtype)
-        return self.value(lax.while_loop(rejected, again, start)[1])
+        start = jnp.ones((), np.uint32), jnp.where(self.size > 0, jnp.nan, self.size)
+        return lax.while_loop(lambda carry: jnp.isnan(carry[1]), again, start)[1]
 
 
 def _gamma(serial: bool, stream: Stream, position: Array, shape: Array) -> Array:
-    valid, small, first = (shape >= 0) & (shape < jnp.inf), shape < 1, np.uint32(0)
-    lanes = _Lanes(stream, position, jnp.where(valid, shape + small, 1))
+    valid = (shape >= 0) & (shape < jnp.inf)
+    lanes = _Lanes(stream, position, jnp.where(valid, shape, 1))
+    words = lanes.words(np.uint32(0))
+    blank = jnp.zeros(jnp.broadcast_shapes(words[0].shape, shape.shape), shape.dtype)
 
-    def if_any(wanted: Array, work: Callable[[], Any]) -> Any:
-        """A branch also ends a kernel, so each fills whole vectors and none is repeated."""
-        blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(work))
-        return lax.cond(wanted.any(), work, lambda: blank) if serial else work()
+    def kernel(work: Callable[[], Array]) -> Array:
+        """A branch ends a kernel, so each fills whole vectors and none is repeated."""
+        return lax.cond(valid.any(), work, lambda: blank) if serial else work()
 
-    radial, (angular, test) = if_any(valid, lambda: [lanes.words(first, site) for site in range(2)])
-    y = if_any(valid, lambda: lanes.proposal(radial, angular))
-    # Rounded up, the chance errs on the side of doubt.
-    chance = ((test >> 8).astype(np.int32) + 1).astype(np.float32) * 2.0**-24
-    narrow = if_any(valid, lambda: (y.astype(np.float32), lanes.size.astype(np.float32)))
-    doubtful = if_any(
-        valid, lambda: ~lanes._replace(size=narrow[1]).accepts(narrow[0], chance, _DOUBT)
-    )
-    drawn = resolved(lanes, lanes.value(y), doubtful, serial)
-    lowering = if_any(small, lambda: lanes.words(first, 2))
-    factor = if_any(small, lambda: jnp.exp(log(unit(*lowering)) / shape))
-    return jnp.where(valid, jnp.where(small, drawn * factor, drawn), jnp.nan)
+    y = kernel(lambda: lanes.proposal(words))
+    margin = kernel(lambda: lanes.margin(words, y))
+    drawn = kernel(lambda: lanes.value(y, margin))
+    return jnp.where(valid, resolved(lanes, drawn, ~(margin > 0), serial), jnp.nan)

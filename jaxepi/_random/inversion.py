@@ -6,7 +6,7 @@ from visiting lanes one by one. The counts are the same either way.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .exact_inversion import exact_quantile
 from .expansion import SMALLEST_MEAN
-from .fast_inversion import chance_of_none, expand, search
+from .fast_inversion import RARE, chance_of_none, expand, search
 from .streams import Stream, threefry
 
 _WORD = 32
@@ -37,14 +37,6 @@ class Lanes(NamedTuple):
     position: Array
     size: Array
     chance: Array | None
-
-    def bits(self, rolled: bool = False) -> tuple[Array, Array]:
-        """The uniform draw, mirrored when failures are counted, so that counts rise with p."""
-        high, low = threefry(*self.stream, self.position, rolled=rolled)
-        if self.chance is None:
-            return high, low
-        mirror = jnp.signbit(self.chance)
-        return jnp.where(mirror, ~high, high), jnp.where(mirror, ~low, low)
 
     def parameters(self) -> tuple[Array, Array, Array]:
         """The number of trials, the mean, and the probability of the rarer outcome."""
@@ -71,7 +63,14 @@ class Lanes(NamedTuple):
         """The result for a single lane, however doubtful."""
         n, mean, p = self.parameters()
         mean = jnp.where(self.valid(), mean, 0)
-        return self.successes(exact_quantile(*self.bits(rolled=True), n, mean, p))
+        words = threefry(*self.stream, self.position, rolled=True)
+        high, low = (_mirrored(word, self.chance) for word in words)
+        return self.successes(exact_quantile(high, low, n, mean, p))
+
+
+def _mirrored(word: Array, chance: Array | None) -> Array:
+    """A word of the uniform draw, mirrored if failures are counted, so that counts rise with p."""
+    return word if chance is None else jnp.where(jnp.signbit(chance), ~word, word)
 
 
 def invert(lanes: Lanes, serial: bool) -> Array:
@@ -81,11 +80,10 @@ def invert(lanes: Lanes, serial: bool) -> Array:
     mean, fraction, chance = jax.tree.map(
         lambda each: each.astype(np.float32), (wide, wide - whole, lanes.chance)
     )
-    word, _ = lanes._replace(chance=chance).bits()
-    beyond = _fast_pass(word, mean, fraction, chance, serial)
+    word, _ = threefry(*lanes.stream, lanes.position)
     # An invalid lane is NaN for certain. Were it in doubt, failed runs would be the slowest of all.
-    counts, doubtful = lanes.successes(whole + beyond), jnp.isnan(beyond) & lanes.valid()
-    return resolved(lanes, counts, doubtful, serial)
+    beyond = _fast_pass(word, jnp.where(lanes.valid(), mean, 0), fraction, chance, serial)
+    return resolved(lanes, lanes.successes(whole + beyond), jnp.isnan(beyond), serial)
 
 
 def resolved(lanes: Any, draws: Array, doubtful: Array, serial: bool) -> Array:
@@ -102,24 +100,29 @@ def _fast_pass(
     def p() -> Array:
         return jnp.zeros((), np.float32) if chance is None else jnp.abs(chance)
 
-    regimes = jnp.where(mean < SMALLEST_MEAN, (mean > 0).astype(np.uint32), np.uint32(2))
+    regimes = jnp.where(mean < RARE, (mean > 0).astype(np.uint32), np.uint32(2))
+    regimes = jnp.where(mean < SMALLEST_MEAN, regimes, np.uint32(4))
     present = lax.reduce_or(regimes, tuple(range(mean.ndim)))
 
-    # A branch also ends a kernel. That keeps float64 work out of these, so that they fill whole
-    # vectors, and keeps each chain of dependent operations short enough to overlap with the next.
-    def if_any(regime: int, work: Callable[[], Array], otherwise: Array) -> Array:
-        return lax.cond(present & regime != 0, work, lambda: otherwise) if serial else work()
-
     def large() -> Array:
-        return jnp.where(mean < SMALLEST_MEAN, 0, expand(word, mean, p(), fraction))
+        found = expand(_mirrored(word, chance), mean, p(), fraction)
+        return jnp.where(mean < SMALLEST_MEAN, 0, found)
 
-    def small() -> Array:
-        beyond = search(word, mean, p(), none) - jnp.floor(mean - fraction + 0.5)
+    def small(most: float, none: Array) -> Array:
+        count = search(_mirrored(word, chance), mean, p(), none, most)
+        beyond = jnp.where(mean > 0, count - jnp.floor(mean - fraction + 0.5), 0)
         return jnp.where(mean < SMALLEST_MEAN, beyond, expanded)
 
-    expanded = if_any(2, large, jnp.zeros(word.shape, np.float32))
-    none = if_any(1, lambda: chance_of_none(mean, p()), jnp.zeros_like(mean))
-    return if_any(1, small, expanded)
+    if not serial:
+        expanded = large()
+        return small(SMALLEST_MEAN, chance_of_none(mean, p()))
+    # A branch also ends a kernel. That keeps float64 work out of these, so that they fill whole
+    # vectors, and keeps each chain of dependent operations short enough to overlap with the next.
+    shape = jnp.broadcast_shapes(word.shape, mean.shape)
+    expanded = lax.cond(present & 4 != 0, large, lambda: jnp.zeros(shape, np.float32))
+    none = lax.cond(present & 3 != 0, lambda: chance_of_none(mean, p()), lambda: mean)
+    searches = (functools.partial(small, most, none) for most in (RARE, SMALLEST_MEAN))
+    return lax.switch((present & 3).astype(np.int32), [lambda: expanded, *searches])
 
 
 def unravel(flat: Array, shape: Sequence[int]) -> list[Array]:
@@ -134,18 +137,21 @@ def unravel(flat: Array, shape: Sequence[int]) -> list[Array]:
 
 def _one_by_one(lanes: Lanes, counts: Array, doubtful: Array) -> Array:
     """Visit the doubtful lanes in turn, finding them from a mask of bits for each column."""
-    rows = min(_WORD, counts.size)
+    # Padding would keep the masks from being vectorised, and blocks of runs come in sixteens.
+    rows = math.gcd(_WORD, counts.size) if counts.size % 16 == 0 else min(_WORD, counts.size)
     columns = -(-counts.size // rows)
     padded = jnp.pad(doubtful.ravel(), (0, rows * columns - counts.size)).reshape(rows, columns)
     flags = (jnp.where(row, np.uint32(1 << j), 0) for j, row in enumerate(padded))
-    masks = jnp.append(functools.reduce(lax.bitwise_or, flags), np.uint32(1))
+    masks = functools.reduce(lax.bitwise_or, flags)
     one = (1,) * counts.ndim
 
     def mask(column: Array) -> Array:
         return lax.dynamic_index_in_dim(masks, column, keepdims=False)
 
     def seek(column: Array) -> Array:
-        return lax.while_loop(lambda each: mask(each) == 0, lambda each: each + 1, column)
+        return lax.while_loop(
+            lambda at: (mask(at) == 0) & (at < columns), lambda at: at + 1, column
+        )
 
     def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         column, seen, counts = state

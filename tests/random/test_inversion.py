@@ -46,7 +46,10 @@ def test_the_series_keeps_within_its_bound_at_every_step():
 
 @jax.jit
 def fast_pass(word, mean, p, fraction):
-    small = fast_inversion.search(word, mean, p, fast_inversion.chance_of_none(mean, p))
+    given, rare = (word, mean, p, fast_inversion.chance_of_none(mean, p)), fast_inversion.RARE
+    small = jnp.where(
+        mean < rare, fast_inversion.search(*given, rare), fast_inversion.search(*given)
+    )
     return small, fast_inversion.expand(word, mean, p, fraction)
 
 
@@ -121,6 +124,10 @@ def test_both_passes_together_invert_the_uniform_draw(serial):
     n, p, _ = binomials(100_003, 1e-2, 1e9, 2)
     stream = jax.tree.map(lambda leaf: leaf[None], rnd.stream(jax.random.key(1)))
     lanes = Lanes(stream, jnp.arange(len(n), dtype=np.uint32), n, p)
-    counts = np.asarray(jax.jit(invert, static_argnums=1)(lanes, serial))
     u = np.asarray(rnd.uniform(stream, n.shape))
-    assert ((stats.binom.cdf(counts - 1, n, p) < u) & (u <= stats.binom.cdf(counts, n, p))).all()
+    for chance in (p, np.minimum(p, 0.49 / n)):  # Rare events alone take a shorter search.
+        counts = np.asarray(
+            jax.jit(invert, static_argnums=1)(lanes._replace(chance=chance), serial)
+        )
+        below, reached = (stats.binom.cdf(counts - step, n, chance) for step in (1, 0))
+        assert ((below < u) & (u <= reached)).all()

@@ -48,8 +48,8 @@ class Perturbation(eqx.Module):
 
     def moved(self, position: Array, row: Array | int, stream: _random.Stream) -> Carried:
         """The particles' parameters after the step with this number."""
-        noise = _random.normal(stream.site("perturbation").at(row), (position.size,))
-        position += self.sds[row] * noise.reshape(position.shape)
+        stream = stream.site("perturbation").at(row)
+        position += _random.rough_normal(stream, self.sds[row], len(position))
         values = jax.vmap(self.constrained)(position)
         return Carried(position, values, jnp.zeros(len(position), bool))
 

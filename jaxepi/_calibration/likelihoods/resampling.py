@@ -42,7 +42,11 @@ def own_log_weights(
     def density(own: PyTree, mean: Array) -> Array:
         return series.log_density_at(model_of(own), index, mean, for_grad=False).sum()
 
-    found = jax.vmap(density)(values, means)
+    def plain(own: PyTree, mean: Array) -> Array:
+        return series.log_prob_at(model_of(own), index, mean).sum()
+
+    # Only a mean of 0 needs the density to be worked out twice.
+    found = jax.lax.cond((means == 0).any(), jax.vmap(density), jax.vmap(plain), values, means)
     return jnp.where(jnp.isnan(found), -jnp.inf, found)
 
 

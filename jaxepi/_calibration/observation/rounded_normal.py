@@ -1,19 +1,23 @@
 """The rounded normal distribution of a count."""
 
+import functools
 import math
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpy.polynomial import chebyshev
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
+from scipy.special import erfcx
 
-from jaxepi._numerics.elementary import polynomial
+from jaxepi._numerics.elementary import log, long_polynomial
 
 _WIDE = 4  # From this sd on, the moments are those of the normal, corrected for the rounding.
-_MILLS = [1, -1, 3, -15, 105, -945, 10395]  # The series of Mills' ratio, in 1 / z².
+_KNEE = 5.0
 
 
 class RoundedNormal(Distribution):
@@ -57,11 +61,12 @@ class RoundedNormal(Distribution):
         # By symmetry the interval lies on the left, where the distribution function is accurate.
         high = jnp.where(value == 0, centre, -abs(centre)) + half
         low, bounded = high - 2 * half, value != 0
-        far = high < (-25 if high.dtype == jnp.float64 else -8)
-        near = ndtr(jnp.where(far, 0, high)) - bounded * ndtr(jnp.where(far, -1, low))
-        a, b = jnp.where(far, high, -1), jnp.where(far, low, -2)
-        tail = _mills(a) - bounded * jnp.exp((a - b) * (a + b) / 2) * _mills(b)
-        found = jnp.log(jnp.where(far, tail, near)) - jnp.where(far, a * a / 2, 0)
+        a, b = jnp.where(high > 0, high, -high), jnp.where(bounded, -low, 0)
+        # The tails beyond the two ends, divided by exp(-a² / 2).
+        near = _mills(a)
+        far = bounded * jnp.exp(jnp.where(bounded, half * (high + low), 0)) * _mills(b)
+        inside = jnp.where(high > 0, 1 - jnp.exp(-a * a / 2) * (near + far), near - far)
+        found = _log(inside) - jnp.where(high > 0, 0, a * a / 2)
         hit = value == jnp.maximum(jnp.floor(self.loc + 0.5), 0)
         found = jnp.where(certain, jnp.where(hit, 0, -jnp.inf), found)
         return jnp.where(self.scale >= 0, found, jnp.nan)
@@ -102,6 +107,25 @@ class RoundedNormal(Distribution):
         return self._moments()[1]
 
 
+@functools.cache
+def _mills_series() -> list[float]:
+    """A polynomial for (1 + z) `_mills(z)`, which is smooth once z is mapped onto [-1, 1]."""
+
+    def smooth(t: np.ndarray) -> np.ndarray:
+        z = _KNEE * (1 + t) / (1 - t)
+        return (1 + z) * erfcx(z / math.sqrt(2)) / 2
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, 22)).tolist()
+
+
 def _mills(z: Array) -> Array:
-    """The normal distribution function far to the left, divided by exp(-z² / 2)."""
-    return polynomial(1 / (z * z), _MILLS) / (-z * math.sqrt(2 * math.pi))
+    """The normal tail beyond z ≥ 0, divided by exp(-z² / 2). Unlike `ndtr`, it vectorises."""
+    return long_polynomial(1 - 2 * _KNEE / (z + _KNEE), _mills_series()) / (1 + z)
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    return jnp.where(x > 0, log(x), jnp.where(x <= 0, -jnp.inf, jnp.nan))
+
+
+_log.defjvps(lambda change, _, x: change / x)

@@ -17,6 +17,7 @@ from jaxepi._engines.core.method import require_flows
 from jaxepi._engines.core.timeline import Interval
 from jaxepi._engines.stochastic import fixed_steps, step_sampling
 from jaxepi._engines.stochastic.stepper import Path, Stepper, check_flows
+from jaxepi._numerics.vectors import joined
 from jaxepi._random import Stream, multinomial
 
 
@@ -89,7 +90,8 @@ def _draw(model: Model, state: State, intensities: State, length: Array, stream:
 
 def _compete(exits: dict[str, list[str]], state: State, exposures: State, stream: Stream) -> State:
     """One multinomial draw, with a row for each compartment and stratum."""
-    people = jnp.stack([state[name] for name in exits])
+    held = [state[name] for name in exits]
+    people = jnp.stack(held) if held[0].ndim else joined(held)
     shape = people.shape[1:]
     columns = {n: exposures[n].reshape(*shape, -1) for names in exits.values() for n in names}
     sizes = [[columns[name].shape[-1] for name in names] for names in exits.values()]

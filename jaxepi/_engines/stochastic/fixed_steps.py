@@ -33,7 +33,8 @@ Draw = Callable[[Model, State, State, Array, Stream], State]
 
 def block(model: AbstractModel) -> int:
     """How many runs to step together."""
-    return int(np.clip(2**16 // events.count(model), 1, 528))
+    count = events.count(model)
+    return int(np.clip(2**16 // count, 1, 528 if count > 16 else 2064))
 
 
 class FixedStepper(Stepper):
@@ -128,7 +129,7 @@ def poisson_counts(means: State, stream: Stream) -> State:
     return in_one_draw(lambda mean: poisson(stream, mean), means)
 
 
-def _with_noise(model: Model, hazards: State, sds: State, length: Array, stream: Stream) -> State:
+def with_noise(model: Model, hazards: State, sds: State, length: Array, stream: Stream) -> State:
     """The hazards of a step, each multiplied by the mean of its gamma white noise over the step."""
 
     def mean_noise(shape: Array) -> Array:
@@ -165,7 +166,7 @@ def leap(
 
         def take() -> tuple[State, tuple[State, State], Array, Array, Array]:
             (begins, ends), (_, found) = grid.span(step), grid.intensities(model, step, before)
-            noisy = _with_noise(
+            noisy = with_noise(
                 model, found, grid.noise_sds(model, step, before), ends - begins, own
             )
             drawn = draw(model, before, noisy, ends - begins, own)

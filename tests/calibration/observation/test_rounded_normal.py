@@ -11,8 +11,8 @@ import jaxepi as je
 LOC, SCALE = np.array(list(itertools.product([-3, 0, 0.7, 12, 400], [0.05, 1, 3.9, 4.1, 60]))).T
 
 
-def log_chances(counts):
-    high, low = ((counts + half - LOC) / SCALE for half in (0.5, -0.5))
+def log_chances(counts, shift=0):
+    high, low = ((counts + half - LOC - shift) / SCALE for half in (0.5, -0.5))
     low = np.where(counts == 0, -np.inf, low)
     high, low = np.where(low > 0, [-low, -high], [high, low])
     return special.log_ndtr(high) + np.log1p(
@@ -40,3 +40,12 @@ def test_moments_and_draws_are_those_of_the_probabilities():
     assert (
         stats.chisquare(np.bincount(np.minimum(drawn, 3).astype(int)), 5000 * shares).pvalue > 1e-3
     )
+
+
+def test_slopes_are_finite_differences_of_scipys_values():
+    counts = np.array([0, 1, 12, 380.0])[:, None]
+    slope = jax.jit(
+        lambda: jax.jvp(lambda at: je.RoundedNormal(LOC + at, SCALE).log_prob(counts), [0.0], [1.0])
+    )()[1]
+    expected = (log_chances(counts, 1e-5) - log_chances(counts, -1e-5)) / 2e-5
+    np.testing.assert_allclose(slope, expected, rtol=1e-6, atol=1e-6)
