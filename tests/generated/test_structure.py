@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections import defaultdict
 
 import jax
 import numpy as np
@@ -10,9 +11,11 @@ import pytest
 import jaxepi as je
 from jaxepi._engines.core import events
 from jaxepi._engines.core.fluctuations import diffusion_matrix
+from jaxepi._engines.stochastic.fixed_steps import with_noise
+from jaxepi._random import stream
 
 AXES = {"age": ["a", "b", "c"], "town": ["d", "e"], "form": ["f", "g"]}
-NAMES, SD = "SEIR", 0.3
+NAMES = "SEIR"
 
 
 class Twin:
@@ -30,6 +33,7 @@ class Twin:
         ]
         self.people = rng.uniform(1, 50, len(self.states))
         self.parameters, self.flows, self.moves = {}, {}, []
+        self.noisy, self.sharing = np.random.default_rng([seed, 1]), defaultdict(list)
         self.transmission()
         for source, target in ("EI", "IR", "RS"):
             self.transfer(source, target)
@@ -57,6 +61,17 @@ class Twin:
                 shares[axis], into[axis] = np.eye(count)[label], AXES[axis][label]
         return into, lambda state: np.prod([shares[a][state[a]] for a in axes])
 
+    def noise(self, name, axes):
+        """A flow's noise, independent along some of these axes; and a way to note its next move."""
+        by = [a for a in axes if self.noisy.random() < 0.5]
+        sds = self.noisy.uniform(0.1, 0.4, [len(AXES[a]) for a in by])
+
+        def note(state):
+            place = tuple(state[a] for a in by)
+            self.sharing[name, place, sds[place]].append(len(self.moves))
+
+        return {"noise": je.By(by, sds) if by else float(sds), "noise_by": by}, note
+
     def of(self, name, like=None, along=()):
         """The rows of a compartment's states that are where `like` is along some axes."""
         fits = lambda state: all(state[a] == like[a] for a in along)  # noqa: E731
@@ -76,8 +91,15 @@ class Twin:
         into, share = self.arrivals([a for a in new if a not in passed])
         rate, weight = self.by("beta", [*self.own["S"], *passed]), self.by("w", self.own["I"])
         contacts = self.parameters["contacts"] = self.rng.uniform(0, 1, (3, 3))
+        noise, note = self.noise("SE", [*self.own["S"], *passed])
         self.flows["SE"] = je.Transmission(
-            "S", "E", "beta", infectious={"I": "w"}, contacts={"age": "contacts"}, into=into
+            "S",
+            "E",
+            "beta",
+            infectious={"I": "w"},
+            contacts={"age": "contacts"},
+            into=into,
+            **noise,
         )
         everyone = np.bincount([state["age"] for state in self.states], self.people)
         for i, j, both in self.ends("S", "E", into):
@@ -89,6 +111,7 @@ class Twin:
                 for k in self.of("I", both, passed)
                 for other in [self.states[k]]
             )
+            note(both)
             self.moves.append(
                 ("SE", i, j, rate(both) * force * share(self.states[j]) * self.people[i])
             )
@@ -100,12 +123,13 @@ class Twin:
         again = ["age"] * (self.rng.random() < 0.3)
         into, share = self.arrivals([a for a in new if a not in varied] + again)
         rate = self.by(f"rate_{name}", ["age", *varied])
-        noise = {"noise": SD, "noise_by": "age"} if name == "RS" else {}
+        noise, note = self.noise(name, [*self.own[source], *varied])
         self.flows[name] = je.Flow(
             source, target, f"rate_{name}", into=into, stages=stages, **noise
         )
         for i, j, both in self.ends(source, target, into):
             last, moving = both["stage"] == stages - 1, stages * rate(both) * share(self.states[j])
+            note(both)
             self.moves.append(
                 (name if last else None, i, j if last else i + 1, moving * self.people[i])
             )
@@ -151,6 +175,13 @@ def test_the_markov_chain_is_that_of_the_list_of_moves(seed):
             event = events.choose(model, leaving, hazards, target * events.total(model, leaving))
             return model.pack(events.fire(model, event, state, {})[0]) - x
 
+        def shaken(run):
+            """The mean change in a unit of time, given the noise of one fixed step."""
+            given = 0.0, state, model.at(0.0)
+            hazards, sds = model.intensities(*given), model.noise_sds(*given)
+            hazards = with_noise(model, hazards, sds, 1.0, stream(jax.random.key(seed), run))
+            return model.pack(model.change(model.rates_from(hazards, state)))
+
         shares = {c: [0.3, 0.7] if c in "SI" else None for c in NAMES}
         split = {
             c: v
@@ -168,17 +199,22 @@ def test_the_markov_chain_is_that_of_the_list_of_moves(seed):
                 model.noise_sds(0.0, state, model.at(0.0)),
             ),
             {name: each.sum() for name, each in model.recorded(own, model.flows).items()},
+            jax.vmap(shaken)(np.arange(tries)),
             jax.vmap(fired)((np.arange(tries) + 0.5) / tries),
             model.pack({c: v.sum(len(twin.own[c])) if c in "SI" else v for c, v in coarse.items()}),
         )
 
-    drift, covariance, recorded, fired, totals = found(twin.people)
+    drift, covariance, recorded, shaken, fired, totals = found(twin.people)
     np.testing.assert_allclose(drift, rates @ jumps, atol=1e-10)
     np.testing.assert_allclose(totals, rates @ jumps, atol=1e-10)
-    ages = [twin.states[i]["age"] if flow == "RS" else -1 for flow, i, *_ in twin.moves]
-    shocks = SD * (rates * (np.arange(3)[:, None] == ages)) @ jumps
+    shocks = np.array([sd * rates[own] @ jumps[own] for (*_, sd), own in twin.sharing.items()])
     expected = jumps.T @ (rates[:, None] * jumps) + shocks.T @ shocks
     np.testing.assert_allclose(covariance, expected, atol=1e-10)
+    # Each draw is a sum of the shocks, with weights of mean 0 and variance 1 that are independent.
+    shaken = np.asarray(shaken) - drift
+    products = np.einsum("ri,rj->ij", shaken, shaken) / tries
+    errors = np.sqrt(np.einsum("ri,rj->ij", shaken**2, shaken**2)) / tries
+    np.testing.assert_array_less(abs(products - shocks.T @ shocks), 5 * errors + 1e-10)
     for name, total in recorded.items():
         assert total == pytest.approx(sum(move[3] for move in twin.moves if move[0] == name))
     # Evenly spaced draws choose each event as often as its rate says, give or take one.
