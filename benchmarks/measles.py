@@ -23,7 +23,7 @@ import numpy as np
 import pypomp
 from measles_model import DAY, FRACTIONS, START, estimates, priors, town
 
-from jaxepi._calibration.methods.iterated_filtering import _perturbed_pass
+from jaxepi._calibration.methods.perturbed_model import perturbed_pass, step_sds
 from jaxepi._calibration.posterior import Posterior, prior_positions
 from jaxepi._execution.programs import Program
 
@@ -32,15 +32,16 @@ def on_jaxepi(model, seen, particles):
     bootstrap = je.ParticleFilter(je.ChainBinomial(DAY), particles)
     posterior = Posterior.of(model, seen, priors(model), START, bootstrap)
     start = np.tile(prior_positions(posterior, jax.random.key(0))[1], (particles, 1))
-    sds, program = je.IF2(bootstrap)._sds(posterior), Program(_perturbed_pass, posterior)
-    return {
-        "filter": lambda seed: je.log_likelihood(
-            model, seen, method=bootstrap, start=START, seed=seed
-        ),
-        "IF2 pass": lambda seed: program(start, sds, jax.random.key(seed), np.zeros(3, np.uint32))[
-            1
-        ][0],
-    }
+    sds, program = step_sds(posterior, 0.02, 0.5), Program(perturbed_pass, posterior)
+
+    def one_filter(seed):
+        return je.log_likelihood(model, seen, method=bootstrap, start=START, seed=seed)
+
+    def one_pass(seed):
+        _, (log_likelihood, _) = program(start, sds, jax.random.key(seed), np.zeros(3, np.uint32))
+        return log_likelihood
+
+    return {"filter": one_filter, "IF2 pass": one_pass}
 
 
 def on_pypomp(model, values, particles):

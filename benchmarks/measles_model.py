@@ -14,6 +14,7 @@ import jaxepi as je
 DAY = 1 / 365.25
 START = 1950 - 2 * DAY
 FRACTIONS = ("S_0", "E_0", "I_0", "R_0")
+SHARES = ("rho", "amplitude", "cohort")
 TERMS = ((7, 100), (115, 199), (252, 300), (308, 356))
 
 
@@ -93,4 +94,4 @@ def priors(model):
     found = {}
     for name in ("R0", "sigma", "gamma", "iota", "sigmaSE", "psi", *FRACTIONS):
         found[name] = dist.LogNormal(np.log(model.parameters[name]), 0.5)
-    return found | {name: dist.Uniform(0, 1) for name in ("rho", "amplitude", "cohort")}
+    return found | {name: dist.Uniform(0, 1) for name in SHARES}
