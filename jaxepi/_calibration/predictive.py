@@ -83,7 +83,8 @@ def at_draws(
     if isinstance(posterior.likelihood, ParticleFilter):
         tracing, key = jax.random.split(key)
         traced = _trace(posterior, positions, tracing, filter_keys)
-        return _in_batches(_replayed, posterior, positions, key, traced)
+        size = 1 if positions.shape[:2] == (1, 1) else _BATCH
+        return _in_batches(_replayed, posterior, positions, key, traced, size)
     found = Gradient(posterior).fitted(positions.reshape(-1, positions.shape[-1]))
     found = jax.tree.map(lambda leaf: leaf.reshape(*positions.shape[:2], *leaf.shape[1:]), found)
     return found | _in_batches(_deterministic, posterior, positions, key, found["expected"])

@@ -201,18 +201,25 @@ def _filtering(notes: Mapping[str, Any]) -> Iterator[Finding]:
     )
 
 
+def near_best(searches: Mapping[str, Any]) -> np.ndarray:
+    """The numbers of the searches that ended near the best log-likelihood, the highest first."""
+    heights, errors = (
+        np.array(searches[name], float) for name in ("log_likelihood", "log_likelihood_se")
+    )
+    order = np.argsort(-np.nan_to_num(heights, nan=-np.inf), kind="stable")
+    errors = np.minimum(np.nan_to_num(np.hypot(errors, errors[order[0]])), 2)
+    return order[(heights >= heights[order[0]] - SAME_HEIGHT - 2 * errors)[order]]
+
+
 def _agreement(notes: Mapping[str, Any]) -> Iterator[Finding]:
     if "searches" not in notes:
         return
-    heights, errors = (
-        np.array(notes["searches"][name], float) for name in ("log_likelihood", "log_likelihood_se")
-    )
-    best, count = np.argmax(np.nan_to_num(heights, nan=-np.inf)), len(heights)
-    allowed = SAME_HEIGHT + 2 * np.minimum(np.nan_to_num(np.hypot(errors, errors[best])), 2)
-    agreeing = int((heights >= heights[best] - allowed).sum())
-    said = f"{agreeing} of {count} ended near the best log-likelihood, {heights[best]:.1f}"
+    heights, agreeing = notes["searches"]["log_likelihood"], near_best(notes["searches"])
+    best, count = agreeing[0] if len(agreeing) else 0, len(heights)
+    said = f"{len(agreeing)} of {count} ended near the best log-likelihood, "
+    said += f"{notes['log_likelihood']:.1f}"
     yield _finding(
-        agreeing >= max(2, count / 3),
+        len(agreeing) >= max(2, count / 3),
         f"The searches agree: {said}.",
         f"The searches disagree, or are too few to compare: {said}. Look at fit.plot_searches(). "
         "If they are still climbing, raise iterations or scale; if they have come to rest apart, "

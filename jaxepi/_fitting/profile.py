@@ -1,12 +1,13 @@
 """Profile likelihoods."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -17,7 +18,7 @@ from jaxepi._base.progress import Progress
 from jaxepi._calibration import MAP, Observed
 from jaxepi._calibration.gradient import Gradient
 from jaxepi._calibration.likelihoods.likelihood import require_read
-from jaxepi._calibration.methods.iterated_filtering import IF2, entries
+from jaxepi._calibration.methods.iterated_filtering import IF2, entries, why_filter_stopped
 from jaxepi._calibration.methods.method import Options, require_gradient
 from jaxepi._calibration.methods.mode_finding import descend
 from jaxepi._calibration.methods.mode_mixture import centre_and_scale
@@ -27,7 +28,9 @@ from jaxepi._declaration.targets import Target, place, read_key
 from jaxepi._declaration.values import as_floats, as_mapping
 from jaxepi._engines.request import as_key, as_model
 from jaxepi._execution.programs import Program
-from jaxepi._fitting.profile_intervals import FEWEST_NOISY, Curve, interpolated, smoothed
+from jaxepi._fitting.diagnostics import Diagnostics
+from jaxepi._fitting.profile_diagnostics import check_profile
+from jaxepi._fitting.profile_intervals import FEWEST_NOISY, Curve, curve_through
 from jaxepi._numerics.types import Seed, Time
 
 
@@ -41,6 +44,7 @@ class Profile:
         log_likelihood: At each, the greatest that the other quantities allow.
         errors: The Monte Carlo standard error of each from a particle filter, and otherwise None.
         estimates: A table of the other quantities at each maximum.
+        diagnostics: Whether the interval can be trusted, as for a fit.
     """
 
     name: str
@@ -48,12 +52,11 @@ class Profile:
     log_likelihood: np.ndarray
     errors: np.ndarray | None
     estimates: pd.DataFrame
+    diagnostics: Diagnostics
 
     @property
     def _curve(self) -> Curve:
-        known = np.isfinite(self.log_likelihood)
-        fit = interpolated if self.errors is None else smoothed
-        return fit(self.values[known], self.log_likelihood[known])
+        return curve_through(self.values, self.log_likelihood, noisy=self.errors is not None)
 
     @property
     def estimate(self) -> float:
@@ -128,7 +131,7 @@ def profile(
         if likelihood is not None:
             raise InputError("IF2 has its own likelihood: leave out likelihood=.")
         likelihood = method.filter
-    values = _as_values(values, FEWEST_NOISY if isinstance(method, IF2) else 3)
+    values = _as_values(values, fewest := FEWEST_NOISY if isinstance(method, IF2) else 3)
     target = _target(model, name, as_mapping(priors, "priors"))
     others = {other: prior for other, prior in priors.items() if other != name}
     # Priors may not be empty, so with nothing else to estimate the quantity keeps its own.
@@ -146,29 +149,37 @@ def profile(
         require_read(first.priors.example(first.model), first.data, [target.name], "profile")
     if posteriors[0].priors.dependent:
         raise InputError("A profile is of the likelihood, so no prior may depend on another.")
-    errors = None
+    errors, notes = None, []
     if isinstance(method, IF2):
-        method, found = method.without(name, alone=alone), []
-        for index, posterior in enumerate(posteriors):
-            folder = None if checkpoint is None else Path(checkpoint) / f"value-{index + 1}"
-            options = Options(progress, folder, overwrite)
-            found.append(method.run(posterior, jax.random.fold_in(key, index), options))
-        positions = [each.positions[0, 0] for each in found]
+        options = Options(progress, checkpoint, overwrite)
+        found = method.without(name, alone=alone).maximise(posteriors, key, options, values)
+        positions, notes = [each.position for each in found], [each.notes for each in found]
         best, errors = (
-            np.array([each.notes[field] for each in found], float)
+            np.array([each[field] for each in notes], float)
             for field in ("log_likelihood", "log_likelihood_se")
         )
+        best = np.where(np.isnan(best), -np.inf, best)
     else:
         require_gradient(method, posteriors[0])
         best, positions = _maximised(posteriors, method, key, progress)
-    if np.isfinite(best).sum() < 3:
+    if np.isfinite(best).sum() < fewest:
+        worst = int(np.argmin(best))
+        why = (
+            why_filter_stopped(posteriors[worst], positions[worst], key, found[worst].branch)
+            if notes
+            else posteriors[worst].explain(positions[worst])
+        )
         raise SimulationError(
-            f"The likelihood is zero at nearly all these values of {name!r}. "
-            f"{posteriors[int(np.argmin(best))].explain(positions[int(np.argmin(best))])}"
+            f"The likelihood is above zero at only {np.isfinite(best).sum()} of these values of "
+            f"{name!r}, and {fewest} are needed. At {values[worst]:g}: {why}"
         )
     columns = {} if alone else entries(posteriors[0], np.array(positions)[None])
     table = pd.DataFrame({n: each[0] for n, each in columns.items()}, pd.Index(values, name=name))
-    return Profile(name, values, best, errors, table)
+    checks = Diagnostics(tuple(check_profile(name, values, best, notes)))
+    for finding in checks.findings:
+        if not finding.passed:
+            logging.getLogger("jaxepi").warning(finding.text)
+    return Profile(name, values, best, errors, table, checks)
 
 
 def _as_values(values: Any, fewest: int) -> np.ndarray:
@@ -194,7 +205,8 @@ def _target(model: AbstractModel, name: str, priors: Mapping[str, Any]) -> Targe
 
 def _point(name: str, value: float) -> dict[str, Any]:
     """A prior whose bounds leave no room beside the value."""
-    return {name: dist.Uniform(value, value + 1e-12 * (abs(value) + 1e-100))}
+    room = max(1e-12, 4 * float(jnp.finfo(float).eps)) * (abs(value) + 1e-20)
+    return {name: dist.Uniform(value, value + room)}
 
 
 def _log_prior(posterior: Posterior, position: Array) -> tuple[Array, Array]:

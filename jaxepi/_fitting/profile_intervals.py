@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, stats
 
-from jaxepi._base.errors import SimulationError
-
 FEWEST_NOISY = 7
 _POINTS = 2001
 _SPAN = 0.75  # The share of the points that a local quadratic is fitted to.
@@ -46,6 +44,12 @@ class Curve(NamedTuple):
         return crossing(first, first - 1), crossing(last, last + 1)
 
 
+def curve_through(values: np.ndarray, heights: np.ndarray, *, noisy: bool) -> Curve:
+    """The curve through the points at which the likelihood is not zero."""
+    known = np.isfinite(heights)
+    return (smoothed if noisy else interpolated)(values[known], heights[known])
+
+
 def _grid(values: np.ndarray) -> np.ndarray:
     return np.interp(np.linspace(0, len(values) - 1, _POINTS), np.arange(len(values)), values)
 
@@ -74,10 +78,6 @@ def smoothed(values: np.ndarray, heights: np.ndarray) -> Curve:
     Ionides, Bretó, Park, Smith and King, "Monte Carlo profile confidence intervals for dynamic
     systems".
     """
-    if len(values) < FEWEST_NOISY:
-        raise SimulationError(
-            f"The filter collapsed at too many values: {FEWEST_NOISY} are needed."
-        )
     grid, knots = _grid(values), _grid(values)[::50]
     local = [_quadratic(values, heights, at)[0][0] for at in knots]
     curve = Curve(grid, interpolate.CubicSpline(knots, local)(grid))

@@ -83,7 +83,7 @@ def fit(
         compile_ahead(posterior, key)
         tuned = reparameterised(posterior, key)
         draws = method.run(tuned, key, Options(progress, checkpoint, overwrite, device))
-        groups = _groups(tuned, draws, key)
+        groups = _groups(tuned, draws, key, method.bayesian)
     settings = {
         "method": type(method).__name__,
         "method_settings": eqx.tree_pformat(method, width=10_000),
@@ -142,7 +142,9 @@ def numpyro_model(
     return Posterior.of(model, observed, priors, start, likelihood).numpyro_model()
 
 
-def _groups(posterior: Posterior, draws: Draws, key: PRNGKeyArray) -> dict[str, xr.Dataset]:
+def _groups(
+    posterior: Posterior, draws: Draws, key: PRNGKeyArray, with_prior: bool
+) -> dict[str, xr.Dataset]:
     posterior_key, prior_key, prior_predictive_key = predictive_keys(key)
     single = draws.positions.shape[:2] == (1, 1)
     found = at_draws(posterior, draws.positions, posterior_key, draws.keys, single)
@@ -164,7 +166,7 @@ def _groups(posterior: Posterior, draws: Draws, key: PRNGKeyArray) -> dict[str, 
         groups[filtered_states.GROUP] = filtered_states.as_group(
             found, posterior.data, rows, leading
         )
-    if posterior.priors.proper:
+    if with_prior and posterior.priors.proper:
         positions = prior_positions(posterior, prior_key)[0][None]
         found = at_prior_draws(posterior, positions, prior_predictive_key)
         leading = _leading(positions)

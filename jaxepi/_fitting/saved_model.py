@@ -19,6 +19,7 @@ from jaxepi._declaration.expectation import Expectation
 from jaxepi._declaration.triggers import all_fired, conditions, levels
 
 _TIMES = 7
+_NOISE = "the noise on "
 
 
 def model_results(model: AbstractModel, start: float, seen: xr.Dataset) -> dict[str, Any]:
@@ -37,11 +38,12 @@ def require_same_results(
         return
     was, now = saved[_precision()], model_results(model, start, seen)[_precision()]
     tolerance = float(jnp.finfo(float).eps) ** 0.4
-    if changed := [
+    changed = [
         name
         for name, values in was.items()
         if name not in now or not np.allclose(now[name], values, tolerance, 0, equal_nan=True)
-    ]:
+    ]
+    if changed := changed + [name for name in now if name.startswith(_NOISE) and name not in was]:
         raise InputError(
             f"This is not the model that was fitted: it computes other values for "
             f"{listing(changed)}. A function has changed, or a value that it reads from outside, "
@@ -72,6 +74,7 @@ def _results(model: AbstractModel, start: ArrayLike, times: ArrayLike) -> dict[s
             found["step"] = model.pack(model.advance(t, state, p, Expectation())[0])
         if isinstance(model, Model):
             found |= model.intensities(t, state, p)
+            found |= {_NOISE + name: sd for name, sd in model.noise_sds(t, state, p).items()}
         return {name: sum(map(_weighted, jax.tree.leaves(a)), 0.0) for name, a in found.items()}
 
     return jax.lax.map(at, times)

@@ -16,15 +16,19 @@ def analyse_profile(study: Study, fit: "jaxepi.Fit | None") -> list[Table]:
     section, own = study.document.profile, study.document.fit.method
     assert section is not None
     require_data_and_priors(study)
-    method = section.method or (own if spelt_as(own.name, ["MAP", "IF2"]) else Named(name="MAP"))
+    usual = Named(name="IF2" if spelt_as(own.name, ["PMMH"]) else "MAP")
+    method = section.method or (own if spelt_as(own.name, ["MAP", "IF2"]) else usual)
     seen, priors = [each.observed() for each in read_measurements(study)], build_priors(study)
     options = fit_options(study, method, "profile")
     with within("profile"):
         found = jaxepi.profile(study.model, seen, priors, section.name, section.values, **options)
     columns = {"value": found.values, "log_likelihood": found.log_likelihood}
     columns |= {} if found.errors is None else {"error": found.errors}
+    columns |= {f"estimate.{name}": each.to_numpy() for name, each in found.estimates.items()}
     low, high = found.interval()
     note = f"The estimate is {found.estimate:.4g}; its 95% interval is {low:.4g} to {high:.4g}."
     facts = {"profile_estimate": found.estimate, "profile_interval": [low, high]}
+    facts["profile_passed"] = found.diagnostics.passed
+    notes = [note, *str(found.diagnostics).splitlines()]
     title, rows = f"The profile likelihood of {section.name}", zip(*columns.values(), strict=True)
-    return [Table("profile", title, list(columns), rows, [note], found.plot, facts)]
+    return [Table("profile", title, list(columns), rows, notes, found.plot, facts)]

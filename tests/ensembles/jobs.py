@@ -91,6 +91,12 @@ def fit_step(folder):
     return {"k": result.posterior["k"].values, "lp": result.groups["sample_stats"]["lp"].values}
 
 
+def searches_step(folder):
+    bootstrap = je.ParticleFilter(je.ChainBinomial(), 16)
+    result = fit(method=je.IF2(bootstrap, iterations=4, starts=3), checkpoint=folder / "searched")
+    return {name: each.values for name, each in result.searches.items()}
+
+
 def errors_step(folder):
     import jax
 

@@ -20,7 +20,8 @@ def cache(tmp_path_factory):
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory, cache):
     folder = tmp_path_factory.mktemp("alone")
-    jobs.finish(jobs.launch(folder, "ensemble", "seven", "fit", cache=cache, JAX_NUM_CPU_DEVICES=1))
+    steps = ("ensemble", "seven", "fit", "searches")
+    jobs.finish(jobs.launch(folder, *steps, cache=cache, JAX_NUM_CPU_DEVICES=1))
     return folder
 
 
@@ -39,7 +40,7 @@ def two_processes(tmp_path_factory, cache, alone):
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     shared = {"cache": cache, "JAXEPI_COORDINATOR": address, "JAXEPI_PROCESSES": 2}
-    steps = ("ensemble", "seven", "errors", "fit")
+    steps = ("ensemble", "seven", "errors", "fit", "searches")
     # Their sets are in different orders, as those of users' processes are.
     own = [{"JAXEPI_PROCESS": i, "PYTHONHASHSEED": i} for i in range(2)]
     jobs.finish(*(jobs.launch(folder, *steps, **shared, **each) for each in own))
@@ -87,6 +88,7 @@ def test_processes_share_the_work_and_all_get_the_result(two_processes, alone):
     assert_same(second, first)
     for process in range(2):
         assert_same(read(two_processes, "fit", process), read(alone, "fit"))
+        assert_same(read(two_processes, "searches", process), read(alone, "searches"))
 
 
 @pytest.mark.parametrize("process", range(2))

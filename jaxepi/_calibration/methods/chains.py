@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from threading import Event
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ ChainState = dict[str, np.ndarray]
 
 
 def run_chains(
-    method: FitMethod,
+    method: FitMethod | tuple[FitMethod, Any],
     posterior: Posterior,
     key: PRNGKeyArray,
     options: Options,
@@ -37,6 +38,7 @@ def run_chains(
     total: int,
     begin: Callable[[int], ChainState],
     advance: Callable[[int, ChainState], ChainState],
+    description: str = "Sampling",
 ) -> list[ChainState]:
     """Advance each chain until it has done `total` iterations, and return their last states.
 
@@ -93,7 +95,7 @@ def run_chains(
 
     show = options.progress and cluster.rank() == 0
     pool = ThreadPoolExecutor(max(2 * cores(), len(devices)))
-    with Progress("Sampling", chains * total, show=show, done=written) as bar:
+    with Progress(description, chains * total, show=show, done=written) as bar:
         try:
             futures = [pool.submit(on_this_device(run), *each) for each in enumerate(own)]
             while not cluster.gather_and_broadcast(report, gather)["finished"]:
@@ -118,7 +120,7 @@ def _joined(states: list[ChainState], chains: range) -> Arrays:
     return {n: v for chain in chains for n, v in cluster.under(chain, states[chain]).items()}
 
 
-def identity(method: FitMethod, posterior: Posterior, key: PRNGKeyArray) -> dict[str, str]:
+def identity(method: Any, posterior: Posterior, key: PRNGKeyArray) -> dict[str, str]:
     """A checksum of each part of a fit."""
     priors, data = posterior.priors, posterior.data.unpadded()
     position = np.zeros(posterior.priors.size)

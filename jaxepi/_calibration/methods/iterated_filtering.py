@@ -6,34 +6,48 @@ iterated, perturbed Bayes maps".
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxepi._base.checks import positive, whole
-from jaxepi._base.errors import InputError, SimulationError, listing, unknown
-from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
-from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
-from jaxepi._calibration.likelihoods.perturbation import Perturbation
+from jaxepi._base.errors import InputError, SimulationError, unknown
+from jaxepi._calibration.likelihoods.likelihood import Evaluation
+from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter, why_stopped
 from jaxepi._calibration.methods.chains import ChainState, run_chains
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
-from jaxepi._calibration.observation.data import unit_means
+from jaxepi._calibration.methods.perturbed_model import (
+    COOLED,
+    SCALE,
+    perturbed_pass,
+    require_simple,
+    step_sds,
+)
+from jaxepi._calibration.methods.population_monte_carlo import filter_key
 from jaxepi._calibration.posterior import Posterior, prior_positions
-from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.labels import stratum_labels
-from jaxepi._declaration.names import parameters_read
-from jaxepi._declaration.parts import parts
 from jaxepi._declaration.targets import aligned_for, place
 from jaxepi._declaration.values import Frozen, as_mapping
 from jaxepi._execution.programs import Program
 
-_COOLED = 50  # Passes after which the steps have shrunk by the cooling fraction, as in pomp.
 _SEARCH, _JUDGE, _REPORT = 1, 2, 3  # Branches of the key.
+
+
+class Maximum(NamedTuple):
+    """Where the best of some searches ended.
+
+    Attributes:
+        notes: Those of `Draws`. The log-likelihood is None if every fresh filter stopped.
+        branch: That of the key of a fresh filter there: one that reached the end, if any did.
+    """
+
+    position: np.ndarray
+    notes: dict[str, Any]
+    branch: np.ndarray
 
 
 class IF2(FitMethod):
@@ -60,6 +74,7 @@ class IF2(FitMethod):
     """
 
     makes_chains: ClassVar[bool] = False
+    bayesian: ClassVar[bool] = False
     filter: ParticleFilter
     iterations: int = eqx.field(static=True)
     starts: Any
@@ -73,7 +88,7 @@ class IF2(FitMethod):
         *,
         iterations: int = 100,
         starts: int | Sequence[Mapping[str, Any]] = 4,
-        scale: float | Mapping[str, float] = 0.02,
+        scale: float | Mapping[str, float] = SCALE,
         cooling: float = 0.5,
         filters: int = 10,
     ) -> None:
@@ -116,72 +131,77 @@ class IF2(FitMethod):
         return IF2(self.filter, **sizes, scale=scale, cooling=self.cooling, filters=self.filters)
 
     def run(self, posterior: Posterior, key: PRNGKeyArray, options: Options) -> Draws:
-        _require_simple(posterior)
-        starts, sds = self._starts(posterior, key), self._sds(posterior)
-        one_pass, estimate = Program(_perturbed_pass, posterior), Program(_estimate, posterior)
-        particles, total = self.filter.particles, self.iterations + 1
+        ((position, notes, branch),) = self.maximise([posterior], key, options)
+        if notes["log_likelihood"] is None:
+            raise SimulationError(
+                "Every search ended where the filter collapses or the model fails. "
+                f"{why_filter_stopped(posterior, position, key, branch)}"
+            )
+        keys = np.asarray(jax.random.key_data(filter_key(key, branch)))[None, None]
+        stats = {"lp": np.array([[notes["log_likelihood"]]])}
+        return Draws(position[None, None], stats, notes, keys)
 
-        def judged(position: np.ndarray, *branch: int) -> np.ndarray:
-            numbers = (np.array([*branch, i], np.uint32) for i in range(self.filters))
-            return np.array([estimate(position, key, each) for each in numbers])
+    def maximise(
+        self, posteriors: Sequence[Posterior], key: PRNGKeyArray, options: Options, held: Any = ()
+    ) -> list[Maximum]:
+        """Search all these likelihoods side by side. They differ only in the values `held`."""
+        require_simple(first := posteriors[0])
+        starts = self._starts(first, key, len(posteriors))
+        sds, total = step_sds(first, self.scale, self.cooling), self.iterations + 1
+        passes = [Program(perturbed_pass, each) for each in posteriors]
+        count = len(starts) // len(posteriors)
+
+        def branches(*leading: int) -> np.ndarray:
+            return np.array([[*leading, i] for i in range(self.filters)], np.uint32)
+
+        def judged(index: int, position: np.ndarray, own: np.ndarray) -> np.ndarray:
+            fresh = _plain_filter(posteriors[index], position)
+            return np.array([fresh(key, each)[0] for each in own])
 
         def begin(search: int) -> ChainState:
             return {
                 "done": np.array(0),
-                "particles": np.tile(starts[search], (particles, 1)),
+                "particles": np.tile(starts[search], (self.filter.particles, 1)),
                 "positions": np.tile(starts[search], (total, 1)),
                 "passes": np.full((total, 2), np.nan),
             }
 
         def advance(search: int, state: ChainState) -> ChainState:
             state = {name: np.array(value) for name, value in state.items()}
-            done = int(state["done"])
+            done, index = int(state["done"]), search // count
             if done == self.iterations:
-                state["judged"] = judged(state["positions"][-1], _JUDGE, search)
+                state["judged"] = judged(index, state["positions"][-1], branches(_JUDGE, search))
             else:
                 branch = np.array([_SEARCH, search, done], np.uint32)
-                cooled = sds * self.cooling ** (done / _COOLED)
-                moved, found = jax.device_get(one_pass(state["particles"], cooled, key, branch))
+                cooled = sds * self.cooling ** (done / COOLED)
+                moved, found = jax.device_get(
+                    passes[index](state["particles"], cooled, key, branch)
+                )
                 state["particles"], state["passes"][done + 1] = moved, found
                 state["positions"][done + 1] = moved.mean(0)
             return {**state, "done": np.array(done + 1)}
 
-        ended = run_chains(self, posterior, key, options, len(starts), total, begin, advance)
-        means, errors = np.array([log_mean_exp(each["judged"]) for each in ended]).T
-        position = ended[int(np.argmax(means))]["positions"][-1]
-        # The best of several noisy estimates is too high, so the winner is judged again.
-        again = judged(position, _REPORT, 0)
-        if not np.isfinite(again).any():
-            raise SimulationError(
-                "Every search ended where the filter collapses or the model fails. Use more "
-                f"particles, or starts nearer the data. {posterior.explain(position)}"
-            )
-        value, error = log_mean_exp(again)
-        passes = np.array([each["passes"] for each in ended])
-        traces = entries(posterior, np.array([each["positions"] for each in ended]))
-        notes = {
-            "log_likelihood": value,
-            "log_likelihood_se": _plain(error),
-            "log_likelihood_sd": _plain(again[np.isfinite(again)].std(ddof=0)),
-            "collapsed_share": float(np.mean(~np.isfinite(again))),
-            "searches": {
-                "log_likelihood": _plain(means),
-                "log_likelihood_se": _plain(errors),
-                "perturbed_log_likelihood": _plain(passes[..., 0]),
-                "collapses": _plain(passes[..., 1]),
-                "traces": {name: _plain(each) for name, each in traces.items()},
-            },
-        }
-        kept = _key(key, np.array([_REPORT, 0, np.argmax(np.isfinite(again))], np.uint32))
-        keys = np.asarray(jax.random.key_data(kept))[None, None]
-        return Draws(position[None, None], {"lp": np.array([[value]])}, notes, keys)
+        def best(index: int, searches: list[ChainState]) -> Maximum:
+            winner = max(searches, key=lambda each: logsumexp(each["judged"]))
+            position, again = winner["positions"][-1], winner["judged"]
+            own = branches(_JUDGE if count == 1 else _REPORT, index)
+            if count > 1:  # The best of several noisy estimates is too high, so it is judged again.
+                again = judged(index, position, own)
+            notes = _notes(posteriors[index], searches, again)
+            return Maximum(position, notes, own[np.argmax(np.isfinite(again))])
 
-    def _starts(self, posterior: Posterior, key: PRNGKeyArray) -> np.ndarray:
+        ended = run_chains(
+            (self, held), first, key, options, len(starts), total, begin, advance, "Searching"
+        )
+        return [best(i, ended[i * count : (i + 1) * count]) for i in range(len(posteriors))]
+
+    def _starts(self, posterior: Posterior, key: PRNGKeyArray, repeats: int) -> np.ndarray:
+        """Every search's position. What is not given is drawn afresh in each repeat."""
         drawn, priors = prior_positions(posterior, key)[0], posterior.priors
         count = self.starts if isinstance(self.starts, int) else len(self.starts)
         if count > len(drawn):
             raise InputError(f"starts is at most {len(drawn):,}. Run more with another seed.")
-        found, places = drawn[:count].copy(), priors.places()
+        found, places = np.resize(drawn, (repeats, count, priors.size)), priors.places()
         for row, given in enumerate([] if isinstance(self.starts, int) else self.starts):
             for name, value in given.items():
                 if name not in dict(priors.sites()):
@@ -189,38 +209,34 @@ class IF2(FitMethod):
                 own = aligned_for(
                     posterior.model, priors.targets[name], value, f"The start of {name!r}"
                 )
-                found[row, places[name]] = np.asarray(priors.unconstrain({name: own}))[places[name]]
-                if not np.isfinite(found[row]).all():
+                free = np.asarray(priors.unconstrain({name: own}))[places[name]]
+                if not np.isfinite(free).all():
                     raise InputError(
                         f"The start {name} = {value} is not inside its prior's bounds."
                     )
-        return found
+                found[:, row, places[name]] = free
+        return found.reshape(-1, priors.size)
 
-    def _sds(self, posterior: Posterior) -> np.ndarray:
-        """The first pass's steps: before the start, and after each row of the grid."""
-        priors, data = posterior.priors, posterior.data
-        named = self.scale if isinstance(self.scale, Mapping) else {}
-        for name in named:
-            if name not in priors.names:
-                raise unknown("prior", name, priors.names, "scale")
-        seen = np.zeros(len(data.grid), bool)
-        for series in data.series:
-            known = ~np.isnan(series.values).reshape(len(series.times), -1).all(1)
-            seen[np.asarray(series.last)[known]] = True
-        count, initial = max(seen.sum(), 1), _initial_only(posterior)
-        # A step comes before each observation, and so none after the last.
-        passed = np.r_[0, np.cumsum(seen)]
-        steps = (np.r_[True, seen] & (passed < count)) * self.cooling ** (
-            (passed + 1) / count / _COOLED
-        )
-        sds = np.zeros((len(steps), priors.size))
-        usual = 0.02 if isinstance(self.scale, Mapping) else self.scale
-        for name, own in priors.places().items():
-            if name in initial:
-                sds[0, own] = steps[0] * named.get(name, usual * min(math.sqrt(count), 10))
-            else:
-                sds[:, own] = steps[:, None] * named.get(name, usual)
-        return sds
+
+def _notes(posterior: Posterior, searches: list[ChainState], best: np.ndarray) -> dict[str, Any]:
+    """What the searches found, and the fresh filters at the end of the best."""
+    means, errors = np.array([log_mean_exp(each["judged"]) for each in searches]).T
+    passes = np.array([each["passes"] for each in searches])
+    traces = entries(posterior, np.array([each["positions"] for each in searches]))
+    (value, error), finite = log_mean_exp(best), best[np.isfinite(best)]
+    return {
+        "log_likelihood": _plain(value),
+        "log_likelihood_se": _plain(error),
+        "log_likelihood_sd": float(finite.std(ddof=1)) if len(finite) > 1 else None,
+        "collapsed_share": 1 - len(finite) / len(best),
+        "searches": {
+            "log_likelihood": _plain(means),
+            "log_likelihood_se": _plain(errors),
+            "perturbed_log_likelihood": _plain(passes[..., 0]),
+            "collapses": _plain(passes[..., 1]),
+            "traces": {name: _plain(each) for name, each in traces.items()},
+        },
+    }
 
 
 def log_mean_exp(values: np.ndarray) -> tuple[float, float]:
@@ -238,90 +254,26 @@ def _plain(values: Any) -> Any:
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
-def _key(key: PRNGKeyArray, branch: Array | np.ndarray) -> PRNGKeyArray:
-    for number in branch:
-        key = jax.random.fold_in(key, number)
-    return key
+def _evaluation(given: Any, key: PRNGKeyArray, branch: Array) -> tuple[Array, Evaluation]:
+    model, data, likelihood = given
+    found = likelihood.evaluate(model, data, filter_key(key, branch))
+    return found.total, found
 
 
-def _estimate(posterior: Posterior, position: Array, key: PRNGKeyArray, branch: Array) -> Array:
-    model = posterior.model_at(position)
-    return posterior.likelihood.evaluate(model, posterior.data, _key(key, branch)).total
+def _plain_filter(posterior: Posterior, position: np.ndarray) -> Program:
+    """The filter at a position. It knows no priors, so a fit and its profiles share it."""
+    values = jax.device_get(Program(_constrained, posterior, "least")(position[None, None]))
+    own = {name: each[0, 0] for name, each in values.items()}
+    model = place(posterior.model, posterior.priors.targets, own)
+    return Program(_evaluation, (model, posterior.data, posterior.likelihood))
 
 
-class _Walk(Perturbation):
-    posterior: Posterior
-
-    def constrained(self, position: Array) -> dict[str, Array]:
-        return self.posterior.priors.constrain(position)[0]
-
-    def model(self, values: dict[str, Array]) -> AbstractModel:
-        return place(self.posterior.model, self.posterior.priors.targets, values)
-
-
-def _perturbed_pass(
-    posterior: Posterior, particles: Array, sds: Array, key: PRNGKeyArray, branch: Array
-) -> tuple[Array | None, Array]:
-    """The particles' next positions; and the log-likelihood and the observations passed over."""
-    method: Any = posterior.likelihood
-    found = filter_pass(
-        posterior.model_at(particles.mean(0)),
-        posterior.data,
-        method.engine,
-        method.particles,
-        _key(key, branch),
-        lenient=True,
-        perturbation=_Walk(particles, sds, posterior),
-    )
-    terms = jnp.concatenate(found.evaluation.terms)
-    total = jnp.where(
-        found.evaluation.failed, -jnp.inf, jnp.where(terms > -jnp.inf, terms, 0).sum()
-    )
-    return found.positions, jnp.stack([total, jnp.isneginf(terms).sum()])
-
-
-def _initial_only(posterior: Posterior) -> set[str]:
-    """The fitted quantities that nothing reads but the initial state."""
-    model, data = posterior.priors.example(posterior.model), posterior.data
-
-    def others(t: Array, state: Any, p: Any) -> None:
-        for part in list(parts(model).values())[1:]:
-            part(model, t, state, p)
-        for series, mean in zip(data.series, unit_means(model, data), strict=True):
-            series.distribution(model, mean)
-
-    with parameters_read() as read:
-        model.abstractly(others)
-    targets = posterior.priors.targets.items()
-    return {name for name, target in targets if target.initial or target.name not in read}
-
-
-def _require_simple(posterior: Posterior) -> None:
-    """Refuse what particles with their own parameters cannot share."""
-    priors, model = posterior.priors, posterior.model
-    if priors.dependent:
-        raise InputError(
-            f"IF2 maximises the likelihood, so it cannot fit {listing(priors.dependent)}, whose "
-            "prior is a hierarchy or a random walk. Use PMMH, or give it a plain prior."
-        )
-    for series in posterior.data.series:
-        if series.delay is not None or series.correlation is not None:
-            raise InputError(
-                f"IF2 cannot follow the fitted delay or the correlated errors of series "
-                f"{series.label!r}. Fix the delay and leave out correlation=, or use PMMH."
-            )
-
-    def stops(position: Array) -> list[Any]:
-        own = place(model, priors.targets, priors.constrain(position)[0])
-        return [*(jnp.asarray(a.times) for a in own.schedules().values()), *own.impulse_times()]
-
-    try:
-        jax.eval_shape(jax.vmap(stops, out_axes=None), jnp.zeros((2, priors.size)))
-    except ValueError:
-        raise InputError(
-            "IF2 cannot fit the time of a break point or of an impulse, since all particles stop "
-            "at the same times. Use profile to estimate it, or write the change into a rate."
-        ) from None
+def why_filter_stopped(
+    posterior: Posterior, position: np.ndarray, key: PRNGKeyArray, branch: np.ndarray
+) -> str:
+    """The model's failure in one fresh filter, or the observation at which it collapsed."""
+    evaluation = _plain_filter(posterior, position)(key, branch)[1]
+    return why_stopped(posterior.model, posterior.data, evaluation)
 
 
 def _constrained(posterior: Posterior, positions: Array) -> dict[str, Array]:

@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -52,6 +52,8 @@ class FitMethod(eqx.Module):
 
     # Whether the draws are Markov chains, to be checked by R-hat and effective sample size.
     makes_chains: eqx.AbstractClassVar[bool]
+    # Whether the priors' densities count, and not only their bounds.
+    bayesian: ClassVar[bool] = True
 
     def default_likelihood(self) -> Likelihood | None:
         """The likelihood that this method brings with it, if any."""

@@ -1,17 +1,21 @@
 """IF2 and profiles, on a model whose likelihood SciPy computes exactly."""
 
+import functools
 import runpy
 from pathlib import Path
 
+import equinox as eqx
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import jaxepi as je
+from jaxepi._calibration.methods.perturbed_model import perturbed_pass, step_sds
+from jaxepi._calibration.posterior import Posterior
 from jaxepi._fitting.profile_intervals import smoothed
 
-pytestmark = pytest.mark.optimised
 TIMES, SIZES = np.arange(1, 41), np.arange(150)
 PRIORS = {"arrivals": dist.LogNormal(1.5, 0.5), "stay": dist.Uniform(0, 1)}
 
@@ -31,18 +35,26 @@ def data():
     return np.array(found)
 
 
-SEEN = je.Observed("X", TIMES, data(), lambda mean, p: dist.Normal(mean, 3.0))
+def measured(mean, p):
+    return dist.Normal(mean, 3.0)
+
+
+SEEN = je.Observed("X", TIMES, data(), measured)
+DENSITIES = stats.norm.pdf(data()[:, None], SIZES, 3)
 FILTER = je.ParticleFilter(je.ChainBinomial(), 500)
+
+
+@functools.lru_cache(1)
+def survivors(stay):
+    return stats.binom.pmf(SIZES, SIZES[:, None], stay)
 
 
 def exact(arrivals, stay):
     """The forward algorithm over every size of the population."""
-    moves = stats.binom.pmf(SIZES, SIZES[:, None], stay) @ stats.poisson.pmf(
-        SIZES - SIZES[:, None], arrivals
-    )
+    moves = survivors(stay) @ np.triu(linalg.toeplitz(stats.poisson.pmf(SIZES, arrivals)))
     chances, total = 1.0 * (SIZES == 100), 0.0
-    for value in data():
-        chances = chances @ moves * stats.norm.pdf(value, SIZES, 3)
+    for densities in DENSITIES:
+        chances = chances @ moves * densities
         total, chances = total + np.log(chances.sum()), chances / chances.sum()
     return total
 
@@ -99,6 +111,29 @@ def test_a_noisy_profile_gives_the_exact_interval(best):
     ]
     np.testing.assert_allclose(found.interval(), ends, atol=0.1 * np.ptp(ends))
     assert len(found.plot().axes) == 1
+    assert found.diagnostics.passed, found.diagnostics
+
+
+def test_a_profile_whose_searches_stop_short_fails_a_check():
+    method = je.IF2(FILTER, iterations=1, starts=2, scale=1e-4, filters=2)
+    values = np.linspace(0.59, 0.87, 8)
+    found = je.profile(MODEL, SEEN, PRIORS, "stay", values, method=method, progress=False)
+    assert not found.diagnostics.passed
+
+
+def test_searches_that_all_fail_say_why():
+    model = MODEL.bind(initial={"X": 2.0**60})
+    with pytest.raises(je.SimulationError, match=r"Every search.*binomial with impossible"):
+        je.fit(model, SEEN, PRIORS, method=je.IF2(FILTER, iterations=1), progress=False)
+
+
+def test_memory_does_not_grow_with_the_series():
+    rows, particles = 1000, 10_000
+    seen = je.Observed("X", 1 + np.arange(rows), np.ones(rows), measured)
+    posterior = Posterior.of(MODEL, seen, PRIORS, 0, je.ParticleFilter(FILTER.engine, particles))
+    given = np.zeros((particles, 2)), step_sds(posterior, 0.02, 0.5), jax.random.key(0), [0]
+    program = eqx.filter_jit(perturbed_pass).lower(posterior, *given).compile().compiled
+    assert program.memory_analysis().temp_size_in_bytes < rows * particles / 2
 
 
 def test_the_interval_covers_despite_monte_carlo_error():
@@ -134,14 +169,13 @@ def test_a_deterministic_profile_ignores_the_priors_densities():
 
 def test_a_filter_shows_the_observation_that_it_cannot_explain():
     values = data() + 40 * (TIMES == 25)
-    found = FILTER.run(
-        MODEL, je.Observed("X", TIMES, values, lambda mean, p: dist.Normal(mean, 3.0))
-    )
+    found = FILTER.run(MODEL, je.Observed("X", TIMES, values, measured))
     terms = found.conditional_log_likelihood["X"]
     assert terms.sum() == pytest.approx(found.log_likelihood) and TIMES[np.argmin(terms)] == 25
     assert found.plot().axes[0].lines[1].get_xdata() == [25]
 
 
+@pytest.mark.optimised
 def test_measles_in_halesworth_has_the_published_likelihood(shared):
     study = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "measles_model.py"))
     model, seen = study["town"](shared / "data" / "published" / "measles", "Halesworth")
