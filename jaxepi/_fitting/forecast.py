@@ -24,7 +24,7 @@ from jaxepi._engines.core.failure import raise_failure
 from jaxepi._engines.request import as_method
 from jaxepi._fitting import hubverse
 from jaxepi._fitting.fitted_model import FittedModel
-from jaxepi._fitting.future_reports import Future, draw_reports, why_fixed
+from jaxepi._fitting.future_reports import Future, draw_reports, require_alike, why_fixed
 from jaxepi._fitting.scores import HUB_LEVELS, SCORES, by_column, proper_scores
 from jaxepi._numerics.types import Time, Times
 from jaxepi._results.labelled import labelled_series, with_dates
@@ -147,7 +147,9 @@ class Forecast(Mapping[str, xr.DataArray]):
     def _labelled(self, label: str, truth: Any) -> xr.DataArray:
         """True values in order of time, with the strata of a series' forecast."""
         each, what = self._draws[label], f"The truth of {label!r}"
-        if not isinstance(truth, Observed):
+        if isinstance(truth, Observed):
+            require_alike(self._observed[label], truth, self._calendar)
+        else:
             index = _times_of(truth)
             truth = Observed(
                 label, each["time"].values if index is None else index, truth, lambda mean, p: mean

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, listing
 from jaxepi._base.limits import require_memory
 from jaxepi._calibration.conditioning import Conditioning
 from jaxepi._calibration.observation.data import Data, align, unit_means
 from jaxepi._calibration.observation.observed import Observed
-from jaxepi._calibration.observation.windows import slack
+from jaxepi._calibration.observation.windows import edges, slack
 from jaxepi._calibration.prediction import Models, from_start, through_data
 from jaxepi._declaration import AbstractModel
+from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._engines.core.method import Method, Solution
 from jaxepi._engines.request import recorded_bytes
@@ -38,6 +39,8 @@ class Future:
     ) -> "Future":
         """With new rows for these times. `like` may give their windows."""
         longer = each.extended(times, model.calendar, like)
+        if like is not None:
+            require_alike(longer, like, model.calendar)
         return Future(longer, len(each.values) + np.arange(len(times)))
 
     @staticmethod
@@ -46,6 +49,26 @@ class Future:
         own = model.calendar.convert(each.times)
         same = np.abs(own - times[:, None]) <= slack(own)
         return Future(each, same.argmax(1)) if same.any(1).all() else None
+
+
+def require_alike(own: Observed, truth: Observed, calendar: Calendar) -> None:
+    """Refuse true values of other strata than a series', or of other windows at the same times."""
+    what = f"The truth of {own.label!r}"
+    for axis, labels in own.stratum:
+        theirs = dict(truth.stratum).get(axis, labels)
+        if set(map(str, theirs)) != set(map(str, labels)):
+            raise InputError(
+                f"{what} is of {listing(theirs)} along {axis!r}, and the forecast of "
+                f"{listing(labels)}. Give both the same stratum=."
+            )
+    ours, true = (edges(a.window, calendar.convert(a.times), calendar) for a in (own, truth))
+    rows, others = np.nonzero(np.abs(ours[:, :1] - true[:, 0]) <= slack(ours))
+    lengths = np.stack([-np.diff(ours[rows]), -np.diff(true[others])], 1).reshape(-1, 2)
+    for mine, other in lengths[~np.isclose(*lengths.T, rtol=1e-3, atol=0)]:
+        raise InputError(
+            f"{what} has a window of {other:g}, and the forecast one of {mine:g}. Count the truth "
+            "over the same windows, and give it the same window=."
+        )
 
 
 def why_fixed(model: AbstractModel, each: Observed, start: float) -> str:

@@ -18,6 +18,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._declaration import StepModel
 from jaxepi._declaration.alignment import shape_of
 from jaxepi._declaration.inputs import as_axes
+from jaxepi._declaration.lag_labels import by_lag
 from jaxepi._declaration.values import as_floats
 from jaxepi._numerics.discretisation import NODES, NODES_IF_KNOWN, ended_by, require_waiting_time
 
@@ -141,7 +142,7 @@ def _fitted_shares(function: Callable[[Any], Any], longest: int | None, p: Any) 
 def _by_day(given: Any, longest: int | None, known: bool) -> ArrayLike:
     """The shares of a generation time on days 1, 2 and so on."""
     if not hasattr(given, "log_prob"):
-        shares = as_floats(given, "generation_time")
+        shares = as_floats(by_lag(given, "generation_time", first=1), "generation_time")
         sound = not known or ((shares >= 0).all() and abs(shares.sum() - 1) < 0.02)
         if shares.ndim != 1 or not sound:
             raise InputError(

@@ -119,6 +119,8 @@ def test_the_truth_is_matched_by_its_labels(forecast):
     np.testing.assert_array_equal(scores["observed"], VALUES[16:].ravel())
     with pytest.raises(je.InputError, match="no value at any"):
         forecast.score(series(VALUES[:16]))
+    with pytest.raises(je.InputError, match="window of 2, and the forecast one of 1"):
+        forecast.score(je.Observed("case", DATES, VALUES, normal, 2, label="flu"))
     with pytest.raises(je.InputError, match="Did you mean 'flu'"):
         forecast["flue"]
 
@@ -248,6 +250,7 @@ def test_an_observation_model_with_an_array_by_row_forecasts_its_own_rows():
     ("options", "words"),
     [
         ({"origins": [0.5]}, "no data yet"),
+        ({"truth": je.Observed("case", DATES, VALUES, normal, 2, label="flu")}, "window of 2"),
         ({"origins": [20]}, "nothing to score"),
         ({"origins": [5, 5]}, "must all differ"),
         ({"known": "knwon"}, "Did you mean 'known'"),

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -56,6 +57,11 @@ def test_susceptibles_run_out():
     assert je.simulate(model, [0, 10], params={"initial_growth": 0})["S"][1] == pytest.approx(left)
 
 
+def test_shares_follow_their_index():
+    model = je.models.renewal(pd.Series([0.5, 0.2, 0.3], [2, 3, 1]))
+    np.testing.assert_array_equal(model.at(0.0).generation_time, SHARES)
+
+
 def test_a_distribution_is_put_on_days_from_day_one():
     published = np.array([0.332132, 0.397101, 0.168255, 0.055171, 0.017633, 0.005842, 0.002039])
     for given in (dist.LogNormal(0.581575, 0.472381), lambda p: dist.LogNormal(p.m, 0.472381)):
@@ -67,6 +73,7 @@ def test_a_distribution_is_put_on_days_from_day_one():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
+        (pd.Series([0.5, 0.5], [1, 0]), "each lag from 1"),
         ([3, 5, 2], "a sum of 1"),
         (dist.Normal(5, 1), "can be negative"),
         (dist.Poisson(5), "continuous"),

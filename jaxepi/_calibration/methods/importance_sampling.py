@@ -24,7 +24,7 @@ class Proposal:
 
     def with_tails(self, heavy: int) -> "Proposal":
         """With heavy tails for so many of the first coordinates."""
-        return Proposal(self.centre, np.linalg.qr(self.factor.T, "r").T, heavy)
+        return Proposal(self.centre, np.transpose(np.linalg.qr(self.factor.T, "r")), heavy)
 
     def sample(
         self, program: Gradient, random: np.random.Generator, count: int, slopes: bool = False

@@ -68,7 +68,8 @@ def _require_lags(shares: Any, what: str) -> None:
 def _even_shares(reported: Any, window: float, lags: int, longest: float | None) -> Array:
     """The shares by lag for windows of one length. `reported` is `ended_by`, for one delay."""
     lags = lags if longest is None else lags_within(longest, window)
-    below = reported(window * np.arange(lags), np.full(lags, window), np.inf)
+    most = np.inf if longest is None or is_whole_windows(longest, window) else longest
+    below = reported(window * np.arange(lags), np.full(lags, window), most)
     xp = jnp if is_traced(below) else np
     shares = xp.maximum(xp.diff(below, axis=0, prepend=0), 0)
     return shares if longest is None else shares / below[-1]
@@ -80,6 +81,11 @@ def _uneven_shares(reported: Any, spans: Any, longest: float | None) -> Array:
     below = reported(spans[..., :2], spans[..., 2:], most)
     shares = (jnp if is_traced(below) else np).maximum(below[:, :, 0] - below[:, :, 1], 0)
     return shares if longest is None else shares / reported(np.full(1, most), np.zeros(1), most)[0]
+
+
+def is_whole_windows(longest: float, window: float) -> bool:
+    """Whether the longest delay is itself a lag. Then the lags are cut, as EpiNow2 cuts them."""
+    return math.isclose(longest / window, round(longest / window), rel_tol=1e-9)
 
 
 def lags_within(longest: float, window: float) -> int:

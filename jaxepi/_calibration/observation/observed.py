@@ -21,6 +21,7 @@ from jaxepi._calibration.observation.windows import (
 )
 from jaxepi._declaration.calendar import Calendar, as_times, numbers
 from jaxepi._declaration.labels import Labels, labels_of
+from jaxepi._declaration.lag_labels import by_lag
 from jaxepi._declaration.names import error_context
 from jaxepi._declaration.time_labels import by_time
 from jaxepi._declaration.values import Function, accepts, as_mapping, as_names
@@ -54,6 +55,7 @@ class Observed(eqx.Module):
         delay: From a flow's event to its report: shares by lag from 0, counted in windows; or a
             continuous distribution; or a parameter's name, or a function of `p`, that gives either.
         max_delay: The longest delay, at which its distribution is cut and scaled to a total of 1.
+            If it is a whole number of equal windows, it is the last lag that is kept.
         weekday: True to fit seven factors of mean 1, as the parameter "<label>_weekday". Or the
             factors, Monday first, as numbers, a name or a function of `p`.
         completeness: The share reported so far of the latest row, the one before, and so on, as
@@ -117,6 +119,11 @@ class Observed(eqx.Module):
                 "read_series(..., cumulative=True) does."
             )
         self.cumulative = cumulative
+        if str(getattr(times, "dtype", "")).startswith("period"):
+            raise InputError(
+                f"{what}: times are periods, but a row is dated by the end of its window. For "
+                'months, give (index + 1).to_timestamp() and window="month".'
+            )
         self.times = as_times(times, f"{what}: times")
         self.values, self.labels = by_time(values, times, f"{what}: values")
         if hasattr(distribution, "log_prob"):
@@ -143,6 +150,8 @@ class Observed(eqx.Module):
             if np.isnan(self.values).all():
                 raise InputError(f"{what} has no values: all are NaN.")
         self.window = as_window(window, times, when.size, f"{what}: window")
+        delay = by_lag(delay, f"{what}: delay", first=0)
+        weekday, completeness = by_lag(weekday, what), by_lag(completeness, what)
         self.delay, self.max_delay = as_delay(delay, max_delay, f"{what}: delay")
         self.weekday = as_weekday(weekday, f"{what}: weekday")
         self.completeness = as_completeness(completeness, f"{what}: completeness")

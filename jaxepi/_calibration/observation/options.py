@@ -58,6 +58,8 @@ def by_stratum(table: Any, lead: int, shape: tuple[int, ...], what: str) -> Arra
     fits = all(size in (1, theirs) for size, theirs in zip(own[::-1], shape[::-1], strict=False))
     if len(own) > len(shape) or not fits:
         raise InputError(
-            f"{what} varies over strata of shape {own}, but an observation has shape {shape}."
+            f"{what} varies over strata of shape {own}, but an observation has shape {shape}. "
+            "With stratum= or total=True, give only the values of what is observed: strata that "
+            "are summed must share them."
         )
     return table.reshape(*table.shape[:lead], *[1] * (len(shape) - len(own)), *own)

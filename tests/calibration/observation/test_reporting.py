@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -82,6 +83,22 @@ def test_a_continuous_delay_over_longer_and_uneven_windows(kind, fitted):
         edges = np.r_[0, 1, 2, edges[1:]]
     twin = reported(edges, stats.gamma(0.8, scale=5).cdf)[::-1][: len(seen.values)]
     np.testing.assert_allclose(expected(seen), twin, rtol=1e-5)
+
+
+@pytest.mark.parametrize("window", [7, [7] * 4 + [7.0001]], ids=["even", "uneven"])
+def test_a_delay_is_cut_within_a_window(window):
+    edges, law = 7.0 * np.arange(6), stats.gamma(0.8, scale=5)
+    seen = observed(edges[1:], window=window, delay=dist.Gamma(0.8, 0.2), max_delay=10)
+    twin = reported(edges, lambda x: law.cdf(np.minimum(x, 10)) / law.cdf(10))
+    np.testing.assert_allclose(expected(seen), twin, rtol=1e-4)
+
+
+def test_values_by_lag_follow_their_index():
+    given = {"delay": [0.2, 0.5, 0.3], "weekday": FACTORS, "completeness": [0.5, 0.8, 0.9]}
+    for name, values in given.items():
+        shuffled = pd.Series(values).iloc[np.roll(np.arange(len(values)), 1)]
+        for each in (shuffled, shuffled.to_xarray()):
+            np.testing.assert_array_equal(getattr(observed([1], **{name: each}), name), values)
 
 
 def test_months_that_are_dated_by_their_last_days():
@@ -286,6 +303,9 @@ def poisson(mean, p):
     ("options", "message"),
     [
         ({"delay": [2, 5, 3]}, "Divide weights by their sum"),
+        ({"delay": pd.Series([0.5, 0.5], [0, 7])}, "a row for each lag from 0"),
+        ({"delay": pd.Series([0.5, 0.5], pd.to_timedelta([1, 0], "D"))}, "each lag from 0"),
+        ({"times": pd.period_range("2024-02", periods=3, freq="M")}, "end of its window"),
         ({"delay": 2}, r"\[0, 0, 1\]"),
         ({"delay": stats.gamma(2)}, "numpyro distribution"),
         ({"completeness": True}, "name a parameter"),
