@@ -206,7 +206,8 @@ def backtest(
         origins: Times or dates. The fit at each sees the data up to and including it.
         horizon: How far ahead to forecast, in the model's unit of time. Each true value that lies
             that far or less after an origin is forecast.
-        truth: The series to score against, by label; by default, `seen`.
+        truth: The series to score against, by label; by default, `seen`. The latest rows of one
+            that has a `completeness` are not scored.
         start: The time, or date, of the initial state.
         method: As for `fit`. `Laplace()` is far quicker than the default, `NUTS()`.
         likelihood: As for `fit`.

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxepi._base.errors import InputError, unknown
-from jaxepi._calibration.observation.data import distinct_label
+from jaxepi._calibration.observation.data import align, by_own_strata, distinct_label
 from jaxepi._calibration.observation.observed import Observed
 from jaxepi._calibration.observation.windows import slack
 from jaxepi._declaration import AbstractModel, Impulse, Interpolated
@@ -101,6 +101,16 @@ class Cut:
                 "function of (mean, p, t)."
             )
         return found
+
+
+def complete_rows(model: AbstractModel, truth: Observed, start: float) -> Observed:
+    """A series without the values that its `completeness` says are still being reported."""
+    if truth.ages is None:
+        return truth
+    series = align(model, by_own_strata(model, truth), start)[1].series[0]
+    short = truth.ages < len(np.atleast_1d(series.option(model, "completeness")))
+    values = np.where(short, np.nan, truth.values.T).T
+    return truth._with(values=values, completeness=None, ages=None)
 
 
 def by_label(observed: Any, what: str) -> dict[str, Observed]:

@@ -33,7 +33,7 @@ from jaxepi._fitting.diagnostics import Diagnostics, Finding
 from jaxepi._fitting.fitted_model import forecast_rows
 from jaxepi._fitting.forecast import Forecast, assemble, count_failed
 from jaxepi._fitting.future_reports import Future, draw_reports, why_fixed
-from jaxepi._fitting.origins import Cut, by_label
+from jaxepi._fitting.origins import Cut, by_label, complete_rows
 from jaxepi._fitting.refit import FollowedModes, refit
 from jaxepi._numerics.types import PyTree, Time
 
@@ -77,12 +77,8 @@ class RollingOrigin:
         truth: Any,
         settings: Settings,
     ) -> None:
-        self.unit, self.method, self.draws, self.key = (
-            unit,
-            settings.method,
-            settings.draws,
-            settings.key,
-        )
+        self.unit, self.key = unit, settings.key
+        self.method, self.draws = settings.method, settings.draws
         if unit is not None:
             self.key = jax.random.fold_in(self.key, zlib.crc32(str(unit).encode()))
         horizon, known, self._posteriors = settings.horizon, settings.known, settings.posteriors
@@ -107,10 +103,8 @@ class RollingOrigin:
             replace(own, data=own.data.padded(some, like))
             for own, some in map(planned.__getitem__, range(len(times)))
         ]
-        self._places, ordered = (
-            np.argsort(np.argsort(times)),
-            sorted(self.origins, key=lambda a: a.time),
-        )
+        self._places = np.argsort(np.argsort(times))
+        ordered = sorted(self.origins, key=lambda each: each.time)
         self._modes = FollowedModes(
             [(a.posterior, self._key(a)) for a in ordered], getattr(self.method, "steps", 1000)
         )
@@ -136,6 +130,7 @@ class RollingOrigin:
         self._sized = self._sized or posterior
         for label in self.truth.keys() - self._resizable.keys():
             raise unknown("series", label, self._resizable, "truth")
+        self.truth = {n: complete_rows(some, each, self.start) for n, each in self.truth.items()}
         futures = {
             label: cut.future(model, each, self.truth[label], end, self._resizable[label])
             for label, each in seen.items()
@@ -151,10 +146,8 @@ class RollingOrigin:
         try:
             yield
         except (InputError, SimulationError) as error:
-            calendar, kind = (
-                self.calendar,
-                InputError if isinstance(error, InputError) else SimulationError,
-            )
+            calendar = self.calendar
+            kind = InputError if isinstance(error, InputError) else SimulationError
             shown = (
                 str(calendar.dates(time)).removesuffix("T00:00:00")
                 if calendar.has_dates
@@ -182,10 +175,8 @@ class RollingOrigin:
             ).ravel()
             given, engine = _conditioning(posterior, draws, key, rows), posterior.likelihood.engine
             fitted_to = own.time if given is None else float(posterior.data.grid[-1])
-            drawn, until = (
-                {n: each[rows] for n, each in values.items()},
-                max(self.end, float(own.data.grid[-1])),
-            )
+            drawn = {name: each[rows] for name, each in values.items()}
+            until = max(self.end, float(own.data.grid[-1]))
             walked = walked_on(
                 posterior.model, posterior.priors.targets, drawn, until, key, fitted_to
             )
@@ -210,9 +201,8 @@ class RollingOrigin:
         own = self.origins[index]
         reports = [arrays[str(i)] for i in range(len(own.futures))]
         findings = tuple(Finding(*each) for each in json.loads(str(arrays["checks"])))
-        return assemble(own.posterior.model, own.time, own.data, own.futures, reports), Diagnostics(
-            findings
-        )
+        forecast = assemble(own.posterior.model, own.time, own.data, own.futures, reports)
+        return forecast, Diagnostics(findings)
 
     def labelled_truth(self, forecast: Forecast, done: Collection[str]) -> dict[str, Any]:
         """The true values of a forecast's series, but for those that are done."""

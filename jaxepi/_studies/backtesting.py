@@ -12,6 +12,7 @@ import pandas as pd
 
 import jaxepi
 from jaxepi._base.errors import InputError, listing
+from jaxepi._calibration.observation.reporting import ages_of
 from jaxepi._declaration.calendar import DAYS_IN
 from jaxepi._numerics.types import Time
 from jaxepi._studies.destination import Destination, save_figure
@@ -87,6 +88,8 @@ def backtest_study(
         if absent := study.panel.absent:
             notes.append(f"The groups name {listing(absent)}, for which there are no data.")
     notes += [f"Not scored, as their trials vary: {listing(unscored)}."] * bool(unscored)
+    if short := list({a.label: 0 for a in scored if a.section.completeness is not None}):
+        notes.append(f"Not scored, as they are incomplete: the latest rows of {listing(short)}.")
     if result.scores.empty:
         notes.append("Nothing was scored: no value lies within the horizon of an origin.")
     notes += _faults(study, result)
@@ -100,10 +103,18 @@ def _about(unit: str | None) -> AbstractContextManager[None]:
 
 def _seen(study: Study, series: list[Measurements], origin: Time) -> list[jaxepi.Observed]:
     time = study.time(origin)
-    if any(each.section.as_of for each in series):
+    if any(each.section.as_of or each.section.corrections == "earlier" for each in series):
         with within(f"At the origin {study.shown(time)}"):
             series = read_measurements(replace(study, as_of=time))
-    return [each.until(time).observed() for each in series]
+    return [_until(each, time) for each in series]
+
+
+def _until(series: Measurements, origin: float) -> jaxepi.Observed:
+    """The rows up to an origin, each as complete as its place in the whole table makes it."""
+    part = series.until(origin)
+    if (observed := part.observed()).ages is None:
+        return observed
+    return observed._with(ages=ages_of(series.times)[series.times <= part.times.max()])
 
 
 def _carried_on(study: Study, series: Measurements, end: float) -> jaxepi.Observed:

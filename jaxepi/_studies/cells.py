@@ -9,15 +9,16 @@ from jaxepi._base.digits import percent, summary_cells, to_errors, to_figures
 
 _COVERAGE = ("coverage_50", "coverage_95", "in_50", "in_95")
 _ERRORS = ("error", "baseline_error", "mape")
+_SCORES = ("errors", "holdout", "backtest", "by_group")
 # By table, since a model's own names head the columns of others.
 _SHARES = {
-    **dict.fromkeys(("errors", "holdout", "backtest"), (*_COVERAGE, *_ERRORS)),
+    **dict.fromkeys(_SCORES, (*_COVERAGE, *_ERRORS)),
     "extinction": ("probability",),
     "shares": ("share",),
     "identifiability": ("contraction",),
     "sensitivity_indices": ("first_order", "first_order_error", "total", "total_error"),
 }
-_ROUGH = ("errors", "holdout", "backtest", "identifiability", "sensitivity_indices")
+_ROUGH = (*_SCORES, "identifiability", "sensitivity_indices")
 _USUAL_DRAWS = {"forecast": 1000.0}
 
 

@@ -46,6 +46,9 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
     flow = section.name[0] in model.flows
     axes: list[str] = []
     previous = None
+    # At a past origin, later corrections had yet to be made.
+    origin = study.as_of if section.corrections == "earlier" and not section.as_of else None
+    section = section if origin is None else section.model_copy(update={"corrections": "keep"})
     if section.table is None:
         (times, values), kind = _listed(study, section), "number"
     else:
@@ -58,6 +61,10 @@ def _measurements(study: Study, section: Series) -> tuple[Measurements, list[str
     if begins is None:  # The reader labels a month by its first day.
         begins = monthly and kind == "month" and not section.given("offset")
     lengths = month_lengths(study, times, 1 if begins else -1) if monthly else window
+    if origin is not None:
+        from jaxepi._studies.vintages import corrected_apart
+
+        values = corrected_apart(values, times + lengths * begins, origin)
     if flow and previous is not None:
         spans = times - section.offset - study.times(previous.to_numpy())
         usual = None if section.window is None else lengths

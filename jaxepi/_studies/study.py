@@ -113,7 +113,7 @@ class Study:
         if not (as_of and isinstance(source, Series)):
             return self._read[key]
         time = math.inf if self.as_of is None else self.as_of + source.as_of_lag
-        return vintages.known_at(self._read[key], time, self.time, source.duplicates == "count")
+        return vintages.known_at(self._read[key], time, source, self.model.calendar)
 
     def array(self, source: Tabled, parameter: str | None = None) -> Any:
         """A constant value: as the study writes it, or from its table."""

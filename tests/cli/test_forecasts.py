@@ -11,6 +11,7 @@ from scipy import stats
 import jaxepi as je
 from jaxepi._cli import main
 from jaxepi._cli.subject import read_study
+from jaxepi._studies.backtesting import _seen
 from jaxepi._studies.observations import read_measurements
 
 STUDY = """
@@ -115,3 +116,41 @@ def test_a_line_list_holds_the_cases_listed_by_then(folder):
     assert read_measurements(replace(study, as_of=3.0))[0].values.tolist() == [1, 1]
     with pytest.raises(je.InputError, match="Nothing had been published yet"):
         read_measurements(replace(study, as_of=1.0))
+
+
+def seen_at(folder, origin, rows, keys):
+    """The series that a backtest fits at an origin."""
+    (folder / "flu.toml").write_text(STUDY.replace('as_of = "published"', keys))
+    (folder / "counts.csv").write_text("\n".join(["published,date,n", *rows]))
+    study = read_study(folder / "flu.toml", {}).open()
+    return _seen(study, read_measurements(study), pd.Timestamp(origin))[0]
+
+
+def test_a_correction_after_the_origin_is_not_taken_from_earlier_counts(folder):
+    rows = [f",2024-01-{day},{n}" for day, n in [("06", 0), (13, 50), (20, 45), (27, 30)]]
+    keys = 'cumulative = true\ncorrections = "earlier"'
+    assert seen_at(folder, "2024-01-20", rows, keys).values.tolist() == [45, 0]
+    assert seen_at(folder, "2024-01-27", rows, keys).values.tolist() == [30, 0, 0]
+
+
+def test_only_the_latest_rows_of_the_table_are_incomplete(folder):
+    rows = [",2024-01-13,800", ",2024-01-20,790", ",2024-01-27,810", ",2024-02-03,400"]
+    assert seen_at(folder, "2024-01-20", rows, "completeness = [0.5]").ages.tolist() == [3, 2]
+    assert main(["backtest", "flu.toml", "--out", "scored"]) == 0
+    scores = pd.read_csv("scored/scores.csv").set_index("forecaster").loc[["model"]]
+    assert list(scores["observed"]) == [810]
+    assert_poisson(scores["median"].item(), 0.5, 800 + 790, 14)
+
+
+def test_times_of_publication_are_read_as_other_dates_are(folder):
+    rows = ["20/01/2024 14:00,2024-01-13,7", "03/02/2024 09:00,2024-01-13,8"]
+    assert seen_at(folder, "2024-01-20", rows, 'as_of = "published"').values.tolist() == [7]
+    assert seen_at(folder, "2024-02-03", rows, 'as_of = "published"').values.tolist() == [8]
+    with pytest.raises(je.InputError, match="Give day_first"):
+        seen_at(folder, "2024-02-03", rows[1:], 'as_of = "published"')
+
+
+def test_running_totals_that_are_published_in_part_are_refused(folder):
+    rows = ["2024-01-20,2024-01-13,5", "2024-01-20,2024-01-20,9", "2024-01-27,2024-01-27,12"]
+    with pytest.raises(je.InputError, match="must list all the running totals"):
+        seen_at(folder, "2024-01-27", rows, 'as_of = "published"\ncumulative = true')
