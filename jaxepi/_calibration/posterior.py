@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxepi._calibration.likelihoods.evaluate import choose_likelihood, score
 from jaxepi._calibration.likelihoods.likelihood import Evaluation, Likelihood, require_read
 from jaxepi._calibration.observation.data import Data, align
+from jaxepi._calibration.observation.windows import require_known_jumps
 from jaxepi._calibration.priors import Priors
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import place
@@ -56,6 +57,7 @@ class Posterior(eqx.Module):
         joined = Priors(model, data.with_priors(model, priors), span)
         some = joined.example(model)
         require_read(some, data, joined.unread, "priors")
+        _require_known_jumps(model, data, joined)
         likelihood = choose_likelihood(likelihood, some, data)
         return Posterior(model, data.padded(some, like.data if like else None), joined, likelihood)
 
@@ -134,6 +136,19 @@ class Posterior(eqx.Module):
             numpyro.factor("log_likelihood", found[0])
 
         return model
+
+
+def _require_known_jumps(model: AbstractModel, data: Data, priors: Priors) -> None:
+    """Check the averaged series again, with the fitted values unknown."""
+    averaged = [each for each in data.series if each.band and each.names[0] not in model.flows]
+
+    def check(position: Position) -> None:
+        bound = place(model, priors.targets, priors.constrain(position)[0])
+        for each in averaged:
+            require_known_jumps(bound, each.names)
+
+    if averaged and model.impulses:
+        jax.eval_shape(check, np.zeros(priors.size))
 
 
 def _history_size(posterior: Posterior) -> int:

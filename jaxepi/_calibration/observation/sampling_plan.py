@@ -42,6 +42,7 @@ class SamplingPlan:
         lengths = times - self.edges[:, -1]
         self._check_times(model, lengths)
         if each.average:
+            windows.require_known_jumps(model, each.names)
             self.nodes, self._weights = windows.averaging_rule(
                 model, self.edges, start, each.average
             )

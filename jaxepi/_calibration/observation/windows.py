@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxepi._base.checks import positive, whole
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.calendar import DAYS_IN, Calendar
 from jaxepi._declaration.time_labels import by_time
+from jaxepi._declaration.triggers import conditions
 from jaxepi._numerics.tracing import is_traced
 from jaxepi._numerics.types import Times
 
@@ -142,10 +143,29 @@ def averaging_rule(
 
 
 def _known_breaks(model: AbstractModel) -> np.ndarray:
-    try:
-        with jax.ensure_compile_time_eval():
-            found = [*(each.times for each in model.schedules().values()), *model.impulse_times()]
-    except InputError:  # They depend on a parameter that a prior has yet to add.
-        found = []
+    found = [*(each.times for each in model.schedules().values()), *_impulse_times(model)]
     times = np.concatenate([[], *(each for each in found if not is_traced(each))])
     return times[np.isfinite(times)]
+
+
+def _impulse_times(model: AbstractModel) -> list[Array]:
+    try:
+        with jax.ensure_compile_time_eval():
+            return model.impulse_times()
+    except InputError:  # They depend on a parameter that a prior has yet to add.
+        return []
+
+
+def require_known_jumps(model: AbstractModel, names: Sequence[str]) -> None:
+    """Refuse to average these names if they can jump where the quadrature is not split."""
+    if isinstance(model, StepModel):
+        return
+    causes = ["an impulse whose time is fitted or traced"] * is_traced(_impulse_times(model))
+    # A switch only bends a compartment's path, but an output may read it.
+    outputs = any(name not in model.compartments for name in names)
+    causes += [each.label for each in conditions(model) if outputs or each.switch is None]
+    if causes:
+        raise InputError(
+            f"An average of {names[0]!r} needs the time of every jump in advance, and it can jump "
+            f"at {causes[0]}. Observe it at one time, or count a flow over the window."
+        )

@@ -16,6 +16,7 @@ import jaxepi as je
 from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
 from jaxepi._calibration.observation.data import align
+from jaxepi._calibration.posterior import Posterior
 
 ARRIVALS = je.Model(
     ["X"],
@@ -285,6 +286,33 @@ def test_an_average_is_the_integral_across_an_impulse_and_the_mean_of_steps():
     assert average(jumping, path, "X") == pytest.approx(exact, rel=1e-10)
     steps = je.StepModel(["X"], {}, {}, lambda t, x, p, draw: {"X": x.X}, dt=2)
     assert average(steps, path, "X") == pytest.approx(path(np.arange(6, 31, 2)).mean())
+
+
+def test_an_average_across_a_jump_at_an_unknown_time_is_refused():
+    def jump(t, x, p):
+        return {"X": p.size}
+
+    def late(t, x, p):
+        return t - 3
+
+    seen = je.Observed("X", [7], [1], lambda mean, p: dist.Normal(mean, 1), 7, average=True)
+    model = je.Model(["X"], {"at": 3, "size": 1}, impulses=[je.Impulse(lambda p: p.at, jump)])
+
+    def traced(name, model=model, seen=seen):
+        return jax.eval_shape(lambda value: je.log_likelihood(model, seen, {name: value}), 2.0)
+
+    assert traced("size").shape == ()
+    assert Posterior.of(model, seen, {"size": dist.Uniform(1, 5)}, 0, None).priors.size == 1
+    with pytest.raises(je.InputError, match="impulse whose time is fitted"):
+        je.fit(model, seen, {"at": dist.Uniform(1, 5)})
+    with pytest.raises(je.InputError, match="impulse whose time is fitted"):
+        traced("at")
+    with pytest.raises(je.InputError, match="can jump at `when` of the Trigger"):
+        traced("size", model.replace(impulses=[je.Trigger(late, jump)]))
+    switched = je.Model(["X"], {"closed": je.Switch(late), "size": 1})
+    assert align(switched, seen, 0)[1].series
+    with pytest.raises(je.InputError, match="can jump at `on` of Switch 'closed'"):
+        align(switched, je.Observed("closed", [7], [1], noisy, 7, average=True), 0)
 
 
 def test_rows_of_their_own_lengths_are_extended_as_they_adjoin():
