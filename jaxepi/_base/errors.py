@@ -29,6 +29,12 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(quoted[:most]) + rest if quoted else "none"
 
 
+def shown(value: object, most: int = 60) -> str:
+    """A wrong argument, for a message: its repr, or just its kind if that is long."""
+    text = repr(value)
+    return text if len(text) <= most and "\n" not in text else f"{type(value).__name__}(...)"
+
+
 def hint(name: object, known: Iterable[object]) -> str:
     """A sentence that suggests the nearest known name, or else lists them."""
     names = [str(each) for each in known]

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._calibration.likelihoods.evaluate import choose_likelihood, score
 from jaxepi._calibration.likelihoods.likelihood import Evaluation, Likelihood, require_read
+from jaxepi._calibration.likelihoods.noise_parameters import refuse_noise_parameters
 from jaxepi._calibration.observation.data import Data, align
 from jaxepi._calibration.observation.windows import require_known_jumps
 from jaxepi._calibration.priors import Priors
@@ -59,6 +60,7 @@ class Posterior(eqx.Module):
         require_read(some, data, joined.unread, "priors")
         _require_known_jumps(model, data, joined)
         likelihood = choose_likelihood(likelihood, some, data)
+        refuse_noise_parameters(some, data, likelihood, joined.unread)
         return Posterior(model, data.padded(some, like.data if like else None), joined, likelihood)
 
     def model_at(self, position: Position) -> AbstractModel:

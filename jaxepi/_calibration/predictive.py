@@ -1,7 +1,6 @@
 """Posterior and prior predictive draws, with the fitted series and pointwise log-likelihood."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -9,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxepi._base.runtime import cores
 from jaxepi._calibration.gradient import Gradient
-from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.kalman import KalmanFilter
 from jaxepi._calibration.likelihoods.kalman_smoother import Smoother
 from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
-from jaxepi._calibration.likelihoods.particle_smoother import Lineage, Replay, trace_back
+from jaxepi._calibration.likelihoods.particle_smoother import Replay
+from jaxepi._calibration.lineages import PATHS, trace_draws, trace_point
 from jaxepi._calibration.posterior import Posterior, draw_from_priors
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.method import require_flows
@@ -24,7 +22,6 @@ from jaxepi._engines.deterministic.linear_noise import LinearNoise
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.request import recorded_shapes
 from jaxepi._engines.simulate import solve
-from jaxepi._execution.devices import on_this_device
 from jaxepi._execution.programs import Program, side_by_side
 from jaxepi._numerics.elementary import floor
 from jaxepi._numerics.types import PyTree
@@ -33,8 +30,6 @@ Outputs = dict[str, PyTree]
 
 _BATCH = 100
 _SLOPES = 2**23  # Numbers that the linearised observations of a batch may take.
-_PICKS = 8  # Paths traced in one run of a filter, for a chain that stays where it is.
-_RETRIES = 50  # Of a filter that collapses.
 
 
 @jax.jit
@@ -69,11 +64,13 @@ def at_draws(
         positions: The draws.
         key: For all that is drawn here.
         filter_keys: For each draw, the key of the particle filter whose estimate its chain held.
-        mean_path: Whether the Kalman filter gives the mean of the paths in place of one of them.
+        mean_path: Whether a filter gives the mean of the paths in place of one of them. The
+            positions must then be equal.
 
     Returns:
         "values" by prior; by series, "expected", "fitted", "replicated" and, unless the likelihood
         is noisy, its "terms"; and what forecasts need: "linearised", or "lineage" and "state".
+        For a single draw, those last two hold `PATHS` paths along the draws' dimension.
     """
     if isinstance(posterior.likelihood, KalmanFilter):
         slopes = sum(each.values.size * each.values[0].size for each in posterior.data.series)
@@ -81,13 +78,31 @@ def at_draws(
         size = int(np.clip(_SLOPES // slopes, 1, _BATCH))
         return _in_batches(_smoothed, posterior, positions, key, scales, size)
     if isinstance(posterior.likelihood, ParticleFilter):
-        tracing, key = jax.random.split(key)
-        traced = _trace(posterior, positions, tracing, filter_keys)
-        size = 1 if positions.shape[:2] == (1, 1) else _BATCH
-        return _in_batches(_replayed, posterior, positions, key, traced, size)
+        return _particle_paths(posterior, positions, key, filter_keys, mean_path)
     found = Gradient(posterior).fitted(positions.reshape(-1, positions.shape[-1]))
     found = jax.tree.map(lambda leaf: leaf.reshape(*positions.shape[:2], *leaf.shape[1:]), found)
     return found | _in_batches(_deterministic, posterior, positions, key, found["expected"])
+
+
+def _particle_paths(
+    posterior: Posterior,
+    positions: np.ndarray,
+    key: PRNGKeyArray,
+    filter_keys: np.ndarray | None,
+    mean_path: bool,
+) -> Outputs:
+    (tracing, key), count = jax.random.split(key), positions.shape[1]
+    if positions.shape[:2] == (1, 1):
+        traced = trace_point(posterior, positions[0, 0], tracing, filter_keys)
+        positions = np.repeat(positions, PATHS, 1)
+    else:
+        traced = trace_draws(posterior, positions, tracing, filter_keys)
+    found = _in_batches(_replayed, posterior, positions, key, traced)
+    if mean_path and (sound := traced[2]).any():
+        for name in ("expected", "fitted"):
+            found[name] = tuple(np.full(a.shape, a[sound].mean(0)) for a in found[name])
+    paths = {name: found.pop(name) for name in ("lineage", "state")}
+    return jax.tree.map(lambda each: each[:, :count], found) | paths
 
 
 def at_prior_draws(posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray) -> Outputs:
@@ -230,43 +245,3 @@ def _compact(linearised: PyTree) -> PyTree:
     if rows != columns or (np.abs(linearised.slope[..., ~np.eye(rows, dtype=bool)]) > 0).any():
         return linearised
     return linearised._replace(slope=np.diagonal(linearised.slope, 0, -2, -1).copy())
-
-
-def _filtered(posterior: Posterior, position: Array, key: Array, picking: PRNGKeyArray) -> PyTree:
-    method, data = posterior.likelihood, posterior.data
-    assert isinstance(method, ParticleFilter)
-    picks = jax.random.randint(picking, (len(data.grid) + 1, _PICKS), 0, method.particles)
-    model = posterior.model_at(position)
-    found = filter_pass(model, data, method.engine, method.particles, key, picks=picks[:-1])
-    places = jax.vmap(trace_back, (None, 0))(found.ancestors, picks[data.real.sum()])
-    sound = jnp.repeat(found.evaluation.total > -jnp.inf, _PICKS)
-    ahead = jax.tree.map(lambda each: jnp.swapaxes(each, 0, 1), found.ahead)
-    return (Lineage(jnp.tile(key, (_PICKS, 1)), places), ahead, sound), found.evaluation.failed
-
-
-def _trace(
-    posterior: Posterior, positions: np.ndarray, key: PRNGKeyArray, filter_keys: np.ndarray | None
-) -> PyTree:
-    """For each draw a lineage, the values ahead of each observation, and whether all is well."""
-    call, flat = Program(_filtered, posterior), positions.reshape(-1, positions.shape[-1])
-    held = np.zeros((len(flat), 0)) if filter_keys is None else filter_keys.reshape(len(flat), -1)
-    moves = np.flatnonzero(np.diff(np.hstack([flat, held]), axis=0).any(1)) + 1
-    stays = np.split(np.arange(len(flat)), moves)
-    jobs = [stay[first : first + _PICKS] for stay in stays for first in range(0, len(stay), _PICKS)]
-
-    @on_this_device
-    def trace(rows: np.ndarray) -> PyTree:
-        keys = jax.random.split(jax.random.fold_in(key, rows[0]), 1 + _RETRIES)
-        tries = np.array(jax.random.key_data(keys)[1:])
-        for own in tries if filter_keys is None else [held[rows[0]], *tries]:
-            found, failed = jax.device_get(call(flat[rows[0]], own, keys[0]))
-            if failed or found[2].all():
-                break
-        return jax.tree.map(lambda leaf: leaf[: len(rows)], found)
-
-    with ThreadPoolExecutor(cores()) as pool:
-        parts = [trace(jobs[0]), *pool.map(trace, jobs[1:])]  # The first compiles for all.
-    return jax.tree.map(
-        lambda *leaves: np.concatenate(leaves).reshape(*positions.shape[:2], *leaves[0].shape[1:]),
-        *parts,
-    )

@@ -1,6 +1,7 @@
 """The `draw` that returns each distribution's mean. It defines what every `draw` must do."""
 
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike
 
 # Probabilities that should sum to 1 may miss it by rounding.
@@ -40,3 +41,46 @@ class Expectation:
         """A gamma draw, of mean `shape * scale`; the arguments broadcast."""
         shape, scale = jnp.asarray(shape, float), jnp.asarray(scale, float)
         return jnp.where((shape >= 0) & (scale >= 0), shape * scale, jnp.nan)
+
+
+class Probe:
+    """A `draw` to trace with, which notes its arguments. Its values mean nothing.
+
+    Attributes:
+        trials: The `n` of each binomial and multinomial draw.
+        moments: The mean and the variance of each normal and gamma draw, whose value is a fraction
+            that depends on neither.
+    """
+
+    def __init__(self) -> None:
+        self.trials: list[Array] = []
+        self.moments: list[tuple[Array, Array]] = []
+        self._trace = get_opaque_trace_state()
+
+    def binomial(self, n: ArrayLike, probability: ArrayLike) -> Array:
+        return self._count(Expectation().binomial(n, probability), n)
+
+    def multinomial(self, n: ArrayLike, probabilities: ArrayLike) -> Array:
+        return self._count(Expectation().multinomial(n, probabilities), n)
+
+    def poisson(self, mean: ArrayLike) -> Array:
+        return jnp.floor(Expectation().poisson(mean))
+
+    def normal(self, mean: ArrayLike, sd: ArrayLike) -> Array:
+        return self._real(jnp.asarray(mean, float), jnp.asarray(sd, float) ** 2)
+
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+        shape, scale = jnp.asarray(shape, float), jnp.asarray(scale, float)
+        return self._real(shape * scale, shape * scale**2)
+
+    def _count(self, mean: Array, n: ArrayLike) -> Array:
+        # `MeanField` allows a draw inside `jax.vmap`, whose values may not leave it.
+        if get_opaque_trace_state() == self._trace:
+            self.trials.append(jnp.asarray(n, float))
+        return jnp.floor(mean)
+
+    def _real(self, mean: Array, variance: Array) -> Array:
+        if get_opaque_trace_state() != self._trace:
+            return mean + 0 * variance
+        self.moments.append((mean, variance))
+        return jnp.full(jnp.broadcast_shapes(mean.shape, variance.shape), 0.5)

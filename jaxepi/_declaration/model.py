@@ -186,6 +186,14 @@ class Model(AbstractModel):
         """The noise on each hazard that has any."""
         return {name: each.noise for name, each in self.events.items() if each.noise}
 
+    def _without_noise(self) -> "Model":
+        """The model whose hazards have no noise."""
+        flows = {
+            name: flow._with(noise=None) if getattr(flow, "noise", None) else flow
+            for name, flow in self.flows.items()
+        }
+        return self._with(flows=Frozen(flows), events=_AllEvents(flows, self.layout))
+
     def noise_sds(self, t: ArrayLike, state: Mapping[str, Array], p: Names) -> State:
         """The sd of each independent noise, by flow."""
         return {n: jnp.asarray(each.sd(t, self.view(state), p)) for n, each in self.noises.items()}

@@ -35,6 +35,10 @@ class Noise:
         axes = as_names([by] if isinstance(by, str) else by, "noise_by")
         if sd is None and axes:
             raise InputError("noise_by needs noise, the sd of the noise on the hazard.")
+        if isinstance(sd, bool | np.bool_):
+            raise InputError(
+                f"noise is the sd of the noise on the hazard, or a parameter's name, not {sd}."
+            )
         return None if sd is None else Noise(as_rate(sd, "A flow's noise"), axes)
 
     def on(self, recorded: Axes, dimensions: Axes, axes: Axes) -> "EventNoise":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.checks import whole
-from jaxepi._base.errors import InputError, unknown
+from jaxepi._base.errors import InputError, shown, unknown
 from jaxepi._declaration import AbstractModel, Model
 from jaxepi._declaration.alignment import shape_of
 from jaxepi._declaration.calendar import as_times
@@ -36,7 +36,7 @@ def as_method(method: Any, model: AbstractModel) -> Method:
         return ODE() if isinstance(model, Model) else MeanField()
     if not isinstance(method, Method):
         raise InputError(
-            f"method must be an engine, such as je.ODE() or je.Gillespie(), not {method!r:.80}."
+            f"method must be an engine, such as je.ODE() or je.Gillespie(), not {shown(method)}."
         )
     return method
 

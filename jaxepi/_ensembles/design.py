@@ -134,7 +134,10 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
     ]
     places += [(name, True) for name in (() if callable(initial) else initial or ())]
     key = as_key(given["seed"])
-    fitted = None if fit is None else fit._fitted().until(times[-1], key, model)
+    fitted = None
+    if fit is not None:
+        posterior = fit._by_path(None) if given["runs"] is None else None
+        fitted = fit._fitted(posterior).until(times[-1], key, model)
     draws, drawn = as_draws(fitted or given["draws"], model, float(times[0]), set(places))
     places += [(t.name, t.initial) for t in drawn.values()]
     if twice := [name for name, kind in places if places.count((name, kind)) > 1]:

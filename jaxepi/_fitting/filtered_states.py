@@ -82,6 +82,8 @@ def as_group(
     """The group, from what `at_draws` found. `rows` are the observations that each series keeps."""
     if "lineage" in found:
         grid = data.unpadded().grid
+        if (count := found["state"].shape[1]) > len(leading["draw"]):
+            leading = {"chain": leading["chain"], "path": np.arange(count)}
         arrays = {
             "key": ((*leading, "word"), found["lineage"].key),
             "particle": ((*leading, "time"), found["lineage"].particle[..., : len(grid)]),
@@ -94,6 +96,11 @@ def as_group(
         for name, each in linearised._asdict().items():
             arrays[f"{name}_{index}"] = (dims[: each.ndim], each[:, :, kept])
     return xr.Dataset(arrays, leading)
+
+
+def count_paths(groups: Mapping[str, xr.Dataset]) -> int:
+    """How many paths a fit keeps for each draw: many, if it is one point and filters particles."""
+    return groups[GROUP].sizes.get("path", 1) if GROUP in groups else 1
 
 
 def from_group(

@@ -57,8 +57,9 @@ class Fit:
             "observed_data", "posterior_predictive", "prior_predictive" and "log_likelihood";
             "expected", the model's value at each observation; and "fitted", the mean of that
             observation, which differs from it when, say, only some cases are reported.
-            With process noise those two follow a path given all the data, "posterior_predictive"
-            is given the earlier data only, and "conditioning" holds what `predict` needs.
+            With process noise those two follow a path given all the data, or the mean of such paths
+            if the fit has one draw; "posterior_predictive" is given the earlier data only; and
+            "conditioning" holds what `predict` needs.
         settings: The method, seed, start and package versions.
 
     Example:
@@ -171,6 +172,13 @@ class Fit:
         each = min(-(-whole(count, "draws") // sizes["chain"]), sizes["draw"])
         return self.posterior.isel(draw=np.linspace(0, sizes["draw"] - 1, each).astype(int))
 
+    def _by_path(self, count: int | None) -> xr.Dataset:
+        """As `_thinned`; but a draw that has many paths through the data is repeated."""
+        if (paths := filtered_states.count_paths(self.groups)) == 1:
+            return self._thinned(count)
+        rows = forecast_rows(1, 1, paths if count is None else count)
+        return self.posterior.isel(draw=rows).assign_coords(draw=np.arange(len(rows)))
+
     def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
         """All the draws, or at most `count` evenly spaced ones, along one leading axis."""
         flat = pooled(self.posterior)
@@ -220,14 +228,15 @@ class Fit:
             method: The engine; by default, the fit's own. With process noise, it takes over where
                 the data end.
             record: As for `simulate`. A flow is counted since the previous time; 0 at first.
-            draws: About how many evenly spaced draws to use; by default, all.
+            draws: About how many evenly spaced draws to use; by default, all. After `IF2`, how
+                many paths at its one draw; by default, 1000.
             seed: For process noise, and for the steps of a `RandomWalk` after the data end.
             throw: If False, a run that fails is NaN and raises nothing.
 
         Returns:
             A Dataset shaped (chain, draw, time, *axes).
         """
-        start, posterior = self.settings["start"], self._thinned(draws)
+        start, posterior = self.settings["start"], self._by_path(draws)
         fitted = self._fitted(posterior)
         times = self.model.calendar.convert(as_times(times, "times"))
         if times.ndim != 1 or not times.size or times[0] < start:
@@ -272,13 +281,14 @@ class Fit:
         """Draw what each observed series will report at some times.
 
         The draws vary with the parameters, the filtered state, later process noise, later steps of
-        a random walk, delays and the error of observing. After `MAP` the parameters do not vary.
+        a random walk, delays and the error of observing. After `MAP` or `IF2` the parameters do
+        not vary.
 
         Args:
             times: Times or dates, in order. A flow is counted over its series' window before each.
             params: A scenario, as for `predict`.
             since: The time or date from which `params` hold; by default, from the start.
-            draws: About how many; by default, as many as the fit has, or 1000 after `MAP`.
+            draws: About how many; by default, as many as the fit has, or 1000 if it has one.
             seed: An integer or a JAX key.
             series: The labels of those to forecast; by default, all that can be.
             throw: If False, a run that fails is NaN and raises nothing.

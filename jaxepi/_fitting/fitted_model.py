@@ -137,7 +137,7 @@ class FittedModel:
         mean_path = self.groups["posterior"].sizes["draw"] == 1 and not isinstance(
             method, Stochastic
         )
-        given = self._conditioning(models, mean_path)
+        given = self._conditioning(models, mean_path, every_path=True)
 
         def scenario(variant: Variant) -> Scenario | None:
             same = variant.targets.keys() == targets.keys() and eqx.tree_equal(variant.model, model)
@@ -147,12 +147,16 @@ class FittedModel:
             ConditionedRuns.of(models, scenario(v), times, method, *given) for v in variants
         )
 
-    def _conditioning(self, models: Models, mean_path: bool) -> tuple[Conditioning, PyTree]:
-        """What the paths of the draws are conditioned on."""
+    def _conditioning(
+        self, models: Models, mean_path: bool, every_path: bool = False
+    ) -> tuple[Conditioning, PyTree]:
+        """What the paths of the draws are conditioned on. Copies of one draw take a path each."""
         posterior, start = self.groups["posterior"], self.settings["start"]
-        kept = self.groups[filtered_states.GROUP].sel(
-            chain=posterior["chain"], draw=posterior["draw"]
-        )
+        kept = self.groups[filtered_states.GROUP]
+        if "path" not in kept.dims:
+            kept = kept.sel(chain=posterior["chain"], draw=posterior["draw"])
+        elif not every_path:
+            kept = kept.isel(path=np.arange(posterior.sizes["draw"]) % kept.sizes["path"])
         engine = self.engine(None, mean_path=True)
         return filtered_states.from_group(
             kept, engine, models.first(), self.observed, start, mean_path

@@ -13,13 +13,15 @@ import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxepi._base.errors import InputError, SimulationError, warn
+from jaxepi._base.errors import InputError, SimulationError, shown, warn
 from jaxepi._base.progress import Progress
 from jaxepi._calibration import MAP, Observed
 from jaxepi._calibration.gradient import Gradient
 from jaxepi._calibration.likelihoods.likelihood import require_read
+from jaxepi._calibration.likelihoods.noise_parameters import refuse_noise_parameters
+from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
 from jaxepi._calibration.methods.iterated_filtering import IF2, entries, why_filter_stopped
-from jaxepi._calibration.methods.method import Options, require_gradient
+from jaxepi._calibration.methods.method import Options
 from jaxepi._calibration.methods.mode_finding import descend
 from jaxepi._calibration.methods.mode_mixture import centre_and_scale
 from jaxepi._calibration.posterior import Posterior, prior_positions
@@ -29,8 +31,8 @@ from jaxepi._declaration.values import as_floats, as_mapping
 from jaxepi._engines.request import as_key, as_model
 from jaxepi._execution.programs import Program
 from jaxepi._fitting.diagnostics import Diagnostics
-from jaxepi._fitting.profile_diagnostics import check_profile
-from jaxepi._fitting.profile_intervals import FEWEST_NOISY, Curve, curve_through
+from jaxepi._fitting.profile_diagnostics import beyond_values, check_profile
+from jaxepi._fitting.profile_intervals import FEWEST_NOISY, UNBOUNDED, Bounds, Curve, curve_through
 from jaxepi._numerics.types import Seed, Time
 
 
@@ -53,25 +55,29 @@ class Profile:
     errors: np.ndarray | None
     estimates: pd.DataFrame
     diagnostics: Diagnostics
-
-    @property
-    def _curve(self) -> Curve:
-        return curve_through(self.values, self.log_likelihood, noisy=self.errors is not None)
+    _curve: Curve
 
     @property
     def estimate(self) -> float:
-        """The maximum likelihood estimate, from the curve through the points."""
+        """The maximum likelihood estimate, from the curve through the points.
+
+        It is NaN, with a warning, if the curve is highest at an end that is no bound of the prior.
+        """
+        if self._curve.open_sides:
+            warn(beyond_values(self.name, self._curve))
         return self._curve.estimate
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The confidence interval; under `IF2` it is widened for the Monte Carlo error.
 
-        An end that lies beyond the values tried is NaN, with a warning.
+        An end that lies beyond the values tried is NaN, with a warning. Both are if the maximum is.
         """
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level!r}.")
         ends = self._curve.interval(level)
-        if sides := [
+        if self._curve.open_sides:
+            warn(beyond_values(self.name, self._curve))
+        elif sides := [
             side for side, end in zip(("below", "above"), ends, strict=True) if end != end
         ]:
             warn(
@@ -88,8 +94,8 @@ class Profile:
         return plot_profile(self, level)
 
     def __repr__(self) -> str:
-        low, high = self._curve.interval(0.95)
-        return f"Profile({self.name} = {self.estimate:.4g}, 95% interval {low:.4g} to {high:.4g})"
+        best, (low, high) = self._curve.estimate, self._curve.interval(0.95)
+        return f"Profile({self.name} = {best:.4g}, 95% interval {low:.4g} to {high:.4g})"
 
 
 def profile(
@@ -125,8 +131,10 @@ def profile(
     method, model, key = MAP() if method is None else method, as_model(model), as_key(seed)
     if not isinstance(method, MAP | IF2):
         raise InputError(
-            f"A profile needs a maximum: use MAP() or IF2(filter), not {method!r:.60}."
+            f"A profile needs a maximum: use MAP() or IF2(filter), not {shown(method)}."
         )
+    if isinstance(method, MAP) and isinstance(likelihood, ParticleFilter):
+        raise InputError("Profile a particle filter with method=IF2(filter), and no likelihood=.")
     if isinstance(method, IF2):
         if likelihood is not None:
             raise InputError("IF2 has its own likelihood: leave out likelihood=.")
@@ -146,7 +154,9 @@ def profile(
     posteriors = [posterior_at(value) for value in values]
     if not (target.initial or alone):
         first = posteriors[0]
-        require_read(first.priors.example(first.model), first.data, [target.name], "profile")
+        some = first.priors.example(first.model)
+        require_read(some, first.data, [target.name], "profile")
+        refuse_noise_parameters(some, first.data, first.likelihood, [target.name])
     if posteriors[0].priors.dependent:
         raise InputError("A profile is of the likelihood, so no prior may depend on another.")
     errors, notes = None, []
@@ -160,7 +170,6 @@ def profile(
         )
         best = np.where(np.isnan(best), -np.inf, best)
     else:
-        require_gradient(method, posteriors[0])
         best, positions = _maximised(posteriors, method, key, progress)
     if np.isfinite(best).sum() < fewest:
         worst = int(np.argmin(best))
@@ -175,11 +184,12 @@ def profile(
         )
     columns = {} if alone else entries(posteriors[0], np.array(positions)[None])
     table = pd.DataFrame({n: each[0] for n, each in columns.items()}, pd.Index(values, name=name))
-    checks = Diagnostics(tuple(check_profile(name, values, best, notes)))
+    curve = curve_through(values, best, _bounds(priors.get(name)), noisy=bool(notes))
+    checks = Diagnostics(tuple(check_profile(name, values, best, curve, notes)))
     for finding in checks.findings:
         if not finding.passed:
             logging.getLogger("jaxepi").warning(finding.text)
-    return Profile(name, values, best, errors, table, checks)
+    return Profile(name, values, best, errors, table, checks, curve)
 
 
 def _as_values(values: Any, fewest: int) -> np.ndarray:
@@ -201,6 +211,13 @@ def _target(model: AbstractModel, name: str, priors: Mapping[str, Any]) -> Targe
             "parameters that are single numbers, and profile one of those."
         )
     return Target(own, initial)
+
+
+def _bounds(prior: Any) -> Bounds:
+    support = getattr(prior, "support", None)
+    sides = zip(("lower_bound", "upper_bound"), UNBOUNDED, strict=True)
+    low, high = (np.asarray(getattr(support, side, none), float).item() for side, none in sides)
+    return low, high
 
 
 def _point(name: str, value: float) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._fitting.diagnostics import MAX_FILTER_SD, Finding, near_best
-from jaxepi._fitting.profile_intervals import curve_through
+from jaxepi._fitting.profile_intervals import Curve
 
 MAX_INFLATION = 2.0  # The Monte Carlo error of the estimate is then as large as the statistical.
 _FEWEST_NEAR = 3  # Values near the top, short of which the interval is guesswork.
@@ -14,10 +14,22 @@ _NEAR = 8.0  # Log units: a quadratic falls so far at twice the 95% interval's r
 
 
 def check_profile(
-    name: str, values: np.ndarray, heights: np.ndarray, notes: Sequence[Mapping[str, Any]]
+    name: str,
+    values: np.ndarray,
+    heights: np.ndarray,
+    curve: Curve,
+    notes: Sequence[Mapping[str, Any]],
 ) -> Iterator[Finding]:
     """The checks of a profile. Under `IF2`, `notes` are those of the searches at each value."""
-    curve, known = curve_through(values, heights, noisy=bool(notes)), np.isfinite(heights)
+    if curve.open_sides:
+        yield Finding(False, beyond_values(name, curve))
+        return
+    if curve.estimate in curve.bounds:
+        yield Finding(
+            True,
+            f"The maximum is at {curve.estimate:g}, the bound that the prior of {name!r} sets.",
+        )
+    known = np.isfinite(heights)
     near = np.flatnonzero(heights >= heights.max() - _NEAR)
     said = f"{len(near)} of the values of {name!r} lie within {_NEAR:g} log units of the best"
     if len(near) >= _FEWEST_NEAR:
@@ -39,6 +51,16 @@ def check_profile(
     if notes:
         yield from _searches([notes[i] for i in near])
         yield _monte_carlo(curve.inflation)
+
+
+def beyond_values(name: str, curve: Curve) -> str:
+    """Why a curve with open sides gives no estimate."""
+    return (
+        f"The profile of {name!r} is highest at the end of its values, so it gives no estimate "
+        f"or interval. Add values {' and '.join(curve.open_sides)} them; if the last is the "
+        f"furthest possible, give {name!r} a prior with that bound. If the profile stays flat, "
+        "the data set no limit there."
+    )
 
 
 def _searches(notes: Sequence[Mapping[str, Any]]) -> Iterator[Finding]:

@@ -9,6 +9,10 @@ from scipy import interpolate, stats
 FEWEST_NOISY = 7
 _POINTS = 2001
 _SPAN = 0.75  # The share of the points that a local quadratic is fitted to.
+_FLAT = 1e-6  # Log units, within which an optimiser cannot tell heights apart.
+
+Bounds = tuple[float, float]
+UNBOUNDED = (-math.inf, math.inf)
 
 
 class Curve(NamedTuple):
@@ -16,38 +20,59 @@ class Curve(NamedTuple):
 
     Attributes:
         inflation: The variance of the estimate with its Monte Carlo error, over that without.
+        bounds: Those of the quantity itself, beyond which it has no meaning.
     """
 
     grid: np.ndarray
     heights: np.ndarray
     inflation: float = 1.0
+    bounds: Bounds = UNBOUNDED
+
+    @property
+    def highest(self) -> float:
+        """Where it is greatest."""
+        return float(self.grid[np.argmax(self.heights)])
+
+    @property
+    def open_sides(self) -> list[str]:
+        """Whether the maximum may lie "below" the grid, or "above" it."""
+        sides = zip(("below", "above"), (0, -1), self.bounds, strict=True)
+        top = self.heights.max() - _FLAT
+        return [side for side, i, bound in sides if self.heights[i] > top and self.grid[i] != bound]
 
     @property
     def estimate(self) -> float:
-        """Where it is greatest."""
-        return float(self.grid[np.argmax(self.heights)])
+        """The maximum; NaN if it may lie beyond the grid."""
+        return math.nan if self.open_sides else self.highest
 
     def cutoff(self, level: float) -> float:
         """The height above which values lie in the interval."""
         return float(self.heights.max() - self.inflation * stats.chi2.ppf(level, 1) / 2)
 
     def interval(self, level: float) -> tuple[float, float]:
-        """The outermost crossings of the cutoff; NaN where the curve ends above it."""
+        """The outermost crossings of the cutoff; NaN where the curve ends above it.
+
+        Both are NaN without the maximum, from which the cutoff is measured.
+        """
+        if self.open_sides:
+            return math.nan, math.nan
         excess = self.heights - self.cutoff(level)
         first, last = np.flatnonzero(excess >= 0)[[0, -1]]
 
         def crossing(inside: int, outside: int) -> float:
             if not 0 <= outside < len(excess):
-                return math.nan
+                bound = self.bounds[int(outside > 0)]
+                return bound if self.grid[inside] == bound else math.nan
             return float(np.interp(0, excess[[outside, inside]], self.grid[[outside, inside]]))
 
         return crossing(first, first - 1), crossing(last, last + 1)
 
 
-def curve_through(values: np.ndarray, heights: np.ndarray, *, noisy: bool) -> Curve:
+def curve_through(values: np.ndarray, heights: np.ndarray, bounds: Bounds, *, noisy: bool) -> Curve:
     """The curve through the points at which the likelihood is not zero."""
     known = np.isfinite(heights)
-    return (smoothed if noisy else interpolated)(values[known], heights[known])
+    curve = (smoothed if noisy else interpolated)(values[known], heights[known])
+    return curve._replace(bounds=bounds)
 
 
 def _grid(values: np.ndarray) -> np.ndarray:
@@ -81,7 +106,7 @@ def smoothed(values: np.ndarray, heights: np.ndarray) -> Curve:
     grid, knots = _grid(values), _grid(values)[::50]
     local = [_quadratic(values, heights, at)[0][0] for at in knots]
     curve = Curve(grid, interpolate.CubicSpline(knots, local)(grid))
-    (_, slope, bend), covariance = _quadratic(values, heights, curve.estimate)
+    (_, slope, bend), covariance = _quadratic(values, heights, curve.highest)
     if bend >= 0:
         return curve._replace(inflation=math.inf)
     # The delta method, for the quadratic's maximum at -slope / (2 bend).

@@ -220,7 +220,9 @@ def _conditioning(
         return None
     found = at_draws(posterior, draws.positions, predictive_keys(key)[0], draws.keys)
     kept = found["linearised"] if "linearised" in found else (found["lineage"], found["state"])
-    kept = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[rows], kept)
+    if draws.positions.shape[:2] == (1, 1):  # It may have many paths.
+        rows = np.arange(len(rows))
+    kept = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]).take(rows, 0, mode="wrap"), kept)
     if isinstance(engine, LinearNoise):
         return Smoothing(engine, data.grid, data, np.ones(())), kept
     return Ancestry(engine, data.grid), kept  # type: ignore[arg-type]

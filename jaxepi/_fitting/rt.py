@@ -35,4 +35,4 @@ def rt_draws(fit: Fit, end: float) -> tuple[np.ndarray, np.ndarray]:
         return effective_r(path, throw=False)
 
     over = jit_once(lambda given: jax.lax.map(along, given), model)
-    return times, np.asarray(over((pooled(fit._thinned(count)), pooled(paths))))
+    return times, np.asarray(over((pooled(fit._by_path(count)), pooled(paths))))

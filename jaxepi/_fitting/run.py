@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, shown
 from jaxepi._base.runtime import version
 from jaxepi._calibration import NUTS, Observed
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
@@ -117,7 +117,7 @@ def method_and_likelihood(method: Any, likelihood: Any) -> tuple[FitMethod, Any]
     if not isinstance(method, FitMethod):
         raise InputError(
             "method must be NUTS(), MAP(), Laplace(), SVI(), PMMH() or IF2(), not "
-            f"{method!r:.60}. An engine or a filter is passed as likelihood=."
+            f"{shown(method)}. An engine or a filter is passed as likelihood=."
         )
     if (own := method.default_likelihood()) is not None and likelihood is not None:
         raise InputError(f"{type(method).__name__} has its own likelihood: leave out likelihood=.")

@@ -65,7 +65,7 @@ def plot_profile(profile: Profile, level: float) -> Figure:
     errors = None if profile.errors is None else np.nan_to_num(profile.errors[known], posinf=0)
     ax.plot(curve.grid, curve.heights, color=colour(0))
     ax.errorbar(profile.values[known], profile.log_likelihood[known], errors, fmt="o", color="k")
-    if np.isfinite(cutoff := curve.cutoff(level)):
+    if np.isfinite(cutoff := curve.cutoff(level)) and not curve.open_sides:
         ax.axhline(cutoff, color=colour(1), linestyle="--", label=f"{level:.0%} interval")
         ax.legend(frameon=False)
     for end in filter(np.isfinite, curve.interval(level)):

@@ -25,9 +25,9 @@ def analyse_profile(study: Study, fit: "jaxepi.Fit | None") -> list[Table]:
     columns = {"value": found.values, "log_likelihood": found.log_likelihood}
     columns |= {} if found.errors is None else {"error": found.errors}
     columns |= {f"estimate.{name}": each.to_numpy() for name, each in found.estimates.items()}
-    low, high = found.interval()
-    note = f"The estimate is {found.estimate:.4g}; its 95% interval is {low:.4g} to {high:.4g}."
-    facts = {"profile_estimate": found.estimate, "profile_interval": [low, high]}
+    best, (low, high) = found.estimate, found.interval()
+    note = f"The estimate is {best:.4g}; its 95% interval is {low:.4g} to {high:.4g}."
+    facts = {"profile_estimate": best, "profile_interval": [low, high]}
     facts["profile_passed"] = found.diagnostics.passed
     notes = [note, *str(found.diagnostics).splitlines()]
     title, rows = f"The profile likelihood of {section.name}", zip(*columns.values(), strict=True)

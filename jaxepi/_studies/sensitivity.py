@@ -12,10 +12,12 @@ from jaxepi._base.errors import InputError
 from jaxepi._calibration.posterior import Posterior, prior_positions
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.request import as_key
+from jaxepi._fitting.run import method_and_likelihood
 from jaxepi._sensitivity.entries import Layout
 from jaxepi._sensitivity.varying import refilled
 from jaxepi._studies.analysis_sections import SensitivitySection
 from jaxepi._studies.error_context import within
+from jaxepi._studies.fitting import fit_options
 from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.outcome import Table
 from jaxepi._studies.priors import build_priors
@@ -131,7 +133,9 @@ def _identifiability(study: Study, fit: "jaxepi.Fit | None") -> Table:
 def _prior_medians(study: Study, observed: list[jaxepi.Observed]) -> dict[str, Any]:
     """The medians of the priors, but for hyperparameters, which the likelihood does not read."""
     document = study.document
-    posterior = Posterior.of(study.model, observed, build_priors(study), study.start, None)
+    options = fit_options(study)
+    _, likelihood = method_and_likelihood(options["method"], options.get("likelihood"))
+    posterior = Posterior.of(study.model, observed, build_priors(study), study.start, likelihood)
     hyper = {name for each in document.priors.values() for name in each.reads()}
     hyper |= {f"{name}_{setting}" for name in document.priors for setting in ("scale", "damping")}
     hyper -= {*study.model.parameters, *(n for each in document.observed for n in each.all_reads())}

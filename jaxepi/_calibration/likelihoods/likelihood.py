@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxepi._base.errors import InputError, hint
+from jaxepi._base.errors import InputError, hint, shown
 from jaxepi._calibration.observation.data import Data, check_indices_of_series
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import parameters_read
@@ -89,7 +89,7 @@ def as_likelihood(method: Any) -> Likelihood:
     """The likelihood that a user's `method` stands for. Other modules register their own."""
     raise InputError(
         "A likelihood is ODE(), MeanField(), LinearNoise() or ParticleFilter(engine), not "
-        f"{method!r:.60}. Put a stochastic engine inside a ParticleFilter."
+        f"{shown(method)}. Put a stochastic engine inside a ParticleFilter."
     )
 
 

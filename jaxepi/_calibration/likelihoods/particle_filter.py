@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi._base.checks import whole
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, shown
 from jaxepi._base.limits import require_memory
 from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.likelihood import Evaluation, Likelihood, require_read
@@ -107,7 +107,7 @@ class ParticleFilter(Likelihood):
         if not isinstance(engine, Stepper):
             raise InputError(
                 "A particle filter needs a stochastic engine, such as je.Gillespie() or "
-                f"je.ChainBinomial(0.1), not {engine!r:.60}."
+                f"je.ChainBinomial(0.1), not {shown(engine)}."
             )
         self.engine, self.particles = engine, whole(particles, "particles")
 

@@ -15,22 +15,22 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxepi._base.checks import positive, whole
-from jaxepi._base.errors import InputError, SimulationError, unknown
+from jaxepi._base.errors import InputError, SimulationError, shown, unknown
 from jaxepi._calibration.likelihoods.likelihood import Evaluation
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter, why_stopped
 from jaxepi._calibration.methods.chains import ChainState, run_chains
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
 from jaxepi._calibration.methods.perturbed_model import (
     COOLED,
-    SCALE,
     perturbed_pass,
     require_simple,
     step_sds,
 )
 from jaxepi._calibration.methods.population_monte_carlo import filter_key
 from jaxepi._calibration.posterior import Posterior, prior_positions
+from jaxepi._declaration.dimensions import dimensions
 from jaxepi._declaration.labels import stratum_labels
-from jaxepi._declaration.targets import aligned_for, place
+from jaxepi._declaration.targets import aligned_for, axes_for, place
 from jaxepi._declaration.values import Frozen, as_mapping
 from jaxepi._execution.programs import Program
 
@@ -88,14 +88,14 @@ class IF2(FitMethod):
         *,
         iterations: int = 100,
         starts: int | Sequence[Mapping[str, Any]] = 4,
-        scale: float | Mapping[str, float] = SCALE,
+        scale: float | Mapping[str, float] = 0.02,
         cooling: float = 0.5,
         filters: int = 10,
     ) -> None:
         if not isinstance(filter, ParticleFilter):
             raise InputError(
                 "IF2 needs a particle filter, as in IF2(ParticleFilter(ChainBinomial(0.1), "
-                f"particles=1000)), not {filter!r:.60}."
+                f"particles=1000)), not {shown(filter)}."
             )
         self.filter, self.iterations = filter, whole(iterations, "iterations")
         listed = isinstance(starts, list | tuple) and len(starts) > 0
@@ -286,10 +286,10 @@ def entries(posterior: Posterior, positions: np.ndarray) -> dict[str, np.ndarray
     found: dict[str, np.ndarray] = {}
     for name in posterior.priors.names:
         own, target = np.asarray(values[name]), posterior.priors.targets[name]
-        model, shape = posterior.model, own.shape[2:]
-        axes = model.axes_of(target.name) if target.initial else model.axes_of_parameter(name)
-        if tuple(map(len, (axes := axes or model.axes).values())) != shape:
-            axes = {str(i): tuple(range(size)) for i, size in enumerate(shape)}
+        times, strata = getattr(target.schedule, "times", None), axes_for(posterior.model, target)
+        timed = {f"{name}_time": [f"{t:.10g}" for t in times]} if hasattr(times, "shape") else {}
+        strata = posterior.model.axes if strata is None else strata
+        axes = timed | dimensions(strata, name, own.shape[2 + len(timed) :])
         columns = np.moveaxis(own.reshape(*own.shape[:2], -1), -1, 0)
         found |= dict(zip(stratum_labels(name, axes), columns, strict=True))
     return found

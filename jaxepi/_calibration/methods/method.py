@@ -69,5 +69,5 @@ def require_gradient(method: FitMethod, posterior: Posterior) -> None:
     if posterior.likelihood.noisy:
         raise InputError(
             f"{type(method).__name__} needs a gradient, and a particle filter has none. "
-            "Use method=PMMH(filter), or likelihood=LinearNoise()."
+            "Use method=PMMH(filter) or IF2(filter), or likelihood=LinearNoise()."
         )

@@ -21,7 +21,7 @@ from jaxepi._declaration.parts import parts
 from jaxepi._declaration.targets import place
 
 COOLED = 50  # Passes after which the steps have shrunk by the cooling fraction, as in pomp.
-SCALE = 0.02
+_UNNAMED = 0.02  # The scale of what a dict of scales leaves out.
 
 
 def step_sds(
@@ -42,7 +42,7 @@ def step_sds(
     passed = np.r_[0, np.cumsum(seen)]
     steps = (np.r_[True, seen] & (passed < count)) * cooling ** ((passed + 1) / count / COOLED)
     sds = np.zeros((len(steps), priors.size))
-    usual = SCALE if isinstance(scale, Mapping) else scale
+    usual = _UNNAMED if isinstance(scale, Mapping) else scale
     for name, own in priors.places().items():
         if name in initial:
             sds[0, own] = steps[0] * named.get(name, usual * min(math.sqrt(count), 10))
@@ -86,14 +86,18 @@ def _initial_only(posterior: Posterior) -> set[str]:
     """The fitted quantities that nothing reads but the initial state."""
     model, data = posterior.priors.example(posterior.model), posterior.data
 
-    def others(t: Array, state: Any, p: Any) -> None:
-        for part in list(parts(model).values())[1:]:
-            part(model, t, state, p)
-        for series, mean in zip(data.series, unit_means(model, data), strict=True):
-            series.distribution(model, mean)
+    def others(t: Array, state: Any, _: Any) -> None:
+        means = unit_means(model, data)
+        with parameters_read() as own:  # The state, with any history, is made outside this.
+            p = model.at(t)
+            for part in list(parts(model).values())[1:]:
+                part(model, t, state, p)
+            for series, mean in zip(data.series, means, strict=True):
+                series.distribution(model, mean)
+        read.update(own)
 
-    with parameters_read() as read:
-        model.abstractly(others)
+    read: set[str] = set()
+    model.abstractly(others)
     targets = posterior.priors.targets.items()
     return {name for name, target in targets if target.initial or target.name not in read}
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxepi._base.checks import whole
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, shown
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
 from jaxepi._calibration.methods.chains import ChainState, run_chains
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
@@ -57,7 +57,7 @@ class PMMH(FitMethod):
         if not isinstance(filter, ParticleFilter):
             raise InputError(
                 "PMMH needs a particle filter, as in PMMH(ParticleFilter(Gillespie(), "
-                f"particles=1000)), not {filter!r:.60}."
+                f"particles=1000)), not {shown(filter)}."
             )
         self.filter, self.chains = filter, whole(chains, "chains")
         self.warmup, self.draws = whole(warmup, "warmup", 0), whole(draws, "draws")

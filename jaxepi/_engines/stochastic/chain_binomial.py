@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxepi._base.checks import positive
 from jaxepi._base.errors import InputError
 from jaxepi._declaration import AbstractModel, Model, StepModel
+from jaxepi._declaration.real_valued import warn_of_rounding
 from jaxepi._declaration.system import State
 from jaxepi._engines.core import events, time_grid
 from jaxepi._engines.core.method import require_flows
@@ -48,6 +49,8 @@ class ChainBinomial(Stepper):
                     f"A StepModel has its own step, {model.dt:g}: use ChainBinomial() without dt."
                 )
             time_grid.check_span(times, model.dt)
+            if times is not None:
+                warn_of_rounding(model, times[0])
         elif self.dt is None:
             raise InputError("A Model declared by flows needs a step, as in ChainBinomial(dt=0.1).")
         else:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxepi._declaration import AbstractModel, triggers
 from jaxepi._declaration.names import Names
+from jaxepi._declaration.real_valued import real_valued
 from jaxepi._declaration.reshaping import rearranged
 from jaxepi._declaration.system import State
 from jaxepi._engines.core.failure import (
@@ -27,8 +28,9 @@ _CASCADE = 8  # Rounds of firing at one time, beyond one for each condition, tha
 
 
 def rounded(model: AbstractModel, stream: Stream, amounts: State) -> State:
-    """The same amounts, with those of compartments rounded at random to whole people."""
-    own = {n: list(model.layout.dimensions(n)) for n in amounts if n in model.compartments}
+    """The same amounts, with those of compartments of people rounded at random to whole ones."""
+    counted = set(model.compartments).difference(real_valued(model))
+    own = {n: list(model.layout.dimensions(n)) for n in amounts if n in counted}
     shared = [axis for axis in model.axes if all(axis in each for each in own.values())]
     order = {name: [*shared, *(a for a in own[name] if a not in shared)] for name in own}
     turned = {name: rearranged(amounts[name], own[name], order[name]) for name in own}

@@ -12,6 +12,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import jaxepi as je
+from jaxepi._calibration.methods.iterated_filtering import entries
 from jaxepi._calibration.methods.perturbed_model import perturbed_pass, step_sds
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._fitting.profile_intervals import smoothed
@@ -49,14 +50,28 @@ def survivors(stay):
     return stats.binom.pmf(SIZES, SIZES[:, None], stay)
 
 
+def transitions(arrivals, stay):
+    return survivors(stay) @ np.triu(linalg.toeplitz(stats.poisson.pmf(SIZES, arrivals)))
+
+
 def exact(arrivals, stay):
     """The forward algorithm over every size of the population."""
-    moves = survivors(stay) @ np.triu(linalg.toeplitz(stats.poisson.pmf(SIZES, arrivals)))
-    chances, total = 1.0 * (SIZES == 100), 0.0
+    moves, chances, total = transitions(arrivals, stay), 1.0 * (SIZES == 100), 0.0
     for densities in DENSITIES:
         chances = chances @ moves * densities
         total, chances = total + np.log(chances.sum()), chances / chances.sum()
     return total
+
+
+def size_given_data(time, **values):
+    """Its mean and variance, by the forward and backward algorithms."""
+    moves, forward, backward = transitions(**values), 1.0 * (SIZES == 100), np.ones(len(SIZES))
+    for row in range(time):
+        forward = forward @ moves * (DENSITIES[row] if row < len(TIMES) else 1)
+    for densities in DENSITIES[time:][::-1]:
+        backward = moves @ (densities * backward)
+    chances = forward * backward / (forward @ backward)
+    return (mean := chances @ SIZES), chances @ (SIZES - mean) ** 2
 
 
 def exact_profile(stay):
@@ -86,6 +101,26 @@ def test_the_searches_find_the_maximum(best, tmp_path):
     assert again.searches.identical(fit.searches)
     assert again.searches["stay"].shape == (4, 61)
     assert [len(ax.lines) for ax in again.plot_searches().axes] == [4, 4, 4]
+
+
+def test_every_forecast_has_the_uncertainty_of_the_hidden_state(tmp_path):
+    fitted(iterations=10, starts=1).save(tmp_path)
+    fit = je.load(tmp_path, model=MODEL, observed=SEEN)
+    values = {name: fit.posterior[name].item() for name in PRIORS}
+    means, variances = np.array([size_given_data(t, **values) for t in (20, 40, 41)]).T
+
+    def check(mean, variance, which=slice(None), error=0):
+        # Midway, as few as 200 of the paths may differ.
+        np.testing.assert_array_less(abs(mean - means[which]), 4 * np.sqrt(variance / 200))
+        np.testing.assert_allclose(variance, variances[which] + error, rtol=0.3)
+
+    paths = fit.predict([20, 40, 41])["X"].values[0]
+    check(paths.mean(0), paths.var(0))
+    check(fit.groups["expected"]["X"].values[0, 0, [19, 39]], variances[:2], slice(2))
+    reports = fit.forecast([41])["X"].values
+    check(reports.mean(), reports.var(), 2, error=9)
+    runs = je.ensemble(MODEL, [0, 20, 40, 41], draws=fit, runs=500)
+    check(runs.mean["X"][1:], runs.sd["X"][1:] ** 2)
 
 
 def test_searches_that_end_apart_fail_a_check():
@@ -165,6 +200,32 @@ def test_a_deterministic_profile_ignores_the_priors_densities():
     np.testing.assert_allclose([found.estimate, *found.interval()], [top.x, *ends], atol=5e-4)
     with pytest.warns(UserWarning, match="wider range"):
         assert np.isnan(found.interval(1 - 1e-9)).all()
+
+    # The best of these values is no maximum, unless the prior allows nothing lower.
+    priors, high = {"size": dist.LogNormal(3, 0.3)}, [0.3, 0.35, 0.4]
+    found = je.profile(model, seen, priors, "rate", high)
+    with pytest.warns(UserWarning, match="Add values below"):
+        assert np.isnan([found.estimate, *found.interval()]).all()
+    assert not found.diagnostics.passed
+    found = je.profile(model, seen, priors | {"rate": dist.Uniform(0.3, 1)}, "rate", high)
+    end = optimize.brentq(lambda rate: by_hand(rate) - by_hand(0.3) + 1.92073, 0.3, 1)
+    np.testing.assert_allclose([found.estimate, *found.interval()], [0.3, 0.3, end], atol=2e-3)
+    with pytest.raises(je.InputError, match=r"method=IF2\(filter\)"):
+        je.profile(model, seen, priors, "rate", high, likelihood=FILTER)
+    with pytest.raises(je.InputError, match=r"not NUTS\(\.\.\.\)\.$"):
+        je.profile(model, seen, priors, "rate", high, method=je.NUTS())
+
+
+def test_steps_and_labels_follow_what_a_parameter_sets():
+    def drift(t, x, p, draw):
+        return {"z": x.z + draw.normal(p.trend, 1), "X": x.z}
+
+    parameters = {"first": 1.0, "trend": je.Piecewise([0, 15], [0.0, 1.0])}
+    model = je.StepModel(["X"], parameters, {}, drift, history={"z": lambda p: p.first})
+    priors = dict.fromkeys(parameters, dist.Normal())
+    posterior = Posterior.of(model, SEEN, priors, 0, FILTER)
+    assert (step_sds(posterior, 0.02, 0.5) > 0).sum(0).tolist() == [1, 40, 40]
+    assert list(entries(posterior, np.zeros((1, 1, 3)))) == ["first", "trend[0]", "trend[15]"]
 
 
 def test_a_filter_shows_the_observation_that_it_cannot_explain():

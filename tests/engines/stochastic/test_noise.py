@@ -1,6 +1,8 @@
 """Gamma white noise on hazards, against its moments in closed form."""
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import jaxepi as je
@@ -62,6 +64,53 @@ def test_what_has_no_meaning_is_refused():
         decay(je.By("age", [0.1, 0.2]), noise_by="town")
     with pytest.raises(je.InputError, match="Did you mean 'town'"):
         decay(noise_by="towns")
+    with pytest.raises(je.InputError, match="is the sd"):
+        je.Flow("X", None, HAZARD, noise=True)
+
+
+def test_a_deterministic_likelihood_refuses_what_sets_only_a_variance():
+    def step(t, x, p, draw):
+        shock = draw.gamma(p.spread**-2, p.spread**2) * draw.gamma(p.shape)
+        return {"X": draw.normal(x.X * shock + p.both, p.sd + p.both + p.error)}
+
+    names = ["sd", "spread", "first", "shape", "both", "error"]
+    start = lambda p, draw: {"X": draw.normal(9, p.first)}  # noqa: E731
+    model = je.StepModel(["X"], dict.fromkeys(names, 0.5), start, step)
+    seen = je.Observed("X", [1], [1.0], lambda mean, p: dist.Normal(mean, p.error))
+    je.numpyro_model(model, seen, dict.fromkeys(names[3:], dist.LogNormal()))
+    for name in names[:3]:
+        with pytest.raises(je.InputError, match=f"Nothing reads '{name}' but the process noise"):
+            je.fit(model, seen, {name: dist.LogNormal()})
+
+    seen = je.Observed("loss", [1], [9], lambda mean, p: dist.Poisson(mean), total=True)
+    je.numpyro_model(BY_TOWN, seen, {"sd": dist.LogNormal()}, likelihood=je.LinearNoise())
+    with pytest.raises(je.InputError, match=r"'sd' but the process noise.*LinearNoise"):
+        je.profile(BY_TOWN, seen, {"X": dist.LogNormal()}, "sd", [0.1, 0.2, 0.3])
+
+
+def test_only_counts_are_rounded_in_a_step_with_continuous_draws():
+    def step(t, x, p, draw):
+        cases = draw.binomial(x.S, 1 - 0.9**x.real)
+        real = x.real * jnp.exp(draw.normal(0, 0.1))
+        rest = {"decays": x.decays / 2 + cases, "fixed": x.fixed, "waiting": 0}
+        return {"S": x.S - cases + x.waiting, "total": x.total + cases, "real": real, **rest}
+
+    names = ["S", "waiting", "total", "real", "decays", "fixed"]
+    dose = je.Impulse([1], lambda t, x, p: {"fixed": 0.25})
+    model = je.StepModel(names, {}, dict.fromkeys(names, 2.5), step, impulses=[dose])
+    out = je.simulate(model, [0, 1], je.ChainBinomial(), runs=7)
+    assert [name for name in names if (out[name][:, 0] == 2.5).all()] == names[3:]
+    assert (out["fixed"][:, 1] == 2.75).all() and (out["total"] % 1 == 0).all()
+
+
+def test_a_step_that_draws_only_counts_warns_of_rounding_a_real_number():
+    def step(t, x, p, draw):
+        return {"W": 0.9 * x.W + draw.poisson(1), "I": x.I + draw.poisson(x.W)}
+
+    model, engine = je.StepModel(["W", "I"], {}, {"W": 2, "I": 0.5}, step), je.ChainBinomial()
+    engine.check(model, np.arange(2.0))
+    with pytest.warns(UserWarning, match=r"initial value 0\.5 of 'W' is rounded"):
+        engine.check(model.bind(initial={"W": 0.5}), np.arange(2.0))
 
 
 def test_a_step_draws_normal_and_gamma_variates():
