@@ -22,10 +22,6 @@ import jaxepi as je
 
 WEEK = pd.Timedelta(weeks=1)
 HORIZONS = 4
-METHODS = {
-    "NUTS": je.NUTS(chains=2, warmup=100, draws=600, target_accept=0.8, starts=1),
-    "Laplace": je.Laplace(starts=1),
-}
 
 
 def read(path):
@@ -57,10 +53,10 @@ def completeness(vintages, origin):
     return np.maximum.accumulate(np.clip(shares, 0.5, 1))
 
 
-def backtest(folder, season, states, count, method, checkpoint=None, every=1):
-    """Forecast from each week since mid-October, with the data from September on."""
+def backtest(folder, season, states, count, method, checkpoint=None, every=1, first=None):
+    """Forecast from each week since `first`, or mid-October, with the data from September on."""
     start = pd.offsets.Week(weekday=5).rollback(pd.Timestamp(season, 8, 31))
-    first = pd.offsets.Week(weekday=5).rollforward(pd.Timestamp(season, 10, 10))
+    first = pd.offsets.Week(weekday=5).rollforward(first or pd.Timestamp(season, 10, 10))
     # The data end a week before the hub's reference date.
     origins = pd.date_range(first - WEEK, periods=count, freq=WEEK)
     end = origins[-1] + HORIZONS * WEEK
@@ -137,9 +133,10 @@ if __name__ == "__main__":
     parser.add_argument("--states", nargs="+", help="FIPS codes, such as 06; by default, all")
     parser.add_argument("--origins", type=int, default=26, help="how many weeks to forecast from")
     parser.add_argument("--every", type=int, default=1, help="use one origin in so many")
-    parser.add_argument("--method", choices=METHODS, default="NUTS")
+    parser.add_argument("--first", type=pd.Timestamp, help="the hub's first reference date")
+    parser.add_argument("--draws", type=int, default=600, help="of each of two chains")
     parser.add_argument("--checkpoint", type=Path, help="a folder from which a run resumes")
-    parser.add_argument("--out", type=Path, help="a folder for the scores and the hubverse files")
+    parser.add_argument("--out", type=Path, help="a folder for scores, checks and hubverse files")
     given = parser.parse_args()
     began = time.perf_counter(), time.process_time()
     test = backtest(
@@ -147,9 +144,10 @@ if __name__ == "__main__":
         given.season,
         given.states,
         given.origins,
-        METHODS[given.method],
+        je.NUTS(chains=2, warmup=100, draws=given.draws, target_accept=0.8, starts=1),
         given.checkpoint,
         given.every,
+        given.first,
     )
     wall, cpu = time.perf_counter() - began[0], time.process_time() - began[1]
     passed = sum(each.passed for each in test.diagnostics.values())
@@ -158,6 +156,8 @@ if __name__ == "__main__":
     if given.out:
         given.out.mkdir(parents=True, exist_ok=True)
         scores.to_csv(given.out / "scores.csv", index=False)
+        checks = (f"{day:%Y-%m-%d}\n{each}\n" for day, each in test.diagnostics.items())
+        (given.out / "diagnostics.txt").write_text("\n".join(checks))
         for origin, forecast in test.forecasts.items():
             day = origin + WEEK
             path = given.out / f"{day:%Y-%m-%d}-jaxepi-sirs.csv"

@@ -50,9 +50,16 @@ def weights_of(log_density):
 
 
 # Rubin's eight schools.
-SCHOOLS = arrivals(school=list("ABCDEFGH"))
+SCHOOLS = je.StepModel(
+    ["X"],
+    {"level": np.full(8, 100.0), "sd": 1.0},
+    {"X": 0},
+    lambda t, x, p, draw: {"X": x.X},
+    axes={"school": list("ABCDEFGH")},
+)
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]) + 100
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+MEASURED = je.Observed("X", [1], EFFECTS[None], lambda x, p: dist.Normal(x + p.level, p.sd))
 POOLED = {
     "level": lambda p: dist.Normal(p.typical, p.between),
     "typical": dist.Normal(100, 10),
@@ -63,7 +70,7 @@ POOLED = {
 @pytest.mark.parametrize("share", [1, 0.002], ids=["weak data", "strong data"])
 def test_a_funnel_is_sampled_without_divergences(share):
     model = SCHOOLS.replace(parameters={"sd": share * ERRORS})
-    fit = je.fit(model, counts(EFFECTS[None]), POOLED, progress=False)
+    fit = je.fit(model, MEASURED, POOLED, progress=False)
     assert fit.diagnostics.passed
     assert not fit.groups["sample_stats"]["diverging"].any()
     assert list(fit.posterior) == list(POOLED)

@@ -102,8 +102,8 @@ def test_a_kalman_scenario_meets_the_noise_that_the_data_imply(kalman):
 
 
 def test_a_holdout_forecasts_with_process_noise(kalman):
-    series = kalman.holdout(1, progress=False)._series[0]
-    mean, sd = given_the_data(size(3)[0], until=1)
+    series = kalman.holdout(2, progress=False)._series[0]
+    mean, sd = given_the_data(size(3)[0], until=2)
     assert_moments(series.replicated[:, -1], mean + 500, np.hypot(sd, 5))
 
 
@@ -118,7 +118,7 @@ def exactly(mean, p):
 
 
 def pmmh(model, seen, engine):
-    method = je.PMMH(je.ParticleFilter(engine, 1000), chains=1, warmup=25, draws=DRAWS)
+    method = je.PMMH(je.ParticleFilter(engine, 200), chains=1, warmup=25, draws=DRAWS)
     return je.fit(model, seen, PINNED, method=method, progress=False)
 
 
@@ -180,11 +180,24 @@ def test_labelled_data_are_carried_into_the_report():
     np.testing.assert_allclose(last, [1150, 1300], rtol=1e-4)
 
 
-def test_the_noise_of_the_prior_predictive_is_independent_of_the_prior():
+def biased(mean, p):
+    return dist.Normal(mean + p.bias, 1)
+
+
+@pytest.fixture(scope="module")
+def constant():
+    seen = [je.Observed("X", [1, 2], [10, 10], biased)]
+    seen += [je.Observed("X", [3], [20], biased, label="late")]
     model = je.Model(["X"], {}, {"X": 10})
-    seen = je.Observed("X", [1, 2], [10, 10], lambda m, p: dist.Normal(m + p.bias, 1))
-    fit = je.fit(model, seen, {"bias": dist.Normal(0, 1)}, method=je.MAP(starts=1))
-    bias = fit.groups["prior"]["bias"].values[0]
-    noise = fit.groups["prior_predictive"]["X"].values[0].T - 10 - bias
+    return je.fit(model, seen, {"bias": dist.Normal(0, 1)}, method=je.MAP(starts=1))
+
+
+def test_a_series_may_be_held_out_whole(constant):
+    assert constant.holdout(2).table()["error"]["late"] == pytest.approx(0.5, abs=1e-4)
+
+
+def test_the_noise_of_the_prior_predictive_is_independent_of_the_prior(constant):
+    bias = constant.groups["prior"]["bias"].values[0]
+    noise = constant.groups["prior_predictive"]["X"].values[0].T - 10 - bias
     correlations = np.corrcoef([bias, *noise])[np.triu_indices(3, 1)]
     assert (abs(correlations) < 4 / np.sqrt(len(bias))).all()
