@@ -81,7 +81,7 @@ def supported(statistics: Mapping[str, float], draws: float, in_tails: float) ->
     errors = {name: max(error, 0.5) if counts else error for name, error in errors.items()}
     moments = {"mean": sd / math.sqrt(draws), "sd": sd / math.sqrt(2 * draws)}
     moments = {name: error for name, error in moments.items() if name in statistics}
-    found = {}
+    found: dict[str, str] = {}
     for group in (moments, errors):
         found |= dict(
             zip(group, to_errors([statistics[n] for n in group], [*group.values()]), strict=True)

@@ -53,6 +53,13 @@ def independent_draws(posterior: xr.Dataset, settings: Mapping[str, Any]) -> flo
     return float(min(count, importance["effective_draws"]) if resampled else count)
 
 
+def point_estimate(posterior: xr.Dataset, settings: Mapping[str, Any]) -> str:
+    """What the one draw of an optimiser's fit is. A sample has no such words."""
+    if posterior.sizes["chain"] * posterior.sizes["draw"] > 1:
+        return ""
+    return "maximum likelihood estimate" if "searches" in settings["notes"] else "posterior mode"
+
+
 def rounded(summary: pd.DataFrame, draws: float) -> pd.DataFrame:
     """A summary as text, with the digits that the Monte Carlo error supports."""
     rows = [summary_cells(row.dropna().to_dict(), draws) for _, row in summary.iterrows()]

@@ -32,7 +32,8 @@ def arrows(model: AbstractModel) -> list[Arrow]:
         staged = flow.source in targets and model.flows[flow.flow].stages > 1  # and then they leave
         sources: list[Any] = [*flow.takes] or [None]
         ends = itertools.product(sources, [None] if staged else targets or [None])
-        found += [Arrow(source, target, flow.flow, flow.infection) for source, target in ends]
+        name = f"{flow.flow} (noisy)" if flow.noise else flow.flow
+        found += [Arrow(source, target, name, flow.infection) for source, target in ends]
     return found
 
 

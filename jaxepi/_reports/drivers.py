@@ -11,7 +11,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.r0 import r0_draws
 from jaxepi._fitting.rt import rt_draws
-from jaxepi._fitting.summary import independent_draws
+from jaxepi._fitting.summary import independent_draws, point_estimate
 from jaxepi._plots.draws import plot_rt
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
@@ -96,6 +96,7 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
     sample = f", at {len(draws):,} draws: the median, and the 95% interval" * (len(draws) > 1)
     headline = f"R0 is {values}."
     blocks: list[Block] = [Text(f"{headline} {_R0}{sample}.")]
+    centre = point_estimate(fit.posterior, fit.settings) or "posterior medians"
     at_start = r0(model, time=times[0], state={}, throw=False)
     low, high = np.quantile(defined[:, 0], [0.025, 0.975]) * [0.98, 1.02]
     if at_start < low or at_start > high:
@@ -104,7 +105,7 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
             Text(
                 f"That refers to the state in which the population would settle with no infection. "
                 f"In the population as it was at the start, one case infects {number(at_start)}, "
-                "at the posterior medians; this is the number that drives the early growth."
+                f"at the {centre}; this is the number that drives the early growth."
             )
         )
     if len(defined) < len(draws):
@@ -112,8 +113,7 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
         blocks.append(Text(f"It is not defined at {lost:,} of them, which are left out."))
     if any(abs(row["elasticity"]) > 1e-9 for row in found.rows()):
         caption = (
-            f"The percentage change in R0{whens[-1]} when a parameter rises by 1%, at the "
-            "posterior medians."
+            f"The percentage change in R0{whens[-1]} when a parameter rises by 1%, at the {centre}."
         )
         blocks.append(Drawing(partial(found.plot, "Elasticities of R0"), caption))
     return Section("Transmission", blocks, [headline])

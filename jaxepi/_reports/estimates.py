@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxepi._base.digits import is_share
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.summary import independent_draws, scalars
+from jaxepi._fitting.summary import independent_draws, point_estimate, scalars
 from jaxepi._plots.draws import plot_densities, plot_through_time, plot_traces
 from jaxepi._plots.pairs import plot_pairs, strongest_pairs
 from jaxepi._reports.brief import Brief
@@ -49,8 +49,8 @@ def walks_section(fit: Fit, brief: Brief) -> Section | None:
 def estimates_section(fit: Fit, brief: Brief) -> Section:
     """Each fitted number, beside its prior."""
     prior = dict(scalars(fit.groups["prior"])) if "prior" in fit.groups else {}
-    single = fit.posterior.sizes["draw"] == 1
-    header = ["Parameter", "Estimate" if single else "Posterior median (95% interval)"]
+    single = point_estimate(fit.posterior, fit.settings)
+    header = ["Parameter", single.capitalize() or "Posterior median (95% interval)"]
     header += ["Prior median (95% interval)"] * bool(prior)
     words, worth = meanings(fit, brief), independent_draws(fit.posterior, fit.settings)
     rows: list[list[str]] = []
@@ -103,6 +103,9 @@ def diagnostics_section(fit: Fit, brief: Brief) -> Section:
         header = ["Parameter", "R-hat", "Effective draws, bulk", "Effective draws, tails"]
         blocks += [Drawing(partial(plot_traces, shown), caption + remark)]
         blocks += [Table(header, rows, (1, 2, 3))]
+    if "searches" in fit.settings["notes"]:
+        caption = "Each search, pass by pass. Searches that have converged level off together."
+        blocks.append(Drawing(fit.plot_searches, caption))
     return Section("Diagnostics", blocks)
 
 

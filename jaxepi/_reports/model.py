@@ -12,7 +12,7 @@ from jaxepi._declaration.rates import parameter_named
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.triggers import Switch
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.summary import independent_draws
+from jaxepi._fitting.summary import independent_draws, point_estimate
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import MOST_ROWS, Block, Section, Table, Text, estimate, number
 from jaxepi._reports.pictures import Drawing
@@ -105,8 +105,8 @@ def model_section(fit: Fit, brief: Brief) -> Section:
             fixed.append([name + f", by {axes}" * bool(axes), said, value])
     if unit := fit._calendar.unit:
         blocks.append(Text(f"Time is in {unit}s."))
-    single = fit.posterior.sizes["draw"] == 1
-    value = "Estimate" if single else "Median (95% credible interval)"
+    single = point_estimate(fit.posterior, fit.settings)
+    value = single.capitalize() or "Median (95% credible interval)"
     blocks.append(Table(["Name", "Meaning", value], fitted[:MOST_ROWS], (2,), "Fitted parameters"))
     if fixed:
         blocks.append(
@@ -119,4 +119,5 @@ def model_section(fit: Fit, brief: Brief) -> Section:
                 "each here, add it to the model's descriptions."
             )
         )
-    return Section("The model", blocks)
+    bare_estimates = f"The figures are those at the {single}, and leave out its uncertainty."
+    return Section("The model", blocks, [bare_estimates] * bool(single))

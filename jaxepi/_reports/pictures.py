@@ -87,6 +87,7 @@ def _plain(text: str) -> str:
 def _cut(pixels: Any, box: Bbox, words: str) -> Image:
     left, bottom, right, top = np.rint(box.extents).astype(int).clip(0)
     part, content = pixels[::-1][bottom:top, left:right][::-1], io.BytesIO()
-    image.imsave(content, np.ascontiguousarray(part), format="png", metadata={"Software": None})
+    unsigned: dict[str, Any] = {"Software": None}
+    image.imsave(content, np.ascontiguousarray(part), format="png", metadata=unsigned)
     data = base64.b64encode(content.getvalue()).decode()
     return Image(data, round(part.shape[1] * _PAGE_DPI / _DPI), words)
