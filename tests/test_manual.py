@@ -4,15 +4,21 @@ import ast
 import doctest
 import functools
 import inspect
+import os
 import re
 import shlex
+import tomllib
+from itertools import takewhile
 from pathlib import Path
 
+import jax
+import numpyro.distributions as dist
 import pytest
 import typer.main
 
 import jaxepi as je
 from jaxepi._cli.commands import app
+from jaxepi._studies.document import checked
 from tests.interface import entries
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -40,12 +46,28 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def examples(text):
+    return [each.source for each in doctest.DocTestParser().get_examples(text or "")]
+
+
+def test_the_docstrings_examples_run_up_to_the_first_that_compiles_a_model():
+    """With JAXEPI_EXAMPLES=all they run to the end, unless they need a fit or a file."""
+    needs = r"\b(fit|test|seir_fit)[.}]|je\.(backtest|load|read_\w+|numpyro_model)\("
+    compiles = r"|je\.(?!models\.|reciprocal)[a-z]|\.run\("
+    stop, count = needs + compiles * (os.environ.get("JAXEPI_EXAMPLES") != "all"), 0
+    for entry, _, thing in entries():
+        names = {"je": je, "dist": dist, "jax": jax}
+        for source in takewhile(lambda s: not re.search(stop, s), examples(inspect.getdoc(thing))):
+            exec(compile(source, entry, "exec"), names)
+            count += 1
+    assert count > 40
+
+
 def test_the_examples_that_are_too_slow_to_run_make_calls_that_exist():
     """These are the `>>>` lines of docstrings and pages. Each call must fit its signature."""
-    texts = [inspect.getdoc(thing) or "" for *_, thing in entries()]
+    texts = [inspect.getdoc(thing) for *_, thing in entries()]
     texts += [page.read_text() for page in PAGES]
-    examples = [each for text in texts for each in doctest.DocTestParser().get_examples(text)]
-    nodes = [node for each in examples for node in ast.walk(ast.parse(each.source))]
+    nodes = [n for text in texts for each in examples(text) for n in ast.walk(ast.parse(each))]
     calls = [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func).startswith("je.")]
     assert len(calls) > 50
     for call in calls:
@@ -64,6 +86,17 @@ def test_the_examples_of_commands_are_understood():
     for line in lines:
         command, *arguments = shlex.split(line, comments=True)
         assert commands[command].make_context(command, arguments).params, line
+
+
+def test_the_examples_of_study_files_are_valid():
+    blocks = [(p, b) for p in PAGES for b in re.findall(r"```toml\n(.*?)```", p.read_text(), re.S)]
+    assert len(blocks) > 20
+    for page, block in blocks:
+        content = tomllib.loads(block)  # Most are a part of a study, and name no model.
+        model = content.setdefault("model", "sir")
+        if isinstance(model, dict) and "compartments" not in model:
+            model.setdefault("name", "sir")
+        assert checked(content, name(page)).model
 
 
 def test_the_gallery_has_every_model():

@@ -37,6 +37,6 @@ def plot_pairs(
         for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
             axis.set_label_text(label(textwrap.fill(str(name), 30, max_lines=2, placeholder="…")))
             axis.set(major_locator=MaxNLocator(4), major_formatter=FuncFormatter(short))
-        title = f"Rank correlation {correlation:.2f}".replace("-", "−")
+        title = f"Rank correlation {correlation:z.2f}".replace("-", "−")
         ax.set_title(title, loc="left", fontsize=10)
     return figure

@@ -28,6 +28,7 @@ from jaxepi._reports.parts import (
 )
 from jaxepi._reports.pictures import Drawing
 from jaxepi._sensitivity import elasticities, identifiability
+from jaxepi._sensitivity.elasticity import Elasticities
 
 _R0 = (
     "R0 is the number of people that one case infects where nobody else is infected. It is "
@@ -77,6 +78,8 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
     if not _has_infections(fit):
         return None
     model, times = fit.bind(), [fit.settings["start"]]
+    if model.schedules() and set(model.compartments) == set(model.infected):
+        return None  # With nobody susceptible in the model, its changing R0 is the Rt above.
     times += [_last_time(fit)] * bool(model.schedules())
     draws = r0_draws(fit, times)
     if np.allclose(draws[:, 0], draws[:, -1], rtol=1e-9, atol=0, equal_nan=True):
@@ -88,6 +91,8 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
         raise InputError("R0 is not finite at any of the draws.")
     number_now = partial(r0, time=times[-1], throw=False)
     found = jit_once(partial(elasticities, number_now), model)(model)
+    summed = {n: np.sum(v, 0) if n in model.schedules() else v for n, v in found.items()}
+    found = Elasticities(summed, found.value, found._axes)  # All of a schedule's values rise.
 
     varies = len(times) > 1
     whens = [f" with the rates of {moment(fit._calendar, t)}" * varies for t in times]

@@ -1,5 +1,6 @@
 """The sections on the estimates, on whether to trust them, and on what was assumed."""
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
@@ -13,7 +14,17 @@ from jaxepi._plots.draws import plot_densities, plot_through_time, plot_traces
 from jaxepi._plots.pairs import plot_pairs, strongest_pairs
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.model import fixed_value, meanings
-from jaxepi._reports.parts import MOST_ROWS, Block, Checks, Section, Table, Text, estimate, number
+from jaxepi._reports.parts import (
+    MOST_ROWS,
+    Block,
+    Checks,
+    Section,
+    Table,
+    Text,
+    dated,
+    estimate,
+    number,
+)
 from jaxepi._reports.pictures import Drawing
 
 _MOST_PAIRS = 6
@@ -26,14 +37,22 @@ def _walks(fit: Fit) -> list[str]:
 
 def _walks_last(fit: Fit) -> xr.Dataset:
     """The posterior, in an order in which a walk's many steps crowd nothing else out."""
-    return fit.posterior[sorted(fit.posterior, key=_walks(fit).__contains__)]
+    return dated(fit.posterior[sorted(fit.posterior, key=_walks(fit).__contains__)], fit._calendar)
+
+
+def _varying(fit: Fit, steps: list[int]) -> Iterator[tuple[str, np.ndarray]]:
+    """The numbers that vary, with only these steps of a walk: the others are alike by design."""
+    for name, array in _walks_last(fit).data_vars.items():
+        kept = array.isel({array.dims[2]: steps}) if name in _walks(fit) else array
+        yield from ((n, values) for n, values in scalars(kept.to_dataset()) if np.ptp(values) > 0)
 
 
 def _drawn(fit: Fit) -> tuple[dict[str, np.ndarray], str]:
     """The numbers that are plotted, and a remark if some are left out."""
-    every = {name: values for name, values in scalars(_walks_last(fit)) if np.ptp(values) > 0}
+    every = dict(_varying(fit, [0, -1]))
     shown = dict(list(every.items())[:_MOST_PANELS])
-    return shown, f" The first {len(shown)} of {len(every):,}." if len(shown) < len(every) else ""
+    remark = " A random walk is shown at its two ends." * bool(_walks(fit))
+    return shown, remark + f" The first {len(shown)} of {len(every):,}." * (len(shown) < len(every))
 
 
 def walks_section(fit: Fit, brief: Brief) -> Section | None:
@@ -48,7 +67,7 @@ def walks_section(fit: Fit, brief: Brief) -> Section | None:
 
 def estimates_section(fit: Fit, brief: Brief) -> Section:
     """Each fitted number, beside its prior."""
-    prior = dict(scalars(fit.groups["prior"])) if "prior" in fit.groups else {}
+    prior = dict(scalars(dated(fit.groups.get("prior", xr.Dataset()), fit._calendar)))
     single = point_estimate(fit.posterior, fit.settings)
     header = ["Parameter", single.capitalize() or "Posterior median (95% interval)"]
     header += ["Prior median (95% interval)"] * bool(prior)
@@ -60,6 +79,7 @@ def estimates_section(fit: Fit, brief: Brief) -> Section:
         for name, values in islice(scalars(array.to_dataset()), MOST_ROWS - len(rows)):
             before = [estimate(prior[name], share=share)] if prior else []
             rows.append([name, estimate(values, share=share, worth=worth), *before, said])
+            said = ""
     blocks: list[Block] = [Table([*header, "Meaning"], rows, range(1, len(header)))]
     if len(rows) < (total := len(fit._summary)):
         blocks.append(Text(f"The first {len(rows)} of {total:,}; the summary has all."))
@@ -71,9 +91,8 @@ def estimates_section(fit: Fit, brief: Brief) -> Section:
 
 
 def _pairs(fit: Fit) -> list[Block]:
-    """The most entangled parameters. A walk is left out: its neighbours are alike by design."""
-    others = scalars(fit.posterior.drop_vars(_walks(fit)))
-    draws = dict(islice(((n, v) for n, v in others if np.ptp(v) > 0), 2 * MOST_ROWS))
+    """The most entangled parameters, among which a walk has its first value."""
+    draws = dict(islice(_varying(fit, [0]), 2 * MOST_ROWS))
     if len(draws) < 2:
         return []
     stats, shape = fit.groups["sample_stats"], next(iter(draws.values())).shape
@@ -95,14 +114,17 @@ def diagnostics_section(fit: Fit, brief: Brief) -> Section:
     shown, remark = _drawn(fit)
     if fit.settings["chains"] and shown:
         caption = "Each chain's draws in order. Chains that mix well overlap in one level band."
-        summary = fit.summary().sort_values("r_hat", ascending=False).head(MOST_ROWS)
+        names = [name for name, _ in scalars(dated(fit.posterior, fit._calendar))]
+        summary = fit.summary().set_axis(names).sort_values("r_hat", ascending=False)
         rows = [
             [name, f"{s.r_hat:.3f}", number(s.ess_bulk), number(s.ess_tail)]
-            for name, s in summary.dropna(subset="r_hat").iterrows()
+            for name, s in summary.dropna(subset="r_hat").head(_MOST_PANELS).iterrows()
         ]
         header = ["Parameter", "R-hat", "Effective draws, bulk", "Effective draws, tails"]
         blocks += [Drawing(partial(plot_traces, shown), caption + remark)]
         blocks += [Table(header, rows, (1, 2, 3))]
+        if len(summary) > _MOST_PANELS:
+            blocks.append(Text(f"The {len(rows)} highest R-hats; the summary has all."))
     if "searches" in fit.settings["notes"]:
         caption = "Each search, pass by pass. Searches that have converged level off together."
         blocks.append(Drawing(fit.plot_searches, caption))

@@ -1,16 +1,19 @@
 """The sections on what comes next: the forecast, and the scenarios."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import islice
+from statistics import median_low
 
 import numpy as np
 
 from jaxepi._base.digits import is_share
+from jaxepi._base.errors import InputError
 from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.projections import Projection, project
-from jaxepi._fitting.summary import independent_draws
+from jaxepi._fitting.summary import independent_draws, scalars
 from jaxepi._plots.forecast import plot_projections
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
@@ -20,10 +23,14 @@ from jaxepi._reports.parts import (
     Section,
     Table,
     Text,
+    dated,
     estimate,
     moment,
 )
 from jaxepi._reports.pictures import Drawing
+from jaxepi._results.labelled import description_of
+
+_MOST_TIMES = 6  # in a table of what will be reported
 
 
 def forecast_section(fit: Fit, brief: Brief) -> Section | None:
@@ -39,7 +46,8 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
     if has_process_noise(fit.settings):
         caption += " Each path is drawn given the data, and goes on with new process noise."
     blocks: list[Block] = [
-        Drawing(partial(plot_projections, listed, calendar, [BASELINE]), caption)
+        *_reports(fit, brief, listed),
+        Drawing(partial(plot_projections, listed, calendar, [BASELINE]), caption),
     ]
     if brief.scenarios:
         caption = "Medians under each scenario, with the baseline's 95% interval."
@@ -71,6 +79,42 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
     if brief.scenarios:
         blocks.append(Text("Each change is relative: a draw against itself under the baseline."))
     return Section("Forecast and scenarios" if brief.scenarios else "Forecast", blocks)
+
+
+def _reports(fit: Fit, brief: Brief, listed: Sequence[Projection]) -> Iterator[Block]:
+    """What will be reported, for each series that is a share of the model's value or is delayed."""
+    shown = {each.observed.series for each in listed if each.observed is not None}
+    together: dict[tuple[float, ...], list[str]] = {}
+    for label, given in zip(fit.settings["series"], fit._observed, strict=True):
+        times = fit.groups["observed_data"][label][f"{label}_time"].values
+        if label not in shown and brief.until is not None and not isinstance(given.window, str):
+            together.setdefault(_later(np.unique(times), brief.until), []).append(label)
+    caption = "What will be reported, with the error of observing it."
+    for later, labels in filter(lambda each: each[0], together.items()):
+        try:
+            found = fit.forecast(later, draws=1000, series=labels)
+        except InputError as error:
+            yield Text(f"What will be reported cannot be forecast. {error}")
+            continue
+        yield Drawing(found.plot, caption)
+        kept = np.unique(np.linspace(0, len(later) - 1, _MOST_TIMES).round().astype(int))
+        rows: list[list[str]] = []
+        for draws in found.values():
+            share = is_share(description_of(draws), draws.values.min(), draws.values.max())
+            every = scalars(dated(draws.isel(time=kept).to_dataset(), fit._calendar))
+            rows += [
+                [name, estimate(values, share=share)]
+                for name, values in islice(every, MOST_ROWS - len(rows))
+            ]
+        yield Table(["Report", "Median (95% interval)"], rows, (1,))
+
+
+def _later(times: np.ndarray, until: float) -> tuple[float, ...]:
+    """The times up to `until` at which a series goes on, at its usual spacing."""
+    if len(times) < 2:
+        return ()
+    step = median_low(np.diff(times))
+    return tuple(times[-1] + step * np.arange(1, (until - times[-1]) / step + 1e-9))
 
 
 def _measures(fit: Fit, each: Projection, since: float) -> Iterator[tuple[str, dict]]:

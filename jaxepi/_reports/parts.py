@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import xarray as xr
 
 from jaxepi._base import digits
 from jaxepi._declaration.calendar import Calendar
@@ -100,3 +101,10 @@ def moment(calendar: Calendar, time: float) -> str:
     if calendar.unit == "year" and 1500 < time < 2500:
         return f"the start of {time:.0f}" if time % 1 == 0 else f"{time:.10g}"
     return f"{calendar.unit or 'time'} {time:.10g}"
+
+
+def dated(draws: xr.Dataset, calendar: Calendar) -> xr.Dataset:
+    """The draws with any times written as dates, if the model has them."""
+    timed = (d for d in map(str, draws.dims) if d.split("_")[-1] == "time" and calendar.has_dates)
+    numeric = [dim for dim in timed if draws[dim].dtype.kind in "fi"]
+    return draws.assign_coords({d: [moment(calendar, t) for t in draws[d].values] for d in numeric})
