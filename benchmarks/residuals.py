@@ -18,6 +18,7 @@ MODEL = je.models.sir().replace(
     parameters={"beta": 0.6, "gamma": 0.25}, initial={"S": 5000, "I": 5}
 )
 RATES = {"beta": dist.LogNormal(-0.5, 0.3), "gamma": dist.LogNormal(-1.4, 0.3)}
+METHOD = je.Laplace(draws=400, starts=1, proposals=800)
 
 
 def poisson(mean, p):
@@ -58,7 +59,7 @@ def main(trials):
     for name, make in cases.items():
         failed = np.zeros((trials, 2), bool)
         for seed in range(trials):
-            fit = je.fit(MODEL, *make(), method=je.Laplace(), seed=seed, progress=False)
+            fit = je.fit(MODEL, *make(), method=METHOD, seed=seed, progress=False)
             failed[seed] = [not each.passed for each in fit.residuals().checks.findings]
         waves, misses = failed.sum(0)
         either = failed.any(1).sum()
@@ -66,4 +67,4 @@ def main(trials):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 50)

@@ -94,7 +94,9 @@ def test_the_examples_of_study_files_are_valid():
     for page, block in blocks:
         content = tomllib.loads(block)  # Most are a part of a study, and name no model.
         model = content.setdefault("model", "sir")
-        if isinstance(model, dict) and "compartments" not in model:
+        if "flows" in model:
+            model.setdefault("compartments", ["S", "I", "R"])
+        elif isinstance(model, dict):
             model.setdefault("name", "sir")
         assert checked(content, name(page)).model
 

@@ -6,10 +6,10 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 from jaxepi._declaration import AbstractModel
+from jaxepi._numerics.tracing import is_eager
 
 F = TypeVar("F", bound=Callable[..., Any])
 SMALL = 64  # states
@@ -57,13 +57,7 @@ def unless_needless(
 
 
 def _is_brief(model: AbstractModel) -> bool:
-    return is_small(model) and jax.default_backend() == "cpu" and _outside_transformations()
-
-
-def _outside_transformations() -> bool:
-    now = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(now == get_opaque_trace_state())
+    return is_small(model) and jax.default_backend() == "cpu" and is_eager()
 
 
 @functools.cache

@@ -14,7 +14,6 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PRNGKeyArray
 
@@ -27,13 +26,6 @@ from jaxepi._numerics.types import PyTree
 Solve = Callable[..., Solution]
 _BUFFERS = (2**18, 2**22)  # The bytes that one call returns, for small jobs and for the others.
 _ALIGNMENT = 64  # JAX takes over an array that begins at a multiple of this, with no copy.
-
-
-def is_eager() -> bool:
-    """Whether the caller is outside `jit`, `vmap` and `grad`."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state()
 
 
 def padded_length(times: int, numbers: int) -> int:

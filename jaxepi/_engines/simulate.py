@@ -16,10 +16,11 @@ from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import TOO_LARGE, Failure, first_bad, raise_failure
 from jaxepi._engines.core.method import Deterministic, Method, Solution, Stochastic
 from jaxepi._engines.core.timeline import check_times
-from jaxepi._engines.padding import is_eager, solve_padded
+from jaxepi._engines.padding import solve_padded
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
 from jaxepi._engines.trajectory import Trajectory
 from jaxepi._numerics.autodiff import no_gradient
+from jaxepi._numerics.tracing import is_eager
 from jaxepi._numerics.types import Params, PyTree, Seed, Times
 
 

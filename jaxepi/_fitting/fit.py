@@ -37,7 +37,7 @@ from jaxepi._fitting.predictive_checks import FittedSeries, fitted_series
 from jaxepi._fitting.residuals import Residuals, residuals_of
 from jaxepi._fitting.saved_model import model_results
 from jaxepi._fitting.scores import error_note
-from jaxepi._fitting.summary import independent_draws, rounded, summarise
+from jaxepi._fitting.summary import rounded, summarise
 from jaxepi._numerics.types import Params, PyTree, Seed, Time, Times
 from jaxepi._results.fit_storage import save_fit
 from jaxepi._results.labelled import dataset, description_of, labelled
@@ -82,14 +82,13 @@ class Fit:
             object.__setattr__(self, "_checksum", ModelChecksum(self.bind(), data))
 
     def __repr__(self) -> str:
-        sizes = self.posterior.sizes
-        return (
-            f"Fit({', '.join(map(str, self.posterior.data_vars))}; {self.settings['method']}, "
-            f"{sizes['chain']} chains of {sizes['draw']} draws)"
-        )
+        chains, draws = (self.posterior.sizes[name] for name in ("chain", "draw"))
+        size = f"{chains} chains of " * (chains > 1) + f"{draws} draw" + "s" * (draws > 1)
+        names = ", ".join(map(str, self.posterior.data_vars))
+        return f"Fit({names}; {self.settings['method']}, {size})"
 
     def __str__(self) -> str:
-        table = rounded(self._summary, independent_draws(self.posterior, self.settings))
+        table = rounded(self._summary, self.posterior, self.settings)
         return f"{self!r}\n{table.to_string(max_rows=60)}"
 
     @property

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi._base.digits import summary_cells
+from jaxepi._base.digits import summary_cells, to_errors
 from jaxepi._fitting.convergence import mixing
+from jaxepi._fitting.diagnostics import near_best
 
 
 def scalars(draws: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
@@ -60,8 +61,25 @@ def point_estimate(posterior: xr.Dataset, settings: Mapping[str, Any]) -> str:
     return "maximum likelihood estimate" if "searches" in settings["notes"] else "posterior mode"
 
 
-def rounded(summary: pd.DataFrame, draws: float) -> pd.DataFrame:
+def search_errors(settings: Mapping[str, Any]) -> dict[str, float]:
+    """The Monte Carlo error of each of IF2's estimates: the sd of where its best searches ended."""
+    searches = settings["notes"].get("searches")
+    if searches is None or len(searches["log_likelihood"]) < 2:
+        return {}
+    kept = best if len(best := near_best(searches)) > 1 else slice(None)
+    ends = {name: np.array(each, float)[kept, -1] for name, each in searches["traces"].items()}
+    return {name: float(each.std(ddof=1)) for name, each in ends.items()}
+
+
+def rounded(
+    summary: pd.DataFrame, posterior: xr.Dataset, settings: Mapping[str, Any]
+) -> pd.DataFrame:
     """A summary as text, with the digits that the Monte Carlo error supports."""
+    if single := point_estimate(posterior, settings):
+        errors = search_errors(settings)
+        cells = [to_errors([v], [errors.get(str(n), 0)]) for n, v in summary["50%"].items()]
+        return pd.DataFrame(cells, summary.index.rename(None), [single])
+    draws = independent_draws(posterior, settings)
     rows = [summary_cells(row.dropna().to_dict(), draws) for _, row in summary.iterrows()]
     table = pd.DataFrame(rows, summary.index.rename(None), summary.columns)
     return table.dropna(axis=1, how="all").fillna("")

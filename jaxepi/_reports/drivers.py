@@ -8,6 +8,7 @@ from jaxepi._analysis import r0
 from jaxepi._analysis.compiling import jit_once
 from jaxepi._analysis.request import dynamics_of, require_infection
 from jaxepi._base.errors import InputError
+from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.r0 import r0_draws
 from jaxepi._fitting.rt import rt_draws
@@ -51,6 +52,11 @@ def _last_time(fit: Fit) -> float:
     return max(float(each.times[-1]) for each in fit._series)
 
 
+def _written(fit: Fit, draws: np.ndarray) -> str:
+    worth = independent_draws(fit.posterior, fit.settings)
+    return estimate(draws, worth=worth) if len(draws) > 1 else number(draws[0])
+
+
 def rt_section(fit: Fit, brief: Brief) -> Section | None:
     """The effective reproduction number from the start to the end of the data."""
     if not _has_infections(fit) or _last_time(fit) <= fit.settings["start"]:
@@ -59,7 +65,7 @@ def rt_section(fit: Fit, brief: Brief) -> Section | None:
     defined = draws[np.isfinite(draws).all(1)]
     if 2 * len(defined) < len(draws):
         raise InputError("Rt is not defined at most of the draws: je.effective_r says why.")
-    latest = estimate(defined[:, -1], worth=independent_draws(fit.posterior, fit.settings))
+    latest = _written(fit, defined[:, -1])
     headline = f"Rt is {latest} at the end of the data, {moment(fit._calendar, times[-1])}."
     caption = (
         "Rt is the number of people that one case would infect if conditions stayed as they are at "
@@ -67,6 +73,8 @@ def rt_section(fit: Fit, brief: Brief) -> Section | None:
     )
     if len(defined) > 1:
         caption += f" The median, 50% and 95% intervals of {len(defined):,} draws."
+    elif "filter" in fit.settings:
+        caption += " It follows one random path, given the data."
     if lost := len(draws) - len(defined):
         caption += f" It is not defined at {lost:,} others, which are left out."
     figure = Drawing(partial(plot_rt, times, defined, fit._calendar), caption)
@@ -96,8 +104,7 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
 
     varies = len(times) > 1
     whens = [f" with the rates of {moment(fit._calendar, t)}" * varies for t in times]
-    write = partial(estimate, worth=independent_draws(fit.posterior, fit.settings))
-    values = ", and ".join(write(defined[:, i]) + when for i, when in enumerate(whens))
+    values = ", and ".join(_written(fit, defined[:, i]) + when for i, when in enumerate(whens))
     sample = f", at {len(draws):,} draws: the median, and the 95% interval" * (len(draws) > 1)
     headline = f"R0 is {values}."
     blocks: list[Block] = [Text(f"{headline} {_R0}{sample}.")]
@@ -133,6 +140,14 @@ def identifiability_section(fit: Fit, brief: Brief) -> Section | None:
             "This is not worked out for a fit with a hierarchy or a random walk, whose priors are "
             "meant to tell apart what the data alone cannot. Compare the priors and posteriors."
         )
+        return Section("What the data can tell apart", [Text(words)])
+    if has_process_noise(fit.settings):
+        words = (
+            "This is not worked out for a fit with process noise: the Fisher information of the "
+            "mean path would misjudge what the data tell. "
+        )
+        single = point_estimate(fit.posterior, fit.settings)
+        words += "je.profile gives intervals." if single else "Compare the priors and posteriors."
         return Section("What the data can tell apart", [Text(words)])
     found = identifiability(fit)
     rows = [

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxepi._base.digits import is_share
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.summary import independent_draws, point_estimate, scalars
+from jaxepi._fitting.summary import independent_draws, point_estimate, scalars, search_errors
 from jaxepi._plots.draws import plot_densities, plot_through_time, plot_traces
 from jaxepi._plots.pairs import plot_pairs, strongest_pairs
 from jaxepi._reports.brief import Brief
@@ -38,6 +38,11 @@ def _walks(fit: Fit) -> list[str]:
 def _walks_last(fit: Fit) -> xr.Dataset:
     """The posterior, in an order in which a walk's many steps crowd nothing else out."""
     return dated(fit.posterior[sorted(fit.posterior, key=_walks(fit).__contains__)], fit._calendar)
+
+
+def _names(fit: Fit) -> list[str]:
+    """The summary's rows, with any times as dates."""
+    return [name for name, _ in scalars(dated(fit.posterior, fit._calendar))]
 
 
 def _varying(fit: Fit, steps: list[int]) -> Iterator[tuple[str, np.ndarray]]:
@@ -73,12 +78,16 @@ def estimates_section(fit: Fit, brief: Brief) -> Section:
     header += ["Prior median (95% interval)"] * bool(prior)
     words, worth = meanings(fit, brief), independent_draws(fit.posterior, fit.settings)
     rows: list[list[str]] = []
+    errors = dict(
+        zip(_names(fit), map(search_errors(fit.settings).get, fit._summary.index), strict=True)
+    )
     for key, array in _walks_last(fit).data_vars.items():
         said = words.get(str(key), "")
         share = is_share(said, array.values.min(), array.values.max())
         for name, values in islice(scalars(array.to_dataset()), MOST_ROWS - len(rows)):
             before = [estimate(prior[name], share=share)] if prior else []
-            rows.append([name, estimate(values, share=share, worth=worth), *before, said])
+            after = estimate(values, share=share, worth=worth, error=errors[name] or 0)
+            rows.append([name, after, *before, said])
             said = ""
     blocks: list[Block] = [Table([*header, "Meaning"], rows, range(1, len(header)))]
     if len(rows) < (total := len(fit._summary)):
@@ -114,8 +123,7 @@ def diagnostics_section(fit: Fit, brief: Brief) -> Section:
     shown, remark = _drawn(fit)
     if fit.settings["chains"] and shown:
         caption = "Each chain's draws in order. Chains that mix well overlap in one level band."
-        names = [name for name, _ in scalars(dated(fit.posterior, fit._calendar))]
-        summary = fit.summary().set_axis(names).sort_values("r_hat", ascending=False)
+        summary = fit.summary().set_axis(_names(fit)).sort_values("r_hat", ascending=False)
         rows = [
             [name, f"{s.r_hat:.3f}", number(s.ess_bulk), number(s.ess_tail)]
             for name, s in summary.dropna(subset="r_hat").head(_MOST_PANELS).iterrows()

@@ -18,9 +18,9 @@ _RESIDUALS = (
 )
 _ERROR = (
     "The error is the root mean square of fit / observed − 1, leaving out observations of zero. "
-    "Small counts make it large, however good the fit. "
-    "An interval that is right holds about the share of the values that it names."
+    "Small counts make it large, however good the fit."
 )
+_COVERAGE = " An interval that is right holds about the share of the values that it names."
 _FILTERED = (
     "The model has process noise. The fit follows paths given all the data, so it lies close to "
     "them. The interval for an observation is a forecast, given only the earlier ones."
@@ -34,12 +34,13 @@ _NO_STATES = (
 def fit_section(fit: Fit, brief: Brief) -> Section:
     """The data inside the fit's bands."""
     scores = score_table(fit._series)
+    covered = ["coverage_50", "coverage_95"] * bool(scores["coverage_95"].notna().any())
     rows = [
         [
             name,
             f"{s.points:,.0f}",
             percent(s.error),
-            *(percent(s[c], 0) for c in scores.columns[2:]),
+            *(percent(s[c], 0) for c in covered),
         ]
         for name, s in scores.iterrows()
     ]
@@ -48,8 +49,8 @@ def fit_section(fit: Fit, brief: Brief) -> Section:
     errors = "; ".join(f"{name}, {error_words(each) or '–'}" for name, each in series.items())
     blocks: list[Block] = [
         Drawing(fit.plot, "Each series against the fit."),
-        Table(header, rows, range(1, 5)),
-        Text(_ERROR),
+        Table(header[: 3 + len(covered)], rows, range(1, 5)),
+        Text(_ERROR + _COVERAGE * bool(covered)),
     ]
     if has_process_noise(fit.settings):
         blocks.append(Text(_NO_STATES if lacks_states(fit.settings) else _FILTERED))

@@ -13,7 +13,7 @@ from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.projections import Projection, project
-from jaxepi._fitting.summary import independent_draws, scalars
+from jaxepi._fitting.summary import independent_draws, point_estimate, scalars
 from jaxepi._plots.forecast import plot_projections
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
@@ -39,11 +39,18 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
         return None
     calendar = fit._calendar
     listed = project(fit, brief.until, brief.record, brief.scenarios)
+    value, spread = "Median (95% interval)", "median, 50% and 95% intervals"
+    if single := point_estimate(fit.posterior, fit.settings):
+        spread = "one random path, " * ("filter" in fit.settings) + f"at the {single}"
+        value = spread.capitalize()
+    header = ["Quantity", value]
+    if brief.scenarios:
+        header = ["Quantity", "Scenario", value, "Change from the baseline"]
     caption = (
-        "The model's own values, without the error of observing them: median, 50% and 95% "
-        "intervals. The dotted line marks the end of the data."
+        f"The model's own values, without the error of observing them: {spread}. The dotted line "
+        "marks the end of the data."
     )
-    if has_process_noise(fit.settings):
+    if has_process_noise(fit.settings) and not single:
         caption += " Each path is drawn given the data, and goes on with new process noise."
     blocks: list[Block] = [
         *_reports(fit, brief, listed),
@@ -51,6 +58,7 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
     ]
     if brief.scenarios:
         caption = "Medians under each scenario, with the baseline's 95% interval."
+        caption = f"Each scenario, {spread}." if single else caption
         told = [
             (None, f"{n}: {s.description}") for n, s in brief.scenarios.items() if s.description
         ]
@@ -72,9 +80,6 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
                 rows.append(
                     [words * first, name, value, change] if brief.scenarios else [words, value]
                 )
-    header = ["Quantity", "Median (95% interval)"]
-    if brief.scenarios:
-        header = [header[0], "Scenario", header[1], "Change from the baseline"]
     blocks.append(Table(header, rows[:MOST_ROWS], (2, 3) if brief.scenarios else (1,)))
     if brief.scenarios:
         blocks.append(Text("Each change is relative: a draw against itself under the baseline."))
@@ -82,8 +87,13 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
 
 
 def _reports(fit: Fit, brief: Brief, listed: Sequence[Projection]) -> Iterator[Block]:
-    """What will be reported, for each series that is a share of the model's value or is delayed."""
+    """What will be reported, for each series that the model's own values do not forecast.
+
+    Those are the delayed ones, those that are a share of it, and all if there is one random path.
+    """
     shown = {each.observed.series for each in listed if each.observed is not None}
+    if "filter" in fit.settings and point_estimate(fit.posterior, fit.settings):
+        shown = set()
     together: dict[tuple[float, ...], list[str]] = {}
     for label, given in zip(fit.settings["series"], fit._observed, strict=True):
         times = fit.groups["observed_data"][label][f"{label}_time"].values

@@ -7,16 +7,23 @@ import numpy as np
 
 from jaxepi._base.digits import is_share
 from jaxepi._base.errors import listing
-from jaxepi._declaration import AbstractModel, Flow, Inflow, Model
+from jaxepi._declaration import AbstractModel, Flow, Inflow, Model, Transmission
 from jaxepi._declaration.rates import parameter_named
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.triggers import Switch
 from jaxepi._fitting.fit import Fit
-from jaxepi._fitting.summary import independent_draws, point_estimate
+from jaxepi._fitting.summary import independent_draws, point_estimate, search_errors
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import MOST_ROWS, Block, Section, Table, Text, estimate, number
 from jaxepi._reports.pictures import Drawing
 from jaxepi._results.labelled import description_of
+
+_RATES = {
+    Flow: "Rate of {flows}, per person per {unit}",
+    Inflow: "Rate of {flows}, per {unit}",
+    Transmission: "Transmission rate of {flows}, per {unit}",
+}
+_NOISE = "Sd of the white noise on the rate of {flows}, over one {unit}"
 
 
 def meanings(fit: Fit, brief: Brief) -> dict[str, str]:
@@ -57,14 +64,15 @@ def _roles(fit: Fit) -> Iterator[tuple[str, str]]:
 
 
 def _rates(model: AbstractModel) -> Iterator[tuple[str, str]]:
-    """The parameters that are, as they stand, the rates of some flows."""
-    uses: dict[tuple[str, str], list[str]] = {}
+    """The parameters that are, as they stand, the rates of some flows or the sd of their noise."""
+    unit, uses = model.calendar.unit or "unit of time", dict[tuple[str, str], list[str]]()
     for name, flow in model.flows.items() if isinstance(model, Model) else ():
-        if type(flow) in (Flow, Inflow) and (named := parameter_named(flow.rate_function)):
-            uses.setdefault((named, "per person per" if flow.source else "per"), []).append(name)
-    for (named, per), flows in uses.items():
-        names = listing(flows, 3).replace("'", "")
-        yield named, f"Rate of {names}, {per} {model.calendar.unit or 'unit of time'}"
+        if type(flow) in _RATES and (named := parameter_named(flow.rate_function)):
+            uses.setdefault((named, _RATES[type(flow)]), []).append(name)
+        if (noise := getattr(flow, "noise", None)) and (named := parameter_named(noise.sd)):
+            uses.setdefault((named, _NOISE), []).append(name)
+    for (named, words), flows in uses.items():
+        yield named, words.format(flows=listing(flows, 3).replace("'", ""), unit=unit)
 
 
 def fixed_value(value: Any, words: str = "") -> str:
@@ -93,7 +101,8 @@ def model_section(fit: Fit, brief: Brief) -> Section:
     for key, draws in fit.posterior.data_vars.items():
         said, size = words.get(str(key), ""), draws[0, 0].size
         share = is_share(said, draws.values.min(), draws.values.max())
-        value = estimate(draws.values, share=share, worth=worth) if size == 1 else ""
+        error = search_errors(fit.settings).get(str(key), 0)
+        value = estimate(draws.values, share=share, worth=worth, error=error) if size == 1 else ""
         fitted.append([str(key), said, value or f"{size:,} values; see Estimates"])
     if fit._model is not None:
         model, targets = fit.model, {t.name for t in fit._targets.values() if not t.initial}

@@ -71,19 +71,22 @@ def percent(share: float, decimals: int = 1) -> str:
     return _signed(digits.percent(share, decimals)) if math.isfinite(share) else "–"
 
 
-def estimate(draws: np.ndarray, *, share: bool = False, worth: float = math.inf) -> str:
+def estimate(
+    draws: np.ndarray, *, share: bool = False, worth: float = math.inf, error: float = 0.0
+) -> str:
     """The median and 95% interval, to the digits that their Monte Carlo error supports.
 
     Args:
         draws: In the order of their chains. Those that are not finite are left out.
         share: Whether to write percentages.
         worth: The most independent draws that these can stand for.
+        error: The Monte Carlo error of a single value, if it has one.
     """
     draws, sign = np.ravel(draws) * (100 if share else 1), "%" * share
     if not (draws := draws[np.isfinite(draws)]).size:
         return "–"
     if draws.size == 1:
-        return _signed(digits.to_figures(float(draws[0]), 4)) + sign
+        return _signed(digits.to_errors([float(draws[0])], [error * 100**share])[0]) + sign
     statistics = dict(
         zip(("2.5%", "50%", "97.5%"), np.quantile(draws, [0.025, 0.5, 0.975]), strict=True)
     )

@@ -251,5 +251,8 @@ def _basis(is_fit: bool, on_path: bool, noisy: bool) -> str:
     where = "at the posterior medians" if is_fit else "at the values given"
     if not on_path:
         return f"Fisher information {where}, estimated from each observation's score."
-    ignored = " It leaves out the process noise, so it overstates what the data tell." * noisy
+    ignored = noisy * (
+        " It leaves out the process noise, so it overstates what the data tell of the rates, and "
+        "cannot judge the parameters of the noise itself."
+    )
     return f"Expected Fisher information {where}, from the data alone, without priors.{ignored}"

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxepi._base.digits import percent, summary_cells, to_errors, to_figures
@@ -39,7 +39,11 @@ def shown(cell: Any) -> str:
 
 
 def shown_row(
-    table: str, header: Sequence[str], row: Sequence[Any], draws: float | None
+    table: str,
+    header: Sequence[str],
+    row: Sequence[Any],
+    draws: float | None,
+    errors: Mapping[str, float],
 ) -> list[str]:
     """The cells of one row, whose statistics may come from so many independent `draws`."""
     cells = dict(zip(map(str, header), row, strict=True))
@@ -49,6 +53,8 @@ def shown_row(
         written = {n: to_figures(v, 3) for n, v in numbers.items() if v % 1 and n != "origin"}
     if draws := draws or _USUAL_DRAWS.get(table):
         written = summary_cells(numbers, draws)
+    if errors and row[0] in errors:
+        written = {n: to_errors([v], [errors[row[0]]])[0] for n, v in numbers.items()}
     for name in numbers.keys() & set(_SHARES.get(table, ())):
         written[name] = percent(share := numbers[name], 0 if name in _COVERAGE else 1)
         if draws and 0 < share < 1:

@@ -11,7 +11,7 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.progress import Progress
 from jaxepi._fitting.holdout import check_holdout
 from jaxepi._fitting.scores import score_table
-from jaxepi._fitting.summary import independent_draws
+from jaxepi._fitting.summary import independent_draws, search_errors
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
 from jaxepi._studies.destination import Destination, save_figure
@@ -49,8 +49,9 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     result = jaxepi.fit(study.model, observed, priors, checkpoint=out.checkpoint / "all", **options)
     errors = score_table(result._series)
     draws = independent_draws(result.posterior, result.settings)
+    summary = frame_table(study, "summary", document.title, result.summary())
     tables = [
-        replace(frame_table(study, "summary", document.title, result.summary()), draws=draws),
+        replace(summary, draws=draws, errors=search_errors(result.settings)),
         frame_table(study, "errors", "Relative errors, and the share inside each interval", errors),
     ]
     notes = str(result.diagnostics).splitlines()

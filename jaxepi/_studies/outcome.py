@@ -24,6 +24,7 @@ class Table:
 
     `name` is its key in JSON and the stem of its files; `facts` are further keys for JSON. `draws`
     is the number of independent draws behind its statistics, which sets the digits that are shown.
+    Where there is one draw, `errors` has the Monte Carlo error of each row, by its first cell.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Table:
     figure: Callable[[], Any] | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
     draws: float | None = None
+    errors: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.rows = [[x.item() if hasattr(x, "item") else x for x in row] for row in self.rows]
@@ -63,7 +65,7 @@ class Table:
         legend = [f"{name}: {left[name]}" for name in columns if name in left and named is None]
         lines = [
             [*map(shown, header)],
-            *(shown_row(self.name, header, r, self.draws) for r in rows),
+            *(shown_row(self.name, header, r, self.draws, self.errors) for r in rows),
         ]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         wordy = [any(isinstance(row[i], str) for row in rows) for i in range(len(widths))]

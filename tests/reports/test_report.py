@@ -7,15 +7,18 @@ from dataclasses import replace
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 from scipy import stats
 
 import jaxepi as je
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._fitting.projections import project
+from jaxepi._fitting.summary import scalars
 from jaxepi._reports import page
 from jaxepi._reports.brief import Brief
+from jaxepi._reports.estimates import estimates_section
 from jaxepi._reports.page import render
-from jaxepi._reports.parts import estimate, number
+from jaxepi._reports.parts import dated, estimate, number
 from jaxepi._reports.skill import holdout_section
 
 LABEL = "<b>cases</b> at $5_$"
@@ -75,6 +78,10 @@ def test_the_page_stands_alone_and_keeps_text_as_text(fit):
     assert "Rate of case, per unit of time" in words
     assert 'class="summary"' in text
     assert "−37.50% (−37.50% to −37.50%)" in words  # Six of the eight days from day 12 are halved.
+    # A quarter of cases are reported, and the reports of two days are negative binomial.
+    reported = re.search(r"\[14, =a\]</span>.*?<span>(\d+) \((\d+) to (\d+)\)", words)
+    exact = stats.nbinom(2 + CASES[:, 0].sum(), 3.1 / 3.6).ppf([0.5, 0.025, 0.975])
+    np.testing.assert_allclose([*map(int, reported.groups())], exact, atol=1)
 
 
 @pytest.mark.parametrize("later", [(11, 19), (0, 0)])
@@ -105,6 +112,31 @@ def test_a_saved_fit_reports_without_its_model_and_never_overwrites(fit, tmp_pat
     assert estimate(fit.draws()["rate"][:, 0]) in path.read_text("utf-8")
     with pytest.raises(je.InputError, match="overwrite"):
         opened.report(path)
+
+
+def test_an_estimate_by_iterated_filtering_ends_where_its_best_searches_part(fit):
+    searches = {
+        "log_likelihood": [-80.0, -80.5, -99.0],
+        "log_likelihood_se": [0.1] * 3,
+        "traces": {
+            "rate[=a]": [[1, 21.2], [1, 21.4], [1, 50]],
+            "rate[<u>b]": [[1, 38], [1, 40], [1, 9]],
+        },
+    }
+    one = fit.posterior.isel(chain=[0], draw=[0]).copy(data={"rate": [[[21.2345, 38.7654]]]})
+    settings = {**fit.settings, "chains": False, "notes": {"searches": searches}}
+    found = replace(fit, groups={"posterior": one}, settings=settings)
+    assert str(found).split()[-4:] == ["rate[=a]", "21.2", "rate[<u>b]", "39"]
+    table = estimates_section(found, Brief()).blocks[0]
+    assert table.header[1] == "Maximum likelihood estimate"
+    assert [row[1] for row in table.rows] == ["21.2", "39"]
+
+
+def test_times_are_written_as_dates():
+    draws = xr.Dataset({"R": (("chain", "draw", "R_time"), np.ones((1, 1, 2)))}, {"R_time": [0, 7]})
+    calendar = je.models.sir().replace(origin="2024-02-27").calendar
+    names = [name for name, _ in scalars(dated(draws, calendar))]
+    assert names == ["R[2024-02-27]", "R[2024-03-05]"]
 
 
 @pytest.mark.parametrize(
