@@ -24,7 +24,13 @@ from jaxepi._engines.core.failure import raise_failure
 from jaxepi._engines.request import as_method
 from jaxepi._fitting import hubverse
 from jaxepi._fitting.fitted_model import FittedModel
-from jaxepi._fitting.future_reports import Future, draw_reports, require_alike, why_fixed
+from jaxepi._fitting.future_reports import (
+    Future,
+    draw_reports,
+    final_values,
+    require_alike,
+    why_fixed,
+)
 from jaxepi._fitting.scores import HUB_LEVELS, SCORES, by_column, proper_scores
 from jaxepi._numerics.types import Time, Times
 from jaxepi._results.labelled import labelled_series, with_dates
@@ -95,6 +101,7 @@ class Forecast(Mapping[str, xr.DataArray]):
         Args:
             truth: One or more `Observed`, matched by label; or values, or a dict of them by series.
                 A pandas or xarray value is matched by its times, and any other by position.
+                Rows that an `Observed` says are incomplete are left out.
             transform: Such as `np.log1p`, for the draws and the truth before they are scored.
 
         Returns:
@@ -107,7 +114,7 @@ class Forecast(Mapping[str, xr.DataArray]):
             {n: self._at_times(n, self._labelled(n, each)) for n, each in true.items()}, transform
         )
         if table.empty:
-            raise InputError("truth has no value at any of the forecast's times.")
+            raise InputError("truth has no value at any of the forecast's times, or no final one.")
         if self._calendar.has_dates:
             table["time"] = pd.to_datetime(self._calendar.dates(table["time"].to_numpy()))
         return table
@@ -149,6 +156,7 @@ class Forecast(Mapping[str, xr.DataArray]):
         each, what = self._draws[label], f"The truth of {label!r}"
         if isinstance(truth, Observed):
             require_alike(self._observed[label], truth, self._calendar)
+            truth = final_values(truth)
         else:
             index = _times_of(truth)
             truth = Observed(

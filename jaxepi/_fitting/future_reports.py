@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxepi._base.errors import InputError, listing
+from jaxepi._base.errors import InputError, listing, warn
 from jaxepi._base.limits import require_memory
 from jaxepi._calibration.conditioning import Conditioning
 from jaxepi._calibration.observation.data import Data, align, unit_means
 from jaxepi._calibration.observation.observed import Observed
+from jaxepi._calibration.observation.options import is_fitted
 from jaxepi._calibration.observation.windows import edges, slack
 from jaxepi._calibration.prediction import Models, from_start, through_data
 from jaxepi._declaration import AbstractModel
@@ -71,6 +72,21 @@ def require_alike(own: Observed, truth: Observed, calendar: Calendar) -> None:
         )
 
 
+def final_values(truth: Observed) -> Observed:
+    """A series without the values that are still growing, as a forecast is of complete ones."""
+    if truth.ages is None:
+        return truth
+    if is_fitted(truth.completeness):
+        warn(
+            f"The truth of {truth.label!r} has a fitted completeness, so its latest values are not "
+            "final, but are scored as if they were. Give as truth only the rows that are final."
+        )
+        return truth
+    growing = [age for age, shares in enumerate(truth.completeness) if (shares != 1).any()]
+    values = np.where(np.isin(truth.ages, growing), np.nan, truth.values.T).T
+    return truth._with(values=values)
+
+
 def why_fixed(model: AbstractModel, each: Observed, start: float) -> str:
     """Why rows cannot be added to a series or cut from it; "" if they can.
 
@@ -109,9 +125,10 @@ def draw_reports(
     size = len(data.grid) * recorded_bytes(models.first(), data.record)
     require_memory(4.0 * count * size, "This forecast", "Use fewer draws or times.")
     runs = _runs(models, given, scenario, data, method, key)
-    # Under a scenario too, the errors that carry on are those that the fitted model made.
-    correlated = scenario.params and any(each.correlation is not None for each in data.series)
-    fitted = _runs(models, given, Scenario(), data, method, key).values if correlated else None
+    # Under a scenario too, the errors and counts that carry on are those of the fitted model.
+    carried = any(a.correlation is not None or a.ages is not None for a in data.series)
+    both = carried and scenario.params
+    fitted = _runs(models, given, Scenario(), data, method, key).values if both else None
     reports = _observe(
         models, scenario, data, runs.values, fitted, jax.random.fold_in(key, _REPORTS)
     )

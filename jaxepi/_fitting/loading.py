@@ -80,5 +80,8 @@ def _same_series(
         rows = rows[~np.isnan(series.values[rows]).reshape(len(rows), -1).all(1)]
         pairs = (series.times[rows], was[was.dims[0]].values), (series.values[rows], was.values)
         if not all(a.shape == b.shape and np.allclose(a, b, equal_nan=True) for a, b in pairs):
-            raise InputError(f"Series {series.label!r} does not hold the data that were fitted.")
+            raise InputError(
+                f"Series {series.label!r} does not hold the data that were fitted. If they have "
+                "changed since, fit again."
+            )
     return listed

@@ -119,6 +119,8 @@ def test_the_truth_is_matched_by_its_labels(forecast):
     np.testing.assert_array_equal(scores["observed"], VALUES[16:].ravel())
     with pytest.raises(je.InputError, match="no value at any"):
         forecast.score(series(VALUES[:16]))
+    growing = je.Observed("case", DATES, VALUES, normal, label="flu", completeness=[0.5, 1])
+    pd.testing.assert_frame_equal(forecast.score(growing), scores[:12])
     with pytest.raises(je.InputError, match="window of 2, and the forecast one of 1"):
         forecast.score(je.Observed("case", DATES, VALUES, normal, 2, label="flu"))
     with pytest.raises(je.InputError, match="Did you mean 'flu'"):

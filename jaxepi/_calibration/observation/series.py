@@ -23,6 +23,7 @@ from jaxepi._calibration.observation.log_density import (
     tiny,
     valid_where_seen,
 )
+from jaxepi._calibration.observation.nowcast import completed
 from jaxepi._calibration.observation.operator import ObservationOperator
 from jaxepi._calibration.observation.options import by_stratum, value_of
 from jaxepi._calibration.observation.reporting import OwnWeekdays, reported_so_far, weekday_effect
@@ -256,11 +257,16 @@ class Series(eqx.Module):
     def forecast(
         self, model: AbstractModel, mean: Array, key: PRNGKeyArray, given_data: bool = True
     ) -> Array:
-        """A report for every row. A correlated error goes on from the last one that was seen."""
+        """A report for every row. It goes on from a correlated error, or from a partial count."""
 
         def draw(built: Distribution) -> Array:
             if self.correlation is None:
-                return accurate(built).sample(key)
+                reports = accurate(built).sample(key)
+                if self.ages is None or not given_data:
+                    return reports
+                count = len(jnp.atleast_1d(jnp.asarray(self.option(model, "completeness"))))
+                rows = (self.times, self.values, self.ages)
+                return completed(reports, built, *rows, count, jax.random.fold_in(key, 2**31))
             normal, noise = NormalErrors.of(built), jax.random.normal(key, self.values.shape)
             seen = given_data & ~jnp.isnan(self.values)
             known = jnp.where(seen, normal.standardised(self.values), jnp.nan)

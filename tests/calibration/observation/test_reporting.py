@@ -273,6 +273,24 @@ def test_a_forecast_goes_on_from_the_last_error_and_a_replicate_does_not():
     assert np.corrcoef(replicates.T)[0, 1] == pytest.approx(0.36, abs=4 / np.sqrt(4000))
 
 
+@pytest.mark.parametrize("size", [None, 4.0])
+def test_a_nowcast_is_given_the_count_so_far(size):
+    def counts(mean, p):
+        return dist.NegativeBinomial2(mean, size) if size else dist.Poisson(mean)
+
+    seen = je.Observed("case", [1, 2, 3], [np.nan, 25, 3], counts, completeness=[0.4, 0.9])
+    model, data = aligned(seen.extended([2, 3, 4], ARRIVALS.calendar))
+    series, keys = data.series[0], jax.random.split(jax.random.key(1), 4000)
+    draw = jax.vmap(lambda key: series.forecast(model, jnp.full(len(series.times), 20.0), key))
+    final = np.arange(300)
+    prior = stats.nbinom(size, size / (size + 20)) if size else stats.poisson(20)
+    rows = zip(np.asarray(jax.jit(draw)(keys)).T[3:6], [25, 3, 0], [0.9, 0.4, 0], strict=True)
+    for found, so_far, share in rows:
+        chances = prior.pmf(final) * stats.binom.pmf(so_far, final, share)
+        gaps = (found[:, None] <= final).mean(0) - chances.cumsum() / chances.sum()
+        assert found.min() >= so_far and abs(gaps).max() < 2 / np.sqrt(len(found))
+
+
 def test_an_average_is_the_integral_across_an_impulse_and_the_mean_of_steps():
     def average(model, path, name):
         model, data = aligned(je.Observed(name, [30], [1], noisy, 26, average=True), model)
