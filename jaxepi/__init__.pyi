@@ -42,6 +42,7 @@ from ._declaration import Reaction as Reaction
 from ._declaration import StepModel as StepModel
 from ._declaration import Transmission as Transmission
 from ._declaration import reciprocal_contacts as reciprocal_contacts
+from ._declaration.extrapolated import Extrapolated as Extrapolated
 from ._declaration.triggers import Switch as Switch
 from ._declaration.triggers import Trigger as Trigger
 from ._engines.deterministic.linear_noise import LinearNoise as LinearNoise

@@ -43,7 +43,7 @@ def extrapolated(
         steps = int(np.ceil((until - begins) / gap - 1e-9))
         size = count * (len(known) + steps) * known[0].size
         require_memory(32.0 * size, f"Extrapolating {name!r}", "Use fewer draws, or end sooner.")
-        noise = np.zeros((steps, count, *known.shape[1:]))
+        noise: Any = np.zeros((steps, count, *known.shape[1:]))
         if key is not None:
             seed = [*np.asarray(jax.random.key_data(key)).tolist(), zlib.crc32(name.encode())]
             noise = np.random.default_rng(seed).standard_normal(noise.shape)

@@ -193,7 +193,7 @@ def walked_on(
         later = walk.times(times[0], until)[len(times) :]
         kept = np.moveaxis(draws[name], 1, 0)[: len(times)]
         require_memory(32.0 * len(later) * kept[0].size, "This forecast", "Use fewer draws.")
-        noise = np.zeros((len(later), *kept.shape[1:]))
+        noise: Any = np.zeros((len(later), *kept.shape[1:]))
         if key is not None:
             seed = np.asarray(jax.random.key_data(key)).tolist()
             noise = np.random.default_rng([*seed, index]).standard_normal(noise.shape)
@@ -219,7 +219,7 @@ def walked_on(
 
 @eqx.filter_jit
 def _settings(
-    model: AbstractModel, targets: Mapping[str, Target], name: str, steps: Array, draws: Params
+    model: AbstractModel, targets: Mapping[str, Target], name: str, steps: Any, draws: Params
 ) -> dict[str, Array]:
     """The settings of a walk, shaped (step, draw, *strata)."""
     walk, wide = targets[name].walk, shape_in_functions(model, targets[name])

@@ -8,7 +8,6 @@ import numpy as np
 import jaxepi
 from jaxepi._base.errors import InputError, listing
 from jaxepi._declaration.alignment import aligned
-from jaxepi._declaration.extrapolated import Extrapolated
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._studies.error_context import within
 from jaxepi._studies.functions import condition_function, value_of
@@ -64,7 +63,7 @@ def _extrapolated(study: Study, fixed: Fixed, name: str, known: Schedule) -> Sch
         for unit, peer in zip(panel.units, panel.peers(name), strict=True):
             with within(f"For pooling, {unit}"):
                 options["peers"].append(_schedule(study, peer))
-    return Extrapolated(known.times, known.values, **options)
+    return jaxepi.Extrapolated(known.times, known.values, **options)
 
 
 def _schedule(study: Study, fixed: Fixed) -> Schedule:

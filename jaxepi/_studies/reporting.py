@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 
 from jaxepi._base.errors import InputError, hint, warn
-from jaxepi._calibration.observation.delay import lags_within
+from jaxepi._calibration.observation.delay import is_whole_windows, lags_within
 from jaxepi._declaration.calendar import DAYS_IN
 from jaxepi._declaration.names import Names
 from jaxepi._numerics.discretisation import NODES, ended_by, require_waiting_time
@@ -40,6 +40,8 @@ def reporting_options(study: Study, section: Series, shift: Any) -> dict[str, An
         elif isinstance(section.delay, tuple):
             if section.max_delay is None or isinstance(section.window, str | list):
                 raise InputError("Delays in series need max_delay, and one length of window.")
+            if not is_whole_windows(section.max_delay, section.window or 1):
+                raise InputError("Delays in series need a max_delay of a whole number of windows.")
             parts = [build_distribution(each, known) for each in section.delay]
             options["delay"] = _in_series(parts, section.window or 1, options.pop("max_delay"))
     days = np.rint(np.multiply(shift, DAYS_IN[study.model.calendar.unit or "day"])).astype(int) % 7

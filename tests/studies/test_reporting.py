@@ -144,3 +144,5 @@ def test_delays_in_series_are_convolved(study):
     series = f"times = [1, 2, 3]\nvalues = [4, 9, 7]\ndelay = [{one}, {one}]\nmax_delay = 2"
     expected = stats.poisson.logpmf([4, 9, 7], [2.5, 7.5, 10]).sum()
     assert log_likelihood(study(STEADY + CASES + series)) == pytest.approx(expected)
+    with pytest.raises(je.InputError, match="whole number of windows"):
+        log_likelihood(study(STEADY + CASES + series + ".5"))

@@ -92,7 +92,8 @@ def _through_time(
     """
     priors, point, factor = posterior.priors, start, np.diag(scale)
     walks = any(each.walk is not None for each in priors.targets.values())
-    if not walks or priors.size > _MOST_FOLLOWED or np.isfinite(priors.mode).all():
+    known = priors.mode is not None and np.isfinite(priors.mode).all()
+    if known or not walks or priors.size > _MOST_FOLLOWED:
         return []
     for earlier in with_earlier_data(posterior):
         if not np.isfinite((potential := host_potential(earlier, jacobian))(point)[0]):

@@ -60,7 +60,7 @@ def reparameterised_near(
     if found and choose:
         posterior, point, factor = _search(posterior, found)
         found = followed(posterior, point, factor)
-    return found and (posterior, found)
+    return (posterior, found) if found else None
 
 
 def _has_choice(posterior: Posterior) -> bool:

@@ -23,10 +23,8 @@ def with_earlier_data(posterior: Posterior) -> Iterator[Posterior]:
     seen = [~np.isnan(each.values).reshape(len(each.times), -1).all(1) for each in listed]
     times = np.unique(np.concatenate([a.times[own] for a, own in zip(listed, seen, strict=True)]))
     for count in sorted({int(share * len(times)) for share in _SHARES} - {0}):
-        series = tuple(
-            replace(each, values=np.where(each.times < times[count], each.values.T, np.nan).T)
-            for each in listed
-        )
+        kept: Any = (np.where(a.times < times[count], a.values.T, np.nan).T for a in listed)
+        series = tuple(replace(a, values=own) for a, own in zip(listed, kept, strict=True))
         yield replace(posterior, data=replace(posterior.data, series=series))
 
 
@@ -47,7 +45,7 @@ def nearby_mode(
         stretches = np.linalg.svd(np.linalg.solve(before, factor), compute_uv=False)
         if np.sum((gradient @ factor) ** 2) < 0.02 and stretches[0] < 3 and stretches[-1] > 0.05:
             # The triangular root is unique, so the draws do not depend on the way here.
-            root = np.linalg.qr(factor.T, "r").T
+            root = np.linalg.qr(factor.T).R.T
             return point, root * np.sign(np.diag(root)), -value
     return None
 
