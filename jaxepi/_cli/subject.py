@@ -175,6 +175,8 @@ def _overridden(content: dict[str, Any], place: str, settings: Settings) -> Docu
             section.pop("runs", None)
         if asked and isinstance(own, dict) and spelt_as(asked, [own["name"]]):
             del new["method"]  # The study's settings of that method stand.
+        if "method" in new:
+            section.pop("fallback", None)
         if "dt" in new:
             method = new.get("method", section.get("method"))
             if method is None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -41,7 +42,7 @@ class Backtest:
     Attributes:
         forecasts: The model's `Forecast` from each origin, under the origin as it was given; with
             several units, under (unit, origin).
-        diagnostics: Those of the fit at each origin.
+        diagnostics: Those of the fit at each origin. The first say if a `fallback` made it.
 
     Example:
         >>> test.summary(by="horizon")
@@ -85,7 +86,9 @@ class Backtest:
                 draws = own._draws
                 if name in BASELINES:
                     draws = {
-                        n: baseline_draws(BASELINES[name], own._history[n], a)
+                        n: baseline_draws(
+                            BASELINES[name], own._history[n], a, own._observed[n], own._calendar
+                        )
                         for n, a in draws.items()
                     }
                 found = replace(own, _draws=draws)._scores(truth, transform)
@@ -188,6 +191,7 @@ def backtest(
     checkpoint: Place | None = None,
     overwrite: bool = False,
     device: str | None = None,
+    fallback: FitMethod | Sequence[FitMethod] = (),
 ) -> Backtest:
     """Fit afresh at each origin to what was known then, forecast, and score the forecasts.
 
@@ -219,12 +223,13 @@ def backtest(
         checkpoint: A folder where each origin's forecast is saved. The same call resumes from it.
         overwrite: Whether the checkpoint of a different backtest may be discarded.
         device: "cpu" or "gpu"; by default, JAX's choice.
+        fallback: One or more slower methods, tried in turn where a fit fails its diagnostics.
 
     Example:
         >>> test = je.backtest(model, cases, priors, origins=[28, 35], horizon=14)
         >>> test.summary()
     """
-    method, likelihood = method_and_likelihood(method, likelihood)
+    methods, likelihood = _methods(method, fallback, likelihood)
     times = as_times(origins, "origins")
     if np.ndim(origins) != 1 or not len(origins):
         raise InputError(f"origins must list one or more times or dates, not {origins!r:.60}.")
@@ -233,7 +238,7 @@ def backtest(
         positive(horizon, "horizon"),
         start,
         [known] if isinstance(known, str) else list(known),
-        method,
+        methods,
         AlikePosteriors(likelihood),
         None if draws is None else whole(draws, "draws"),
         as_key(seed),
@@ -272,6 +277,17 @@ def backtest(
             f"{listing(names, 5)}. At the first: {text}"
         )
     return Backtest(forecasts, diagnostics, true, first.calendar, isinstance(times, Dates))
+
+
+def _methods(method: Any, fallback: Any, likelihood: Any) -> tuple[list[FitMethod], Any]:
+    """The methods in the order in which they are tried, and the likelihood that they share."""
+    listed = [method, *(fallback if isinstance(fallback, list | tuple) else [fallback])]
+    if any(each is None for each in listed[1:]):
+        raise InputError("fallback must be one or more methods, such as NUTS(), not None.")
+    pairs = [method_and_likelihood(each, likelihood) for each in listed]
+    if not all(eqx.tree_equal(own, pairs[0][1]) for _, own in pairs[1:]):
+        raise InputError("method and fallback must have the same likelihood, or the same filter.")
+    return [each for each, _ in pairs], pairs[0][1]
 
 
 def _at(origin: Any, given: Any) -> Any:

@@ -60,10 +60,11 @@ def _identity(plans: Sequence[RollingOrigin]) -> dict[str, str]:
     flat = [flatten(each.posterior) for each in origins]
     # Code is slow to check, and most origins differ from the others in their numbers alone.
     unlike = {code: each.posterior for (code, _), each in zip(flat, origins, strict=True)}
-    parts = [identity(first.method, posterior, first.key) for posterior in unlike.values()]
+    parts = [identity(first.methods[0], posterior, first.key) for posterior in unlike.values()]
     found: dict[str, Any] = {name: [each[name] for each in parts] for name in parts[0]}
     found["numbers known at the origins"] = [numbers for _, numbers in flat]
     found["origins"], found["draws"] = [each.time for each in first.origins], first.draws or 0
     found["times forecast"] = [first.end, *(each.data for each in origins)]
+    found["fallback"] = [repr(each) for each in first.methods[1:]]
     found["units"] = [str(plan.unit) for plan in plans]
     return {name: fingerprint.of_values(each) for name, each in found.items()}

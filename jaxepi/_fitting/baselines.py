@@ -6,6 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from jaxepi._calibration.observation.observed import Observed
+from jaxepi._calibration.observation.windows import edges
+from jaxepi._declaration.calendar import Calendar
+
 _DRAWS = 1001
 _TREND_POINTS = 5
 _LEAST_ERRORS = 5  # Past errors that are enough to judge a spread by.
@@ -71,12 +75,31 @@ def _steps_ahead(times: np.ndarray, later: np.ndarray) -> np.ndarray:
     return _steps(times, later - times[-1])
 
 
-def baseline_draws(baseline: Baseline, history: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """A baseline's draws, labelled as the model's are; NaN for a stratum that has no past."""
+def _lengths(series: Observed, calendar: Calendar, times: np.ndarray) -> np.ndarray:
+    """The length of the window that is counted at each time, beside that of the first row."""
+    if series.average or not isinstance(series.window, tuple | str):
+        return np.ones(len(times))
+    own = calendar.convert(series.times)
+    lengths = own - edges(series.window, own, calendar)[:, -1]
+    return lengths[np.abs(own - times[:, None]).argmin(1)] / lengths[0]
+
+
+def baseline_draws(
+    baseline: Baseline,
+    history: xr.DataArray,
+    like: xr.DataArray,
+    series: Observed,
+    calendar: Calendar,
+) -> xr.DataArray:
+    """A baseline's draws, labelled as the model's are; NaN for a stratum that has no past.
+
+    Counts over windows of unequal lengths are forecast by their rates.
+    """
     times, later = history["time"].values, like["time"].values
+    before, after = (_lengths(series, calendar, each) for each in (times, later))
     found = np.full((1, _DRAWS, *like.shape[2:]), np.nan)
     for index in np.ndindex(like.shape[3:]):
-        values = history.values[:, *index]
+        values = history.values[:, *index] / before
         if (seen := ~np.isnan(values)).any() and len(later):
-            found[0][:, :, *index] = baseline(times[seen], values[seen], later)
+            found[0][:, :, *index] = after * baseline(times[seen], values[seen], later)
     return like.isel(chain=[0], draw=0, drop=True).expand_dims(draw=_DRAWS, axis=1).copy(data=found)

@@ -1,5 +1,6 @@
 """What is known at a forecast's origin: the model, the priors and the data, with nothing later."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._calibration.observation.data import align, by_own_strata, distinct_label
 from jaxepi._calibration.observation.observed import Observed
 from jaxepi._calibration.observation.windows import slack
+from jaxepi._calibration.random_walk import SETTINGS, RandomWalk
 from jaxepi._declaration import AbstractModel, Impulse, Interpolated
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._declaration.extrapolated import Extrapolated
@@ -49,8 +51,18 @@ class Cut:
         )
 
     def priors(self, priors: Any) -> Mapping[str, Any]:
-        """The priors, in which a fitted schedule stops changing."""
-        return {n: self._schedule(n, v, True) for n, v in as_mapping(priors, "priors").items()}
+        """The priors, in which a fitted schedule, or a setting of a walk, stops changing."""
+        return {name: self._prior(name, v) for name, v in as_mapping(priors, "priors").items()}
+
+    def _prior(self, name: str, prior: Any) -> Any:
+        if not isinstance(prior, RandomWalk):
+            return self._schedule(name, prior, True)
+        for setting in SETTINGS:
+            own = getattr(prior, setting)
+            if isinstance(own, Schedule) and self._later(self.calendar.convert(own.times)).any():
+                prior = copy.copy(prior)
+                setattr(prior, setting, self._schedule(name, own, True))
+        return prior
 
     def _impulse(self, impulse: Any) -> Any:
         if IMPULSES in self.known or not isinstance(impulse, Impulse) or callable(impulse.times):

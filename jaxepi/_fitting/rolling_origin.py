@@ -37,6 +37,8 @@ from jaxepi._fitting.origins import Cut, by_label, complete_rows
 from jaxepi._fitting.refit import FollowedModes, refit
 from jaxepi._numerics.types import PyTree, Time
 
+REFITTED = "It was fitted again, by the fallback"
+
 
 @dataclass(frozen=True)
 class _Origin:
@@ -55,7 +57,7 @@ class Settings:
     horizon: float
     start: Time
     known: Sequence[str]
-    method: FitMethod
+    methods: Sequence[FitMethod]
     posteriors: AlikePosteriors
     draws: int | None
     key: PRNGKeyArray
@@ -78,7 +80,7 @@ class RollingOrigin:
         settings: Settings,
     ) -> None:
         self.unit, self.key = unit, settings.key
-        self.method, self.draws = settings.method, settings.draws
+        self.methods, self.draws = settings.methods, settings.draws
         if unit is not None:
             self.key = jax.random.fold_in(self.key, zlib.crc32(str(unit).encode()))
         horizon, known, self._posteriors = settings.horizon, settings.known, settings.posteriors
@@ -105,9 +107,8 @@ class RollingOrigin:
         ]
         self._places = np.argsort(np.argsort(times))
         ordered = sorted(self.origins, key=lambda each: each.time)
-        self._modes = FollowedModes(
-            [(a.posterior, self._key(a)) for a in ordered], getattr(self.method, "steps", 1000)
-        )
+        steps = getattr(self.methods[0], "steps", 1000)
+        self._modes = FollowedModes([(a.posterior, self._key(a)) for a in ordered], steps)
         self.has_forecasts = any(len(a.rows) for own in self.origins for a in own.futures.values())
 
     def _plan(
@@ -159,16 +160,27 @@ class RollingOrigin:
     def _key(self, own: _Origin) -> PRNGKeyArray:
         return jax.random.fold_in(self.key, zlib.crc32(np.float64(own.time).tobytes()))
 
+    def _fit(self, index: int) -> tuple[PRNGKeyArray, Posterior, Draws, Any, list[Finding]]:
+        """The fit by the first method that passes its diagnostics, or else by the last."""
+        own, findings = self.origins[index], []
+        for number, method in enumerate(self.methods):
+            key = jax.random.fold_in(self._key(own), 2**30 + number) if number else self._key(own)
+            posterior, search = own.posterior, None
+            if FollowedModes.suit(method, posterior):
+                posterior, search = self._modes[self._places[index]]
+            posterior, draws, values, checks = refit(posterior, method, key, Options(search=search))
+            if checks.passed or number + 1 == len(self.methods):
+                break
+            fault = next(each.text for each in checks.findings if not each.passed)
+            name = type(self.methods[number + 1]).__name__
+            findings.append(Finding(True, f"{REFITTED} {name}. The fit before had failed: {fault}"))
+        return key, posterior, draws, values, [*findings, *checks.findings]
+
     def forecast(self, index: int) -> Arrays:
         """Fit at an origin and forecast. The result holds each series' reports, and the checks."""
         own = self.origins[index]
-        key, posterior, search = self._key(own), own.posterior, None
         with self._context(own.time):
-            if FollowedModes.suit(self.method, posterior):
-                posterior, search = self._modes[self._places[index]]
-            posterior, draws, values, checks = refit(
-                posterior, self.method, key, Options(search=search)
-            )
+            key, posterior, draws, values, findings = self._fit(index)
             chains, count = draws.positions.shape[:2]
             rows = (
                 count * np.arange(chains)[:, None] + forecast_rows(chains, count, self.draws)
@@ -186,7 +198,6 @@ class RollingOrigin:
                 Models(posterior.model, *walked), given, Scenario(), own.data, engine, key
             )
         kept = [each[:, a.rows] for each, a in zip(reports, own.futures.values(), strict=True)]
-        findings = list(checks.findings)
         if failed := count_failed(kept):
             said = f"{failed:,} of {len(rows):,} draws have no report, and are left out of scores."
             findings.append(Finding(failed < 0.005 * len(rows), said))

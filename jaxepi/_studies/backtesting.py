@@ -14,6 +14,7 @@ import jaxepi
 from jaxepi._base.errors import InputError, listing
 from jaxepi._calibration.observation.reporting import ages_of
 from jaxepi._declaration.calendar import DAYS_IN
+from jaxepi._fitting.rolling_origin import REFITTED
 from jaxepi._numerics.types import Time
 from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.error_context import within
@@ -59,6 +60,10 @@ def backtest_study(
         }
     options = fit_options(study, section.method, "backtest")
     options |= {} if section.seed is None else {"seed": section.seed}
+    with within("backtest.fallback"):
+        options["fallback"] = [
+            fit_options(study, a, "backtest")["method"] for a in section.fallback
+        ]
     models = {unit: each.model for unit, each in studies.items()}
     seen = {unit: partial(_seen, each, series[unit]) for unit, each in studies.items()}
 
@@ -92,7 +97,7 @@ def backtest_study(
         notes.append(f"Not scored, as they are incomplete: the latest rows of {listing(short)}.")
     if result.scores.empty:
         notes.append("Nothing was scored: no value lies within the horizon of an origin.")
-    notes += _faults(study, result)
+    notes += [*_refits(result), *_faults(study, result)]
     passed = result.passed
     return Outcome(shown, notes, {"passed": passed}, passed=passed, folder=out.folder)
 
@@ -155,6 +160,18 @@ def _tables(study: Study, result: "jaxepi.Backtest") -> tuple[list[Table], list[
             frame = pd.concat(parts, names=["group"])
             shown.append(frame_table(study, "by_group", "The same by group", frame))
     return shown, others
+
+
+def _refits(result: "jaxepi.Backtest") -> list[str]:
+    tries = [
+        sum(each.text.startswith(REFITTED) for each in checks.findings)
+        for checks in result.diagnostics.values()
+    ]
+    return [
+        f"{sum(each >= number for each in tries)} of {len(tries)} fits failed their diagnostics, "
+        f"and were made again by fallback {number}."
+        for number in range(1, max(tries) + 1)
+    ]
 
 
 def _faults(study: Study, result: "jaxepi.Backtest") -> list[str]:

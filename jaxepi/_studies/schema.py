@@ -243,6 +243,9 @@ class BacktestSection(Section):
     origins: Annotated[Any, PlainValidator(_origins)] = None
     horizon: Positive | None = None
     method: Named | None = None
+    fallback: Annotated[
+        list[Named], BeforeValidator(lambda v: v if isinstance(v, list) else [v])
+    ] = []
     known: Texts = []
     draws: Whole | None = None
     seed: Whole | None = None

@@ -10,7 +10,8 @@ from scipy import stats
 
 import jaxepi as je
 from jaxepi._fitting import rolling_origin
-from jaxepi._fitting.baselines import carry_forward, trend
+from jaxepi._fitting.baselines import baseline_draws, carry_forward, trend
+from jaxepi._fitting.origins import Cut
 from jaxepi._fitting.scores import HUB_LEVELS, proper_scores
 
 STEP, ERROR, PLACES = 2.0, 3.0, ["06", "25", "36", "48"]
@@ -214,6 +215,34 @@ def test_nothing_after_an_origin_changes_its_forecast_or_compiles(first, compila
     np.testing.assert_allclose(
         told["flu"][0, :, -1], first.forecasts[DATES[7]]["flu"][0, :, -1] + 60
     )
+
+
+def test_a_fit_that_fails_is_made_again_by_the_fallback(first):
+    rough = je.Laplace(draws=4, starts=1)  # Too few draws to be checked.
+    found = backtest(method=rough, fallback=[LAPLACE, je.NUTS()])
+    assert found.passed
+    for origin, count in zip(found.forecasts, [8, 16], strict=True):
+        assert_exact(found.forecasts[origin]["flu"], VALUES[:count], [1, 2, 3, 4])
+        said = str(found.diagnostics[origin])
+        assert "by the fallback Laplace" in said and "fallback NUTS" not in said
+
+
+def test_a_walks_later_settings_are_cut():
+    walk = je.RandomWalk(1, 100, je.Piecewise([0, 9], [1, 31]), drift=je.Piecewise([0, 7], [0, 3]))
+    cut = Cut(8, 1e6, (), MODEL.calendar).priors({"level": walk})["level"]
+    assert cut.scale.values.tolist() == [1, 1] and cut.drift.values.tolist() == [0, 3]
+    assert walk.scale.values.tolist() == [1, 31]
+
+
+def test_the_baselines_carry_on_the_rate_of_uneven_windows():
+    lengths = np.array([7.0, 3, 7, 3, 14, 3, 7])
+    times, counts = lengths.cumsum(), 100 * lengths
+    rows = je.Observed("case", times, counts, normal, lengths, cumulative=False)
+    history = xr.DataArray(counts[:5], {"time": times[:5]})
+    like = xr.DataArray(np.zeros((1, 1, 2)), {"chain": [0], "draw": [0], "time": times[5:]})
+    for baseline in (carry_forward, trend):
+        found = baseline_draws(baseline, history, like, rows, MODEL.calendar)
+        np.testing.assert_allclose(found.median(["chain", "draw"]), [300, 700])
 
 
 def test_data_may_be_given_as_they_were_known(first):
