@@ -29,7 +29,7 @@ from jaxepi._fitting.scores import SCORES
 from jaxepi._numerics.types import Seed, Time, Times
 
 _GROUPS = ("series", "stratum", "origin", "horizon")
-_BY_UNIT = ("model", "seen", "truth")
+_BY_UNIT = ("model", "observed", "truth")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,7 +175,7 @@ class Backtest:
 
 def backtest(
     model: Any,
-    seen: Any,
+    observed: Any,
     priors: Any,
     *,
     origins: Times,
@@ -200,18 +200,18 @@ def backtest(
     goes on from it; and later impulses do not happen. The arguments not listed here are those of
     `fit`.
 
-    For many independent units, such as countries, give any of `model`, `seen` and `truth` as a dict
-    by unit. Each unit is fitted apart, and those of one size share their compiled programs.
+    For many independent units, such as countries, give any of `model`, `observed` and `truth` as a
+    dict by unit. Each unit is fitted apart, and those of one size share their compiled programs.
 
     Args:
         model: A model, or a function of the origin that gives one.
-        seen: The series; or a function of the origin that gives them as they were known then.
+        observed: The series; or a function of the origin that gives them as they were known then.
         priors: The priors, or a function of the origin that gives them.
         origins: Times or dates. The fit at each sees the data up to and including it.
         horizon: How far ahead to forecast, in the model's unit of time. Each true value that lies
             that far or less after an origin is forecast.
-        truth: The series to score against, by label; by default, `seen`. The latest rows of one
-            that has a `completeness` are not scored.
+        truth: The series to score against, by label; by default, `observed`. The latest rows of
+            one that has a `completeness` are not scored.
         start: The time, or date, of the initial state.
         method: As for `fit`. `Laplace()` is far quicker than the default, `NUTS()`.
         likelihood: As for `fit`.
@@ -245,10 +245,10 @@ def backtest(
     )
     with on_device(device):
         plans: dict[Any, RollingOrigin] = {}
-        for unit, (own, series, true) in _by_unit(model, seen, truth).items():
+        for unit, (own, series, true) in _by_unit(model, observed, truth).items():
             if true is None and callable(series):
                 raise InputError(
-                    "seen is a function of the origin, so give truth=, to score against."
+                    "observed is a function of the origin, so give truth=, to score against."
                 )
             known_then = [[_at(origin, each) for each in (own, series, priors)] for origin in given]
             plans[unit] = RollingOrigin(

@@ -118,7 +118,7 @@ class RollingOrigin:
         if model.calendar != self.calendar:
             raise InputError("The model must have the same time_unit and origin at every origin.")
         model = cut.model(model, priors)
-        seen = {n: by_own_strata(model, each) for n, each in by_label(seen, "seen").items()}
+        seen = {n: by_own_strata(model, each) for n, each in by_label(seen, "observed").items()}
         if unseen := [label for label in seen if label not in self._resizable]:
             some = self._posteriors.of(model, [*seen.values()], priors, self.start, None)[1]
             self._resizable |= {n: not why_fixed(some, seen[n], self.start) for n in unseen}
@@ -138,7 +138,7 @@ class RollingOrigin:
             if label in self.truth
         }
         if not futures:
-            raise InputError(f"seen has none of the series of truth, {listing(self.truth)}.")
+            raise InputError(f"observed has none of the series of truth, {listing(self.truth)}.")
         data = align(model, [each.series for each in futures.values()], self.start)[1]
         return _Origin(float(cut.origin), posterior, futures, data), some
 
