@@ -103,6 +103,7 @@ nav:
       - published-models.md
       - Reproducing the papers: models/README.md
       - studies.md
+      - hiv-countries.md
   - Reference:
       - reference.md
       - command-line.md
