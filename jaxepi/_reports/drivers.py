@@ -12,7 +12,7 @@ from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.r0 import r0_draws
 from jaxepi._fitting.rt import rt_draws
-from jaxepi._fitting.summary import independent_draws, point_estimate
+from jaxepi._fitting.summary import point_estimate
 from jaxepi._plots.draws import plot_rt
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
@@ -26,6 +26,7 @@ from jaxepi._reports.parts import (
     moment,
     number,
     percent,
+    worth_of_runs,
 )
 from jaxepi._reports.pictures import Drawing
 from jaxepi._sensitivity import elasticities, identifiability
@@ -53,8 +54,7 @@ def _last_time(fit: Fit) -> float:
 
 
 def _written(fit: Fit, draws: np.ndarray) -> str:
-    worth = independent_draws(fit.posterior, fit.settings)
-    return estimate(draws, worth=worth) if len(draws) > 1 else number(draws[0])
+    return estimate(draws, worth=worth_of_runs(fit)) if len(draws) > 1 else number(draws[0])
 
 
 def rt_section(fit: Fit, brief: Brief) -> Section | None:
@@ -73,8 +73,6 @@ def rt_section(fit: Fit, brief: Brief) -> Section | None:
     )
     if len(defined) > 1:
         caption += f" The median, 50% and 95% intervals of {len(defined):,} draws."
-    elif "filter" in fit.settings:
-        caption += " It follows one random path, given the data."
     if lost := len(draws) - len(defined):
         caption += f" It is not defined at {lost:,} others, which are left out."
     figure = Drawing(partial(plot_rt, times, defined, fit._calendar), caption)

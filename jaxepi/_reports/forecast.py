@@ -13,7 +13,7 @@ from jaxepi._declaration.scenarios import BASELINE
 from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.projections import Projection, project
-from jaxepi._fitting.summary import independent_draws, point_estimate, scalars
+from jaxepi._fitting.summary import point_estimate, scalars
 from jaxepi._plots.forecast import plot_projections
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.parts import (
@@ -26,6 +26,7 @@ from jaxepi._reports.parts import (
     dated,
     estimate,
     moment,
+    worth_of_runs,
 )
 from jaxepi._reports.pictures import Drawing
 from jaxepi._results.labelled import description_of
@@ -40,8 +41,8 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
     calendar = fit._calendar
     listed = project(fit, brief.until, brief.record, brief.scenarios)
     value, spread = "Median (95% interval)", "median, 50% and 95% intervals"
-    if single := point_estimate(fit.posterior, fit.settings):
-        spread = "one random path, " * ("filter" in fit.settings) + f"at the {single}"
+    if single := len(listed[0].draws[BASELINE]) == 1:
+        spread = f"at the {point_estimate(fit.posterior, fit.settings)}"
         value = spread.capitalize()
     header = ["Quantity", value]
     if brief.scenarios:
@@ -68,7 +69,7 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
     end = max(each.last_seen for each in listed)
     # Totals begin early enough to take in the whole of every scenario's effect.
     since = min([end, *(fit.settings["start"] if each is None else each for each in changes)])
-    rows, write = [], partial(estimate, worth=independent_draws(fit.posterior, fit.settings))
+    rows, write = [], partial(estimate, worth=worth_of_runs(fit))
     for each in listed:
         for words, outcomes in _measures(fit, each, since):
             share = is_share(
@@ -87,13 +88,8 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
 
 
 def _reports(fit: Fit, brief: Brief, listed: Sequence[Projection]) -> Iterator[Block]:
-    """What will be reported, for each series that the model's own values do not forecast.
-
-    Those are the delayed ones, those that are a share of it, and all if there is one random path.
-    """
+    """What will be reported, for each series that is delayed or is a share of its quantity."""
     shown = {each.observed.series for each in listed if each.observed is not None}
-    if "filter" in fit.settings and point_estimate(fit.posterior, fit.settings):
-        shown = set()
     together: dict[tuple[float, ...], list[str]] = {}
     for label, given in zip(fit.settings["series"], fit._observed, strict=True):
         times = fit.groups["observed_data"][label][f"{label}_time"].values

@@ -29,7 +29,7 @@ from jaxepi._reports.forecast import forecast_section
 from jaxepi._reports.model import model_section
 from jaxepi._reports.parts import Checks, Section, Text
 from jaxepi._reports.pictures import Drawing
-from jaxepi._reports.skill import backtest_section, holdout_section
+from jaxepi._reports.skill import backtest_section, holdout_section, scores_section
 
 
 def _limits_section(fit: Fit, brief: Brief) -> Section:
@@ -98,6 +98,21 @@ def render(fit: Fit, brief: Brief) -> tuple[str, list[str]]:
             )
         following = brief.sections if title == "Forecast" else ()
         sections += [_drawn(each, faults) for each in (section, *following) if each and each.blocks]
+    title = brief.title or fit.settings["model"]["name"]
+    return _page(title, brief.description, bool(fit.diagnostics.passed), sections, faults)
+
+
+def render_backtest(test: Backtest, title: str, description: str) -> tuple[str, list[str]]:
+    """As `render`, for a backtest alone."""
+    faults: list[str] = []
+    sections = [_drawn(scores_section(test), faults)]
+    return _page(title, description, None, sections, faults)
+
+
+def _page(
+    title: str, description: str, passed: bool | None, sections: list[Section], faults: list[str]
+) -> tuple[str, list[str]]:
+    """`passed` is the verdict of the fit's diagnostics, if the page is about one fit."""
     warnings = [line for section in sections for line in section.warnings]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxepi._reports", "."),
@@ -106,9 +121,9 @@ def render(fit: Fit, brief: Brief) -> tuple[str, list[str]]:
         trim_blocks=True,
     )
     page = templates.get_template("page.html").render(
-        title=brief.title or fit.settings["model"]["name"],
-        description=brief.description,
-        passed=fit.diagnostics.passed,
+        title=title,
+        description=description,
+        passed=passed,
         warned=bool(warnings),
         sections=sections,
     )

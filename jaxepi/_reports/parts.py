@@ -11,6 +11,8 @@ import xarray as xr
 from jaxepi._base import digits
 from jaxepi._declaration.calendar import Calendar
 from jaxepi._fitting.convergence import mixing
+from jaxepi._fitting.fit import Fit
+from jaxepi._fitting.summary import independent_draws, point_estimate
 from jaxepi._reports.pictures import Drawing, Picture
 
 MOST_ROWS = 200
@@ -69,6 +71,13 @@ def number(value: Any) -> str:
 def percent(share: float, decimals: int = 1) -> str:
     """A share as a percentage."""
     return _signed(digits.percent(share, decimals)) if math.isfinite(share) else "–"
+
+
+def worth_of_runs(fit: Fit) -> float:
+    """The most independent runs that a fit gives. A point estimate may have many paths."""
+    if point_estimate(fit.posterior, fit.settings):
+        return math.inf
+    return independent_draws(fit.posterior, fit.settings)
 
 
 def estimate(

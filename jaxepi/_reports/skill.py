@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi._base.errors import listing
+from jaxepi._fitting.backtest import Backtest
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.holdout import Holdout
 from jaxepi._fitting.predictive_checks import by_series
@@ -90,10 +91,17 @@ def holdout_section(fit: Fit, brief: Brief) -> Section | None:
 
 
 def backtest_section(fit: Fit, brief: Brief) -> Section | None:
+    """The brief's backtest, if it has one."""
+    return None if brief.backtest is None else scores_section(brief.backtest)
+
+
+def scores_section(test: Backtest) -> Section:
     """The forecasts from past origins, beside those of the simple forecasters."""
-    if (test := brief.backtest) is None:
-        return None
-    scores, origins = test.summary(), len(test.forecasts)
+    if test.scores.empty:
+        words = "Nothing was scored: no value lies within the horizon of an origin."
+        return Section("Backtest", [Text(words)], warnings=[words])
+    scores, fits, units = test.summary(), len(test.forecasts), len(test._units)
+    origins = len({key[1] for key in test.forecasts}) if units else fits
     rows = [
         [
             *(series, _FORECASTERS.get(name, name), f"{s.forecasts:,.0f}", number(s.mae)),
@@ -105,13 +113,14 @@ def backtest_section(fit: Fit, brief: Brief) -> Section | None:
     own, last = (scores.xs(name, level="forecaster") for name in ("model", "carry_forward"))
     ratios = "; ".join(f"{name}, {number(each)}" for name, each in own["relative_wis"].items())
     headline = (
-        f"In a backtest from {origins} origin{'s' * (origins > 1)}, the weighted interval score "
-        f"relative to carrying the last value forward was: {ratios}. Below 1 is better."
+        f"In a backtest from {origins} origin{'s' * (origins > 1)}"
+        f"{f' in {units} units' * (units > 1)}, the weighted interval score relative to carrying "
+        f"the last value forward was: {ratios}. Below 1 is better."
     )
     warnings = _losing("backtest", own.index[~(own["wis"] <= last["wis"])])
     warnings += _overconfident("backtest", own["in_95"], own["forecasts"])
     if failed := sum(not each.passed for each in test.diagnostics.values()):
-        warnings.append(f"{failed} of the backtest's {origins} fits failed their diagnostics.")
+        warnings.append(f"{failed} of the backtest's {fits} fits failed their diagnostics.")
     blocks: list[Block] = [
         Text("At each origin, the model was fitted afresh to the data that were known then."),
         Drawing(test.plot, "The data, and the forecasts from some of the origins."),

@@ -16,6 +16,7 @@ from jaxepi._calibration.observation.reporting import ages_of
 from jaxepi._declaration.calendar import DAYS_IN
 from jaxepi._fitting.rolling_origin import REFITTED
 from jaxepi._numerics.types import Time
+from jaxepi._reports.page import render_backtest
 from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.error_context import within
 from jaxepi._studies.fitting import fit_options, frame_table, require_data_and_priors
@@ -82,10 +83,13 @@ def backtest_study(
         **options,
     )
     shown, others = _tables(study, result)
+    title = study.document.title or study.model.name
+    page, warnings = render_backtest(result, title, study.document.description)
     with out.publishing(may_replace) as draft:
         for table in (*shown, *others):
             table.write(draft)
         save_figure(result.plot(), draft / "backtest.png")
+        (draft / "backtest.html").write_bytes(page.encode())
     span = f"from {study.shown(origins.min())} to {study.shown(origins.max())}"
     notes = [f"Forecasts were made at {len(origins)} origins {span}, up to {horizon:g} ahead."]
     if study.panel is not None:
@@ -95,11 +99,10 @@ def backtest_study(
     notes += [f"Not scored, as their trials vary: {listing(unscored)}."] * bool(unscored)
     if short := list({a.label: 0 for a in scored if a.section.completeness is not None}):
         notes.append(f"Not scored, as they are incomplete: the latest rows of {listing(short)}.")
-    if result.scores.empty:
-        notes.append("Nothing was scored: no value lies within the horizon of an origin.")
     notes += [*_refits(result), *_faults(study, result)]
     passed = result.passed
-    return Outcome(shown, notes, {"passed": passed}, passed=passed, folder=out.folder)
+    facts = {"passed": passed, "warnings": warnings}
+    return Outcome(shown, notes + warnings, facts, passed=passed, folder=out.folder)
 
 
 def _about(unit: str | None) -> AbstractContextManager[None]:

@@ -43,7 +43,14 @@ ANALYSIS = Work(
 FORECAST = Work("forecast", ("forecast.csv", "forecast.png", "hubverse.csv"))
 _SUMMARIES = ("backtest", "by_horizon", "by_group", "by_unit")
 BACKTEST = Work(
-    "backtest", ("scores.csv", "forecasts.csv", "backtest.png", *(f"{a}.csv" for a in _SUMMARIES))
+    "backtest",
+    (
+        "scores.csv",
+        "forecasts.csv",
+        "backtest.png",
+        "backtest.html",
+        *(f"{a}.csv" for a in _SUMMARIES),
+    ),
 )
 REPRODUCTION = Work("reproduction", ("comparison.csv",))
 

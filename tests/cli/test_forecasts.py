@@ -88,6 +88,8 @@ def test_a_forecast_goes_on_weekly_under_each_scenario(folder):
 def test_a_backtest_sees_the_counts_as_they_were_then(folder, capsys):
     assert main(["backtest", "flu.toml", "--out", "scored", "--json"]) == 0
     assert len(json.loads(capsys.readouterr().out)["backtest"]) == 3
+    page = (folder / "scored/backtest.html").read_text("utf-8")
+    assert "Relative WIS" in page and "could not be" not in page
     scores = pd.read_csv("scored/scores.csv").set_index(["forecaster", "origin"]).loc["model"]
     assert list(scores["time"]) == ["2024-01-27", "2024-02-03"]
     assert list(scores["observed"]) == [810, 800]

@@ -61,6 +61,8 @@ def test_a_study_estimates_the_noise_and_profiles_it(tmp_path, monkeypatch, caps
 
     assert main(["fit", "noisy.toml", "--out", "out"]) == 0
     assert (tmp_path / "out/searches.png").exists()
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "Maximum likelihood estimate" in page and "could not be" not in page
     model = read_study(tmp_path / "noisy.toml", {}).open().model
     assert exact(je.load("out", model=model).posterior["sd"].item()) > best - 0.5
     flows = {"case": je.Flow("X", None, "rate")}
