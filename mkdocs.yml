@@ -36,7 +36,7 @@ plugins:
             allow_inspection: false  # The source is read, and never imported.
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
-            extensions: [docs/site/examples.py]
+            extensions: [docs/site/docstrings.py]
             inherited_members: true
             separate_signature: true
             show_bases: false
