@@ -2,6 +2,7 @@
 
 import abc
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
@@ -9,14 +10,14 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
-from jaxepi._base.errors import InputError, unknown
+from jaxepi._base.errors import InputError, listing, unknown, warn
 from jaxepi._base.limits import MAX_STATES
 from jaxepi._declaration.alignment import Aligning, Positions, aligned, fitting_axes
 from jaxepi._declaration.broadcasting import warn_ambiguous
 from jaxepi._declaration.impulse import Impulse
 from jaxepi._declaration.labels import bare, labels_of
 from jaxepi._declaration.layout import State, StateLayout
-from jaxepi._declaration.reshaping import filled
+from jaxepi._declaration.reshaping import filled, placed
 from jaxepi._declaration.schedules import Schedule, Undrawn
 from jaxepi._declaration.triggers import Trigger
 from jaxepi._declaration.values import (
@@ -143,7 +144,9 @@ class DerivedInitial(eqx.Module):
         """The layer for a model with one more axis, given how to make its own parts so."""
 
 
-def as_initial(initial: Any, layout: StateLayout, *, warn: bool = True) -> Initial | DerivedInitial:
+def as_initial(
+    initial: Any, layout: StateLayout, *, ambiguity: bool = True
+) -> Initial | DerivedInitial:
     """One layer of the initial state."""
     compartments, axes = layout.compartments, layout.all_axes
     if isinstance(initial, DerivedInitial):
@@ -166,10 +169,31 @@ def as_initial(initial: Any, layout: StateLayout, *, warn: bool = True) -> Initi
         if len(own) < len(axes) and labels_of(value) is not None:
             value = filled(value, own, axes, what)
         found[name] = value = aligned(value, axes, what, "strata")
-        if warn and not is_traced(value) and fitting_axes(value.shape, own):
+        if ambiguity and not is_traced(value) and fitting_axes(value.shape, own):
             warn_ambiguous(what, value.shape, own)
         require_people(name, value)
     return Initial(found, False)
+
+
+def warn_of_repeats(initial: Any, layout: StateLayout, infected: Sequence[str]) -> None:
+    """Warn of a population that is labelled by only some of its axes, and so is counted again.
+
+    Seeds of infection are usually meant to be repeated, and are left alone.
+    """
+    healthy = set(layout.compartments if infected else layout.compartments[:1]) - set(infected)
+    for name, value in initial.items() if isinstance(initial, Mapping) else ():
+        if name not in healthy or labels_of(value) is None or len(layout.axes(name)) < 2:
+            continue
+        own, what = layout.axes(name), f"The initial value of {name!r}"
+        array = placed(value, own, layout.all_axes, what)
+        lacking = [a for a, size in zip(own, array.shape, strict=True) if size < len(own[a])]
+        if lacking and not is_traced(array) and array.any():
+            times = math.prod(len(own[axis]) for axis in lacking)
+            warn(
+                f"{what} does not vary over {listing(lacking)}, so it is repeated in each group: "
+                f"{times * array.sum():,.6g} people in all, not {array.sum():,.6g}. Say where they "
+                f"start, with je.By({list(own)}, ...)."
+            )
 
 
 def require_people(name: str, value: Any) -> None:

@@ -3,14 +3,14 @@
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, unknown
 from jaxepi._declaration.alignment import Axes, shape_of
 from jaxepi._declaration.events import Events
 from jaxepi._declaration.flows import AbstractFlow, Infection, stage_axis
@@ -88,16 +88,29 @@ class Model(AbstractModel):
             name=name,
             descriptions=descriptions,
         )
-        self.flows = Frozen(as_mapping(flows, "flows"))
+        self._declare_flows(as_mapping(flows, "flows"))
+        self._complete(parameters)
+
+    def _with_flows(self, changes: Mapping[str, Any]) -> Self:
+        removed = [name for name, flow in changes.items() if flow is None]
+        for name in set(removed) - set(self.flows):
+            raise unknown("flow", name, self.flows, "flows")
+        described = {name: text for name, text in self.descriptions.items() if name not in removed}
+        # A paper's theorem does not cover other flows.
+        new = self._with(structure=None, descriptions=Frozen(described))
+        new._declare_flows({n: v for n, v in {**self.flows, **changes}.items() if v is not None})
+        return new
+
+    def _declare_flows(self, flows: Mapping[str, AbstractFlow]) -> None:
+        object.__setattr__(self, "flows", Frozen(flows))
         stages: dict[str, dict[str, int]] = {}
         for label in as_names(self.flows, "flows"):
             self._check_flow(label, flow := self.flows[label])
             if flow.stages > 1:
                 stages.setdefault(str(flow.source), {})[stage_axis(label)] = flow.stages
         staged = Frozen({name: Frozen(each) for name, each in stages.items()})
-        self.layout = dataclasses.replace(self.layout, stages=staged)
+        object.__setattr__(self, "layout", dataclasses.replace(self.layout, stages=staged))
         self._bind_flows()
-        self._complete(parameters)
 
     def _bind_flows(self) -> None:
         self._require_room()

@@ -29,6 +29,7 @@ from jaxepi._declaration.inputs import (
     as_layout,
     as_outputs,
     as_parameters,
+    warn_of_repeats,
 )
 from jaxepi._declaration.labels import bare, stratum_labels
 from jaxepi._declaration.layout import State, StateLayout
@@ -99,6 +100,7 @@ class AbstractModel(eqx.Module):
             object.__setattr__(self, name, value)
         self.require_compartments(self.infected, "infected")
         self._require_room()
+        warn_of_repeats(given["initial"], layout, self.infected)
 
     def _require_room(self) -> None:
         if self.size > MAX_STATES:
@@ -137,11 +139,12 @@ class AbstractModel(eqx.Module):
         origin: Any = None,
         name: str | None = None,
         descriptions: Mapping[str, str] | None = None,
+        flows: Mapping[str, Any] | None = None,
     ) -> Self:
         """A changed copy, checked as a new model is.
 
-        `parameters`, `initial`, `outputs` and `descriptions` override or add by name; the rest
-        replace.
+        `parameters`, `initial`, `outputs`, `descriptions` and a `Model`'s `flows` override or add
+        by name, and None removes a flow; the rest replace.
 
         Example:
             >>> slower = je.models.sir().replace(parameters={"beta": 1.2}, origin="1978-01-22")
@@ -155,13 +158,17 @@ class AbstractModel(eqx.Module):
             name=name or self.name,
             descriptions=Frozen({**self.descriptions, **as_descriptions(descriptions)}),
         )
+        new = new if flows is None else new._with_flows(as_mapping(flows, "flows"))
         new = new._with(watched=Watched(static_functions(new)))
         note_use(new)
         new = new.with_parameters(new.arranged(parameters))
         new.check()
-        if outputs or impulses or callable(initial):
+        if outputs or impulses or flows or callable(initial):
             warn_of_held_arrays(new)
         return new
+
+    def _with_flows(self, changes: Mapping[str, Any]) -> Self:
+        raise InputError("A StepModel's flows are those that its step returns: declare a new one.")
 
     def plot(self) -> Any:
         """A matplotlib figure of the compartments and the flows between them."""
@@ -188,6 +195,7 @@ class AbstractModel(eqx.Module):
 
     def _layers(self, initial: Any) -> tuple[Any, ...]:
         new = () if initial is None else (as_initial(initial, self.layout),)
+        warn_of_repeats(initial, self.layout, self.infected)
         return (*self.initial_layers, *new)
 
     def arranged(self, params: Any) -> dict[str, Any]:

@@ -54,7 +54,7 @@ def place(
             value = eqx.tree_at(lambda s: s.values, target.schedule, as_floats(value, key))
         (initial if target.initial else params)[target.name] = value
     # These values have been through the warnings of `bind`, so they go round it.
-    layers = (as_initial(initial, model.layout, warn=False),) if initial else ()
+    layers = (as_initial(initial, model.layout, ambiguity=False),) if initial else ()
     return model._with(
         parameters={**model.parameters, **as_parameters(params)},
         initial_layers=(*model.initial_layers, *layers),

@@ -39,8 +39,9 @@ def as_floats(value: Any, what: str) -> Any:
             raise InputError(
                 f"{what} mixes a DataArray with JAX's arrays. {AS_PARAMETER}."
             ) from None
+        hint = " For a value by label, use je.By(axis, {...})." * isinstance(value, Mapping)
         raise InputError(
-            f"{what} must be a number or a regular array of numbers, not {value!r:.80}."
+            f"{what} must be a number or a regular array of numbers, not {value!r:.80}.{hint}"
         ) from None
 
 

@@ -366,3 +366,37 @@ def test_a_timed_scenario_cannot_change_what_a_trigger_changes():
     halved = {"half": {"params": {"k": lambda p: p.k / 2}, "since": 10}}
     with pytest.raises(je.InputError, match="A Trigger changes 'k'"):
         je.ensemble(model, [0, 15], je.TauLeap(1), runs=2, scenarios=halved)
+
+
+def test_replacing_flows_gives_the_model_that_declares_them():
+    changes = {
+        "onset": je.Flow("E", "I", 1 / 3, stages=3),
+        "vaccination": je.Flow("S", "R", "uptake"),
+    }
+    uptake = {"uptake": je.By("age", [0, 0.01, 0.05])}
+    old = strains(descriptions={"waning": "Loss of immunity"})
+    found = old.replace(flows=changes | {"waning": None}, parameters=uptake)
+    flows = {name: flow for name, flow in {**old.flows, **changes}.items() if name != "waning"}
+    declared = je.Model(
+        {name: list(old.layout.axes(name)) for name in old.compartments},
+        {"beta": je.By("strain", [0.4, 0.5]), "gamma": 0.2, "polymod": CONTACTS} | uptake,
+        START,
+        flows,
+        axes=old.axes,
+    )
+    assert (found.size, old.size) == (30, 24) and not found.descriptions
+    ends = [je.simulate(each, [0, 40])["R"] for each in (found, declared)]
+    np.testing.assert_array_equal(*ends)
+    with pytest.raises(je.InputError, match="Did you mean 'waning'"):
+        old.replace(flows={"wanning": None})
+    with pytest.raises(je.InputError, match="uptake"):
+        old.replace(flows=changes)
+
+
+def test_a_population_that_would_be_counted_twice_is_warned_of():
+    axes, people = {"age": AGES, "dose": [0, 1]}, pd.Series([1.0, 2, 3], AGES)
+    with pytest.warns(UserWarning, match="'dose', so it is repeated.* 12 people in all, not 6"):
+        model = je.Model(["S", "I"], {}, {"S": people, "I": people}, axes=axes, infected=["I"])
+    with pytest.warns(UserWarning, match="'age'"):
+        model.replace(initial={"S": je.By("dose", [5, 0])})
+    model.replace(initial={"S": je.By(["age", "dose"], np.c_[people, 0 * people]), "I": people})
