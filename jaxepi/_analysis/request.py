@@ -12,6 +12,7 @@ from jaxepi._declaration import Model, StepModel
 from jaxepi._declaration.calendar import as_times
 from jaxepi._declaration.checks import check_indices
 from jaxepi._declaration.triggers import refuse_triggers, switched_off
+from jaxepi._engines.core.horizon import require_drawn
 from jaxepi._engines.request import as_model
 from jaxepi._numerics.tracing import is_traced
 
@@ -40,7 +41,7 @@ def dynamics_of(model: Any, params: Any, initial: Any, time: Any, what: str = ""
     )
     # Without its title, a model shares compiled code with its variants.
     model = model.dated()._with(name="model")
-    moment = moment if is_traced(moment) else np.asarray(moment)
+    moment = require_drawn(model, moment if is_traced(moment) else np.asarray(moment))
     check_indices(model, [moment])
     found: Dynamics
     if isinstance(model, StepModel):

@@ -18,7 +18,7 @@ from jaxepi._declaration.values import as_floats
 class Extrapolated(Interpolated):
     """An `Interpolated` covariate, such as treatment coverage, whose later values are uncertain.
 
-    After the data end, a fit's forecasts, predictions and ensembles, and a backtest, draw it: its
+    After the data end, a fit and a backtest draw it, as they do the steps of a `RandomWalk`: its
     recent trend goes on, plus a random walk, and slows as it nears a limit. Elsewhere it keeps its
     last value. Later steps are as far apart as its recent times.
 

@@ -37,6 +37,8 @@ class Schedule(eqx.Module):
     values: Any
     # Those of pandas or xarray values, until a model puts the values in the order of its axes.
     labels: Labels = eqx.field(static=True, default=None)
+    # If these are a fit's draws, the time from which later ones are needed; see `horizon`.
+    drawn_before: float = eqx.field(static=True, default=np.inf, repr=False)
 
     def __init__(self, times: Any, values: Any) -> None:
         name = type(self).__name__

@@ -14,6 +14,7 @@ from jaxepi._base.errors import InputError
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import TOO_LARGE, Failure, first_bad, raise_failure
+from jaxepi._engines.core.horizon import require_drawn
 from jaxepi._engines.core.method import Deterministic, Method, Solution, Stochastic
 from jaxepi._engines.core.timeline import check_times
 from jaxepi._engines.padding import solve_padded
@@ -62,7 +63,7 @@ def simulate(
         >>> many = je.simulate(je.models.sir(), range(15), je.Gillespie(), runs=100, seed=1)
     """
     model, times, method = prepare(model, times, method, params, initial)
-    names = as_record(record, model)
+    times, names = require_drawn(model, times), as_record(record, model)
     count = 1 if runs is None else whole(runs, "runs")
     if runs is not None and not isinstance(method, Stochastic):
         raise InputError(

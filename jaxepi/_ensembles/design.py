@@ -16,6 +16,7 @@ from jaxepi._declaration.checks import check_indices
 from jaxepi._declaration.names import error_context
 from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.values import as_floats, as_mapping, as_names
+from jaxepi._engines.core.horizon import require_drawn
 from jaxepi._engines.core.method import Method, Stochastic
 from jaxepi._engines.deterministic.transition import LinearNoisePaths
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_shapes
@@ -146,6 +147,7 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
     variants = [Variant(model, targets | drawn, Scenario())]
     first = {key: each[0] for key, each in (grid | draws).items()}
     (example := variants[0].at(first)).check()
+    require_drawn(example, times)
     shapes = recorded_shapes(example, record)
     scenarios = as_mapping(given["scenarios"], "scenarios")
     for name in as_names(scenarios, "scenarios"):
@@ -163,6 +165,7 @@ def design(model: Any, times: Times, method: Method | None, **given: Any) -> Des
                     Variant(model, targets | drawn, Scenario.of(scenarios[name], model))
                 )
             (changed := variants[-1].at(first)).check()
+            require_drawn(changed, times)
             if recorded_shapes(changed, as_record(record, changed)) != shapes or _other_axes(
                 example, changed, record
             ):

@@ -24,9 +24,10 @@ from jaxepi._declaration.scenarios import Scenario
 from jaxepi._declaration.targets import Target, place
 from jaxepi._declaration.values import Function
 from jaxepi._engines.core.failure import raise_failure
+from jaxepi._engines.core.horizon import drawn_before, horizon
 from jaxepi._engines.core.method import Method
 from jaxepi._engines.request import as_key, as_record, prepare, recorded_bytes
-from jaxepi._fitting import filtered_states
+from jaxepi._fitting import filtered_states, later_steps
 from jaxepi._fitting.arviz_bridge import inference_data
 from jaxepi._fitting.diagnostics import Diagnostics, diagnose
 from jaxepi._fitting.fitted_model import FittedModel, forecast_rows, pooled
@@ -79,7 +80,7 @@ class Fit:
     def __post_init__(self) -> None:
         if self._model is not None and self._checksum is None:
             data = None if self._problem is None else self._problem.data
-            object.__setattr__(self, "_checksum", ModelChecksum(self.bind(), data))
+            object.__setattr__(self, "_checksum", ModelChecksum(self._bound(), data))
 
     def __repr__(self) -> str:
         chains, draws = (self.posterior.sizes[name] for name in ("chain", "draw"))
@@ -186,16 +187,43 @@ class Fit:
         return {n: v[np.linspace(0, total - 1, count).astype(int)] for n, v in flat.items()}
 
     def bind(self, values: Params | None = None) -> AbstractModel:
-        """The model at one draw, given by name; by default, at the posterior medians."""
+        """The model at one draw, given by name; by default, at the posterior medians.
+
+        A `RandomWalk` ends with the data, and a run past it is refused: see `extended`.
+        """
+        return drawn_before(self._bound(values), later_steps.limits(self, values))
+
+    def _bound(self, values: Params | None = None) -> AbstractModel:
         if values is None:
             values = {name: np.median(v, axis=0) for name, v in pooled(self.posterior).items()}
         return place(self.model, self._targets, values)
 
+    def extended(self, until: Time, *, seed: Seed = 0) -> "Fit":
+        """The fit with the later steps of each `RandomWalk` drawn, up to this time or date.
+
+        It is for `bind` and `draws`. `predict`, `forecast`, `apply`, ensembles and analyses `over=`
+        a fit draw the steps that they need. After `MAP`, each step takes its mean. Extrapolated
+        covariates are drawn too, and join the posterior.
+        """
+        end = self.model.calendar.convert(as_times(until, "until"))
+        if np.ndim(end) or not np.isfinite(end):
+            raise InputError(f"until must be one finite time or date, not {until!r:.60}.")
+        return later_steps.extended(self, float(end), as_key(seed))
+
+    def _extended_for(self, function: Callable[[Any], Any]) -> "Fit":
+        """The fit with later steps drawn as far as `function(model)` needs them."""
+        end = horizon(function, self.bind())
+        return self if end is None else self.extended(end)
+
     def apply(self, function: Callable[[Any], Any], *, draws: int | None = None) -> xr.DataArray:
-        """`function(model)` at each draw, shaped (chain, draw, ...): `fit.apply(je.r0)`."""
-        posterior = self._thinned(draws)
+        """`function(model)` at each draw, shaped (chain, draw, ...): `fit.apply(je.r0)`.
+
+        If it runs or analyses the model past the data, each `RandomWalk` goes on at random.
+        """
         traced = Function(function, "model", "The function")
-        values = np.asarray(_apply(traced, self.model, self._targets, pooled(posterior)))
+        fit = self._extended_for(traced)
+        posterior, limits = fit._thinned(draws), later_steps.limits(fit)
+        values = np.asarray(_apply(traced, fit.model, fit._targets, limits, pooled(posterior)))
         name = getattr(function, "__name__", "value").strip("<>")
         return labelled(name, _by_chain(posterior, values), _leading(posterior), self.model.axes)
 
@@ -241,7 +269,7 @@ class Fit:
         if times.ndim != 1 or not times.size or times[0] < start:
             raise InputError(f"times must be a list of times from the fit's start, {start:g}, on.")
         method = fitted.engine(method, fitted.single)
-        scenario = Scenario(params, since, initial).checked(model := self.bind())
+        scenario = Scenario(params, since, initial).checked(model := self._bound())
         model, grid, method = prepare(
             scenario.apply(model), np.append(start, times), method, None, None
         )
@@ -292,7 +320,7 @@ class Fit:
             series: The labels of those to forecast; by default, all that can be.
             throw: If False, a run that fails is NaN and raises nothing.
         """
-        scenario = Scenario(params, since).checked(self.bind())
+        scenario = Scenario(params, since).checked(self._bound())
         if filtered_states.lacks_states(self.settings):
             raise InputError(filtered_states.LACKING)
         if not self._observed:
@@ -321,8 +349,12 @@ class Fit:
         engine = None if self._problem is None else self._problem.likelihood.engine
         single = self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1
         groups, values = {**self.groups, "posterior": posterior}, pooled(posterior)
+        afresh = later_steps.drawn_covariates(self.settings)  # Each run draws these for itself.
+        values, targets = (
+            {n: v for n, v in each.items() if n not in afresh} for each in (values, self._targets)
+        )
         return FittedModel(
-            groups, self.settings, values, model, self._targets, engine, self._observed, single
+            groups, self.settings, values, model, targets, engine, self._observed, single
         )
 
     def _engine(self, method: Method | None) -> Method | None:
@@ -394,7 +426,7 @@ class Fit:
         """Write `fit.nc` into a folder, as netCDF. `je.load(folder)` opens it again."""
         try:
             results = model_results(
-                self.bind(), self.settings["start"], self.groups["observed_data"]
+                self._bound(), self.settings["start"], self.groups["observed_data"]
             )
         except InputError:  # The model is not there, or has changed. The draws are worth saving.
             results = {}
@@ -410,5 +442,14 @@ def _by_chain(posterior: xr.Dataset, values: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _apply(function: Function, model: AbstractModel, targets: PyTree, values: Params) -> PyTree:
-    return jax.lax.map(lambda drawn: function(place(model, targets, drawn)), values)
+def _apply(
+    function: Function,
+    model: AbstractModel,
+    targets: PyTree,
+    limits: Mapping[str, float],
+    values: Params,
+) -> PyTree:
+    def at(drawn: Params) -> PyTree:
+        return function(drawn_before(place(model, targets, drawn), limits))
+
+    return jax.lax.map(at, values)

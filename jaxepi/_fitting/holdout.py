@@ -5,23 +5,30 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._base.errors import InputError
+from jaxepi._calibration.likelihoods.likelihood import PathLikelihood
 from jaxepi._calibration.methods.method import FitMethod, Options
+from jaxepi._calibration.observation.correlation import NormalErrors
 from jaxepi._calibration.observation.series import Series
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._calibration.predictive import at_draws, predictive_keys
+from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.calendar import Calendar, as_times
 from jaxepi._engines.request import as_key
+from jaxepi._execution.programs import Program
 from jaxepi._fitting.diagnostics import Diagnostics
 from jaxepi._fitting.fitted_model import REPLICATES
 from jaxepi._fitting.predictive_checks import FittedSeries, by_series, split
 from jaxepi._fitting.refit import refit
 from jaxepi._fitting.scores import error_note, relative_error, scores
-from jaxepi._numerics.types import Time, Times
+from jaxepi._numerics.types import PyTree, Time, Times
 from jaxepi._results.labelled import labelled_series
 
 
@@ -112,15 +119,56 @@ def hold_out(
     single = draws.positions.shape[:2] == (1, 1)
     positions = np.repeat(draws.positions, REPLICATES, 1) if single else draws.positions
     own, filter_keys = predictive_keys(key)[0], None if single else draws.keys
-    found = at_draws(_with_series(earlier, blanked), positions, own, filter_keys, single)
+    held = _with_series(earlier, blanked)
+    found = at_draws(held, positions, own, filter_keys, single)
     kept = slice(1 if single else None)
-    centres = found["fitted"]
+    centres, replicated = list(found["fitted"]), list(found["replicated"])
+    if isinstance(whole.likelihood, PathLikelihood):  # A filter carries the errors on itself.
+        for i, given in _given_last_errors(held, positions, found["expected"], own).items():
+            later = np.asarray(blanked[i].times) > cut
+            later = later.reshape(-1, *[1] * (blanked[i].values.ndim - 1))
+            centres[i] = np.where(later, given[0], centres[i])
+            replicated[i] = np.where(later, given[1], replicated[i])
     listed: list[FittedSeries] = []
-    for series, centre, copies in zip(whole.data.series, centres, found["replicated"], strict=True):
+    for series, centre, copies in zip(whole.data.series, centres, replicated, strict=True):
         dims = {f"{series.label}_time": np.asarray(series.times)}
         observed = labelled_series(whole.model, series, series.values, dims)
         listed += split(observed, centre[:, kept], copies)
     return Holdout(cut, checks, listed, whole.model.calendar)
+
+
+def _given_last_errors(
+    posterior: Posterior, positions: np.ndarray, expected: PyTree, key: PRNGKeyArray
+) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """For each correlated series, by place: each draw's median, and a report, given the data."""
+    listed = enumerate(posterior.data.series)
+    if not (means := {i: expected[i] for i, each in listed if each.correlation is not None}):
+        return {}
+    flat = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), (positions, means))
+    found = jax.device_get(Program(_carried_on, posterior, "least")(key, *flat))
+    return jax.tree.map(lambda each: each.reshape(*positions.shape[:2], *each.shape[1:]), found)
+
+
+def _carried_on(posterior: Posterior, key: PRNGKeyArray, positions: Array, means: PyTree) -> PyTree:
+    def at(draw: PyTree) -> PyTree:
+        position, own, key = draw
+        model, listed = posterior.model_at(position), posterior.data.series
+        keys = jax.random.split(key, len(listed))
+        return {
+            i: (_median(listed[i], model, mean), listed[i].forecast(model, mean, keys[i]))
+            for i, mean in own.items()
+        }
+
+    keys = jax.random.split(jax.random.fold_in(key, len(positions)), len(positions))
+    return jax.lax.map(at, (positions, means, keys))
+
+
+def _median(series: Series, model: AbstractModel, mean: Array) -> Array:
+    """Of each observation, given the last error seen before it."""
+    normal = NormalErrors.of(series.distribution(model, mean))
+    rows, phi = series.last_errors(model)
+    last = jnp.take_along_axis(normal.standardised(series.values), rows, 0)
+    return normal.observation(phi * last)
 
 
 def _until(series: Series, cut: float) -> np.ndarray:

@@ -16,7 +16,7 @@ def r0_draws(fit: Fit, times: Sequence[float]) -> np.ndarray:
 
     def at(draw: Mapping[str, Array]) -> Array:
         return jax.lax.map(
-            lambda t: r0(fit.bind(draw), time=t, throw=False), np.array(times, float)
+            lambda t: r0(fit._bound(draw), time=t, throw=False), np.array(times, float)
         )
 
     over = jit_once(lambda draws: jax.lax.map(at, draws), fit.model)

@@ -31,7 +31,7 @@ def rt_draws(fit: Fit, end: float) -> tuple[np.ndarray, np.ndarray]:
 
     def along(given: tuple[Mapping[str, Array], dict[str, Array]]) -> Array:
         draw, states = given
-        path = Trajectory(times, names, fit.bind(draw), Solution(states, Failure.none()), False)  # type: ignore[arg-type]
+        path = Trajectory(times, names, fit._bound(draw), Solution(states, Failure.none()), False)  # type: ignore[arg-type]
         return effective_r(path, throw=False)
 
     over = jit_once(lambda given: jax.lax.map(along, given), model)

@@ -14,6 +14,7 @@ from jaxepi._base.errors import InputError, unknown
 from jaxepi._base.limits import require_memory
 from jaxepi._declaration import AbstractModel
 from jaxepi._engines.core.failure import raise_failure
+from jaxepi._engines.core.horizon import require_drawn
 from jaxepi._engines.core.method import Deterministic
 from jaxepi._engines.core.timeline import check_times
 from jaxepi._engines.request import as_record, prepare, recorded_bytes
@@ -115,7 +116,7 @@ def sensitivities(
             f"{type(engine).__name__} samples paths at random, and sensitivities are those of one "
             "deterministic path. Use ODE() or MeanField()."
         )
-    names = as_record(record, model)
+    times, names = require_drawn(model, times), as_record(record, model)
     at = select_from_model(model, wrt, times[0])
     size = Layout.of(at).size
     require_memory(

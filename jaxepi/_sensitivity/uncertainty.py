@@ -86,6 +86,8 @@ def uncertainty(over: Any, model: Any, function: Callable[[Any], Any]) -> Uncert
 
     Labelled values in a dict are put in the order of the model that `function` runs.
     """
+    if hasattr(over, "groups"):
+        over = over._extended_for(function)
     source = _source(over, model)
     if model is not None or hasattr(over, "groups"):
         return source

@@ -29,8 +29,9 @@ def analyse_study(study: Study, fit: "jaxepi.Fit | None", out: Destination | Non
     with within("analyse"):
         names, asked = _chosen(study)
         time = study.start if section.time is None else study.time(section.time)
-    central = study if fit is None else replace(study, model=fit.bind())
-    analyses = Analyses(central, time, build_scenarios(study), fit)
+    later = None if fit is None else fit.extended(time)
+    central = study if later is None else replace(study, model=later.bind())
+    analyses = Analyses(central, time, build_scenarios(study), later)
 
     tables: list[Table] = []
     refusals: dict[str, Exception] = {}

@@ -43,22 +43,20 @@ def analyse_sensitivity(study: Study, fit: "jaxepi.Fit | None") -> list[Table]:
 def _tables(
     study: Study, section: SensitivitySection, quantities: list[Quantity], fit: "jaxepi.Fit | None"
 ) -> Iterator[Table]:
-    model = study.model if fit is None else fit.bind()
+    def results(model: AbstractModel) -> dict[str, Any]:
+        return {each.label: each.of(model) for each in quantities}
+
     where = "at the study's values" if fit is None else "at the posterior medians"
     if section.indices and fit is None and not study.document.priors:
         raise InputError("indices need uncertain inputs: add [priors], or pass a fit with --fit.")
     if quantities:
-        found = jaxepi.elasticities(
-            lambda m: {each.label: each.of(m) for each in quantities},
-            model,
-            wrt=section.parameters,
-            time=study.start,
-        )
+        model = study.model if fit is None else fit._extended_for(results).bind()
+        found = jaxepi.elasticities(results, model, wrt=section.parameters, time=study.start)
         rows = [row for row in found.rows() if section.parameters or row["elasticity"] != 0]
         values = [f"{label}: {float(value):.6g}." for label, value in found.value.items()]
         yield Table.of("sensitivity", f"Elasticities {where}", rows, values, found.plot)
     if section.through_time:
-        yield _through_time(study, section, model, where)
+        yield _through_time(study, section, fit, where)
     if section.indices:
         yield _indices(study, section, quantities, fit)
     if section.identifiability:
@@ -66,9 +64,10 @@ def _tables(
 
 
 def _through_time(
-    study: Study, section: SensitivitySection, model: AbstractModel, where: str
+    study: Study, section: SensitivitySection, fit: "jaxepi.Fit | None", where: str
 ) -> Table:
     times = study_times(study)
+    model = study.model if fit is None else fit.extended(times[-1]).bind()
     found = jaxepi.sensitivities(model, times, wrt=section.parameters, record=section.through_time)
     layout, rows = Layout.of(found.params), []
     at = np.nan_to_num(layout.join(found.params), posinf=0, neginf=0)

@@ -43,7 +43,7 @@ def simulate_study(
     if fit is not None and (filtered or fit.posterior.sizes["draw"] > 1):
         draws = replace(fit, groups={**fit.groups, "posterior": fit._thinned(section.draws)})
     elif fit is not None:
-        study = replace(study, model=fit.bind())
+        study = replace(study, model=fit.extended(times[-1]).bind())
     with within("simulate"):
         asked = build_method(section.method, ENGINES) if section.method else None
         method = as_method(fit._engine(asked) if fit and filtered else asked, study.model)
