@@ -9,7 +9,7 @@ from jaxepi._base.digits import percent, summary_cells, to_errors, to_figures
 
 _COVERAGE = ("coverage_50", "coverage_95", "in_50", "in_95")
 _ERRORS = ("error", "baseline_error", "mape")
-_SCORES = ("errors", "holdout", "backtest", "by_group")
+_SCORES = ("errors", "holdout", "backtest", "by_group", "validation")
 # By table, since a model's own names head the columns of others.
 _SHARES = {
     **dict.fromkeys(_SCORES, (*_COVERAGE, *_ERRORS)),

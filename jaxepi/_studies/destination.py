@@ -26,7 +26,11 @@ class Work:
     views: tuple[str, ...] = ()
 
 
-FIT = Work("fit", ("fit.nc", "report.html", "searches.png"), ("summary.csv", "fit.png"))
+FIT = Work(
+    "fit",
+    ("fit.nc", "report.html", "searches.png"),
+    ("summary.csv", "fit.png", "totals.csv", "validation.csv", "validation.png"),
+)
 SIMULATION = Work(
     "simulation",
     ("simulation.csv", "simulation.png", "differences.csv", "extinction.csv", "ensemble.nc"),
@@ -122,7 +126,8 @@ class Destination:
             # Another run may have ended since the folder was claimed.
             written = {file.name for file in draft.iterdir() if file.is_file()}
             require_free(self.folder, replace, {*self.work.results, *written} - {*self.work.views})
-            stale = [name for name in self.work.results if not (draft / name).exists()]
+            earlier = (*self.work.results, *self.work.views * replace)
+            stale = [name for name in earlier if not (draft / name).exists()]
         for name in stale:
             (self.folder / name).unlink(missing_ok=True)
         shutil.rmtree(self.checkpoint, ignore_errors=True)

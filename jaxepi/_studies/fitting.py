@@ -1,19 +1,23 @@
 """Fitting a study, and writing its results."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxepi
-from jaxepi._base.errors import InputError, unknown
+from jaxepi._base.errors import InputError, SimulationError, unknown
 from jaxepi._base.progress import Progress
+from jaxepi._calibration.observation.data import align
 from jaxepi._fitting.holdout import check_holdout
 from jaxepi._fitting.scores import score_table
 from jaxepi._fitting.summary import independent_draws, search_errors
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
+from jaxepi._reports.parts import Section, Text
 from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.error_context import within
 from jaxepi._studies.methods import FIT_METHODS, LIKELIHOODS, build_method, known_name
@@ -23,6 +27,8 @@ from jaxepi._studies.priors import build_priors
 from jaxepi._studies.scenarios import build_scenarios
 from jaxepi._studies.schema import Named, Prior
 from jaxepi._studies.study import Study
+from jaxepi._studies.totals import compare_totals, totals_span
+from jaxepi._studies.validation import validate
 
 _SPREADS = {
     "NegativeBinomial": "Overdispersion of {}",
@@ -41,6 +47,11 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     if cut is not None:
         with within("holdout"):
             check_holdout(np.concatenate([each.times for each in series]), cut)
+    others = [each.observed() for each in read_measurements(study, "validation")]
+    if others:
+        with within("validation"):
+            align(study.model, others, study.start)
+    span = totals_span(study, brief.scenarios, max(each.times.max() for each in series))
     options = fit_options(study)
     options["device"] = device
 
@@ -64,10 +75,15 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
         notes += [f"In the hold-out refit: {text}" for text in failed]
         brief = replace(brief, holdout=held)
     with Progress("Writing the report"):
-        page, warnings = render(result, brief)
+        extras, sections, faults = _comparisons(study, result, brief, span, others)
+        page, warnings = render(result, replace(brief, sections=sections))
+    tables, warnings = tables + extras, warnings + faults
     with out.publishing(may_replace) as draft:
         result.save(draft)
-        tables[0].write(draft)
+        for table in (tables[0], *extras):
+            table.write(draft)
+            if table.figure is not None:
+                save_figure(table.figure(), draft / f"{table.name}.png")
         save_figure(result.plot(), draft / "fit.png")
         if isinstance(options["method"], jaxepi.IF2):
             save_figure(result.plot_searches(), draft / "searches.png")
@@ -76,6 +92,31 @@ def fit_study(study: Study, out: Destination, device: str | None) -> Outcome:
     facts = {"passed": passed, "warnings": warnings}
     outcome = Outcome(tables, notes + warnings, facts, passed=passed, folder=out.folder)
     return replace(outcome, descriptions=study.model.descriptions)
+
+
+def _comparisons(
+    study: Study,
+    fit: "jaxepi.Fit",
+    brief: Brief,
+    span: tuple[float, float] | None,
+    others: Sequence["jaxepi.Observed"],
+) -> tuple[list[Table], list[Section], list[str]]:
+    """The totals and the validation, as tables and as sections; and what could not be had."""
+    jobs: dict[str, Callable[[], tuple[Table, Section]]] = {}
+    if span is not None:
+        jobs["Totals"] = partial(compare_totals, study, fit, brief.scenarios, span)
+    if others:
+        jobs["Validation"] = partial(validate, fit, others)
+    tables, sections, faults = [], [], []
+    for title, job in jobs.items():
+        try:
+            table, section = job()
+            tables.append(table)
+        except (InputError, SimulationError) as error:  # A long fit is not lost to it.
+            faults.append(f"The report's section {title!r} could not be worked out. {error}")
+            section = Section(title, [Text(f"This could not be worked out. {error}")])
+        sections.append(section)
+    return tables, sections, faults
 
 
 def require_data_and_priors(study: Study) -> None:

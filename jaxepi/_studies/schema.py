@@ -185,6 +185,18 @@ class Series(Source):
         )
 
 
+class Validation(Series):
+    """A series that is compared with the model's own values, and so has no observation model."""
+
+    family: Annotated[_Family, keyword(_Family)] = "Exact"
+
+    def check(self) -> None:
+        reported = ("reporting", "delay", "max_delay", "weekday", "completeness", "correlation")
+        for key in self.given("family", "spread", "trials", "df", *_ERRORS, *reported):
+            raise ValueError(f"is compared with the model's own values, so it takes no {key}.")
+        super().check()
+
+
 class Named(Section):
     """One of the library's methods. Any other key is one of its arguments."""
 
@@ -221,6 +233,7 @@ class Hubverse(Section):
 class Forecast(Section):
     until: Time
     record: Texts = []
+    totals: Annotated[list[Texts], Listed] = []
     quantiles: Annotated[list[Share], Listed] = [0.025, 0.25, 0.5, 0.75, 0.975]
     draws: Whole | None = None
     seed: Whole = 0
@@ -332,6 +345,7 @@ class Document(Section):
     descriptions: dict[str, str] = {}
     priors: Annotated[dict[str, Prior], BeforeValidator(_flatten_initial)] = {}
     observed: Annotated[list[Series], Listed] = []
+    validation: Annotated[list[Validation], Listed] = []
     fit: FitSection = FitSection()
     forecast: Forecast | None = None
     scenarios: Annotated[list[ScenarioSection], Listed] = []

@@ -88,7 +88,7 @@ class Study:
     def tables(self) -> list[Path]:
         """The files of data that the study reads."""
         sources: list[Tabled] = [*self.document.observed, *self.document.parameters.values()]
-        sources += self.document.initial.values()
+        sources += [*self.document.initial.values(), *self.document.validation]
         sources += [fixed for each in self.document.scenarios for fixed in each.set.values()]
         names = [each.table for each in sources] + [a.vintages for a in self.document.observed]
         return [relative(self.folder, name) for name in names if name]
