@@ -1,4 +1,4 @@
-"""Effective samples a second on the South Africa study, beside the same model written by hand.
+"""Effective samples a second on the study in south-africa/, beside the same model written by hand.
 
 Each side runs in a fresh process with no compilation cache, and is timed from its first import.
 Both have the same compiler options and a dense metric.
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-STUDY = Path(__file__).resolve().parents[1] / "inference" / "south-africa" / "study.toml"
+STUDY = Path(__file__).resolve().parent / "south-africa" / "study.toml"
 
 
 def ours(chains, warmup, draws, seed):

@@ -1,4 +1,4 @@
-"""The South Africa study written by hand with diffrax and numpyro; fit.py runs it as the peer.
+"""The study in south-africa/, written by hand with diffrax and numpyro; fit.py runs it as the peer.
 
 All settings are the libraries' defaults, but for those that they lack or that could not work: Tsit5
 at rtol 1e-6, a dense metric, a start at the priors' medians, and a process for each core, since
@@ -20,9 +20,10 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 
 numpyro.enable_x64()
 
-STUDY = Path(__file__).resolve().parents[1] / "inference" / "south-africa"
-PRIORS = tomllib.loads((STUDY / "study.toml").read_text())["priors"]
-TABLE = np.genfromtxt(STUDY / "figures.csv", delimiter=",", names=True)
+FOLDER = Path(__file__).resolve().parent / "south-africa"
+STUDY = tomllib.loads((FOLDER / "study.toml").read_text("utf-8"))
+PRIORS = STUDY["priors"]
+TABLE = np.genfromtxt(FOLDER / STUDY["observed"][0]["table"], delimiter=",", names=True)
 MU, TAU, ALPHA = 0.0155, 0.234, np.array([0.34, 0.01, 0.65])
 INFECTIOUS, INFECTIOUS_CHANGED = np.array([0.15, 0.2, 1.0]), np.array([0.16, 0.2, 0.12])
 

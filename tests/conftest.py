@@ -33,7 +33,8 @@ LONG = ("inference/", "calibration/methods/", "generated/", "fitting/", "ensembl
 INDEPENDENT = ("test_notebooks.py", "test_manual.py")
 # These run for longer than they compile, or test the arithmetic that users get.
 OPTIMISED = (
-    *("inference/", "random/", "reproduce/", "calibration/methods/test_pmmh.py"),
+    *("random/", "reproduce/", "calibration/methods/test_pmmh.py"),
+    "inference/test_studies.py::test_the_boarding_school",
     *("models/test_two_sex.py", "models/test_risk_groups.py", "models/test_tuberculosis.py"),
     "engines/stochastic/test_step_sampling.py::test_ensemble_means",
     "engines/stochastic/test_gillespie.py::test_the_discrete",

@@ -3,11 +3,6 @@
 import jaxepi as je
 
 
-def change(p):
-    """The rate at which infected people change behaviour, which rises with treatment coverage."""
-    return p.change_untreated + p.change_treated * p.coverage
-
-
 def start(p):
     infected = p.population_1990 * p.prevalence_1990
     return {
@@ -18,16 +13,32 @@ def start(p):
     }
 
 
-model = je.models.hiv_behaviour("partial").replace(
+paper = je.models.hiv_behaviour("partial")
+RHO1, RHO2 = (float(paper.parameters[name]) for name in ("rho1", "rho2"))
+
+model = paper.replace(
     parameters={
         "population_1990": 17.5e6,
         "prevalence_1990": 0.01,
-        "coverage": 0.0,
-        "change_untreated": 0.05,
-        "change_treated": 0.2,
+        "mu": 0.004,
+        "progression": 1.0,
+        "rho1": lambda p: RHO1 * p.progression,
+        "rho2": lambda p: RHO2 * p.progression,
+        "gamma1": 0.08,
+        "gamma2": 0.025,
+        "change": 0.05,
         "relapse": 0.1,
-        **dict.fromkeys(["gamma3", "gamma5", "gamma7"], change),
+        **dict.fromkeys(["gamma3", "gamma5", "gamma7"], lambda p: p.change),
         **dict.fromkeys(["gamma4", "gamma6", "gamma8"], lambda p: p.relapse),
+        "correlation": 0.8,
     },
     initial=start,
+    descriptions={
+        "population_1990": "People aged 15–49 in January 1990",
+        "prevalence_1990": "Share of them with HIV",
+        "progression": "Progression to AIDS, as a multiple of the paper's",
+        "change": "Behaviour change among the infected, per year",
+        "relapse": "Relapse among the infected, per year",
+        "correlation": "Correlation of a series' errors, a year apart",
+    },
 )

@@ -18,7 +18,7 @@ FLOWS = ["infection_I1", "infection_I2", "infection_I3"]
 EDGES = np.arange(2026, 2043, 2)
 # Each campaign adds at most 0.2 a year to a rate of change. The budget buys four years of both.
 MOST, BUDGET = 0.2, 1.6
-RATES = {"uninfected": "gamma1", "infected": "change_untreated"}
+RATES = {"uninfected": "gamma1", "infected": "change"}
 
 
 def infections(u, model):
@@ -32,10 +32,7 @@ def infections(u, model):
 
 
 def main(folder):
-    year, coverage = np.genfromtxt(HERE / "figures.csv", delimiter=",", usecols=(0, 3))[1:].T
-    known = ~np.isnan(coverage)
-    schedule = je.Interpolated(year[known] + 1, coverage[known] * 0.01)
-    fit = je.load(folder, model=declared.replace(parameters={"coverage": schedule}))
+    fit = je.load(folder, model=declared).extended(2046, seed=1)  # for fit.bind, below
 
     controls = {name: je.Control(0, MOST, times=EDGES) for name in RATES}
     plan = je.optimise(infections, controls, budget=BUDGET, over=fit, draws=32, starts=3, seed=1)
