@@ -38,7 +38,9 @@ def disease_free(dynamics: Dynamics) -> tuple[Vector, Array, Failure]:
     size of a closed population. The uninfected then move, arrive and die to a steady state.
     """
     initial, failure = initial_state(dynamics)
-    origins = SusceptibleOrigins.of(dynamics, initial)
+    # Routes and checks have no derivatives, and tracing theirs would take most of the time.
+    fixed = jax.lax.stop_gradient(dynamics)
+    origins = SusceptibleOrigins.of(fixed, initial)
     well = ~dynamics.mask(dynamics.model.infected)
     start = origins.restore(initial, recovered=True)
 
@@ -46,19 +48,19 @@ def disease_free(dynamics: Dynamics) -> tuple[Vector, Array, Failure]:
         return well * dynamics.without_infection(well * x)[0]
 
     x, found, growing, invariants = find_steady_state(dynamics, drift, start)
-    known = jax.lax.stop_gradient(x := well * x)
+    known, start, invariants = jax.lax.stop_gradient((x := well * x, start, invariants))
 
     # A cumulative compartment may grow, or take in everyone, unless the full model reads it.
     generic = generic_state(known, 0)
-    read = is_read(dynamics, generic, invariants.rate)
+    read = is_read(fixed, generic, invariants.rate)
     empty = (known * read).max() <= precision(0.6) * (start * read).max()
     failure = first_failure(
         failure,
-        dynamics.check(jnp.where(found & ~empty, known, start)),
+        fixed.check(jnp.where(found & ~empty, known, start)),
         Failure.when(~found | (growing & read).any(), NO_STEADY_STATE),
-        dynamics.check_totals(invariants.conserved, invariants.read, well * generic, False),
+        fixed.check_totals(invariants.conserved, invariants.read, well * generic, False),
         Failure.when(empty & (read & well).any(), VANISHES),
-        _check_listed(dynamics, origins.recovered, known, invariants.rate),
+        _check_listed(fixed, origins.recovered, known, invariants.rate),
     )
     return x, growing, failure
 

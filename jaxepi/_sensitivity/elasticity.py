@@ -133,7 +133,9 @@ def elasticities(
     if mode is None:
         few = sum(map(np.size, jax.tree.leaves(value))) < Layout.of(at).size
         mode = "reverse" if few else "forward"
-    found = _scaled(_MODES[mode](result)(point), value, point)
+    # Under `jit`, the value that comes with the derivatives spares compiling the one above.
+    slopes, value = _MODES[mode](lambda values: (result(values),) * 2, has_aux=True)(point)
+    found = _scaled(slopes, value, point)
     ordered = Elasticities({name: found[name] for name in at}, value, axes)
     if not is_traced(ordered):
         _check(ordered)
