@@ -37,7 +37,6 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
             extensions: [docs/site/docstrings.py]
-            inherited_members: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

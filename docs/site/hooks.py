@@ -65,7 +65,8 @@ def _entry(name: str, interface: str) -> str:
     """A name for mkdocstrings, with the members that the interface promises."""
     members = re.findall(rf"^{re.escape(name)}\.(\w+)", interface, re.MULTILINE)
     made_by_users = re.search(rf"^{re.escape(name)}\(", interface, re.MULTILINE)
-    options = {"members": members or False, "merge_init_into_class": bool(made_by_users)}
+    options = {"members": members or False, "inherited_members": members}
+    options["merge_init_into_class"] = bool(made_by_users)
     return f"::: jaxepi.{name}\n    options: {json.dumps(options)}"
 
 

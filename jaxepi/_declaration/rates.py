@@ -40,10 +40,19 @@ def parameter(name: str) -> Callable[..., Any]:
 
 def parameter_named(rate: Function) -> str | None:
     """The parameter that a rate is, if it was given by name."""
+    return _given_to(_parameter, rate)
+
+
+def constant_of(rate: Function) -> Any:
+    """The numbers that a rate is, if it was given as numbers; otherwise None."""
+    return _given_to(_constant, rate)
+
+
+def _given_to(kind: Callable[..., Any], rate: Function) -> Any:
     function: Any = rate.function
     while hasattr(function, "original"):
         function = function.original
-    return function.args[0] if getattr(function, "func", None) is _parameter else None
+    return function.args[0] if getattr(function, "func", None) is kind else None
 
 
 def _parameter(name: str, t: Any, x: Any, p: Any) -> Any:

@@ -121,7 +121,7 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
     if len(defined) < len(draws):
         lost = len(draws) - len(defined)
         blocks.append(Text(f"It is not defined at {lost:,} of them, which are left out."))
-    if any(abs(row["elasticity"]) > 1e-9 for row in found.rows()):
+    if sum(abs(row["elasticity"]) > 1e-9 for row in found.rows()) > 1:
         caption = (
             f"The percentage change in R0{whens[-1]} when a parameter rises by 1%, at the {centre}."
         )

@@ -151,7 +151,11 @@ def assumptions_section(fit: Fit, brief: Brief) -> Section:
         given = [n for n in model.compartments if f"initial.{n}" in brief.reasons]
         fixed |= {f"initial.{name}": fit.bind().initial[name] for name in given}
         rows = [
-            [name, fixed_value(value, model.descriptions.get(name, "")), brief.reasons[name]]
+            [
+                name,
+                brief.formulas.get(name) or fixed_value(value, model.descriptions.get(name, "")),
+                brief.reasons[name],
+            ]
             for name, value in list(fixed.items())[:MOST_ROWS]
         ]
         blocks += [Table(["Fixed", "Value", "Why"], rows, (1,))] if rows else []
@@ -163,6 +167,7 @@ def provenance_section(fit: Fit, brief: Brief) -> Section:
     settings = fit.settings
     versions = ", ".join(f"{name} {each}" for name, each in settings["versions"].items())
     rows = [
+        *([f"Data of {name}", source] for name, source in brief.sources[:MOST_ROWS]),
         ["Method", settings["method_settings"]],
         ["Seed", str(settings["seed"])],
         ["Software", versions],

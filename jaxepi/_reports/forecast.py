@@ -26,6 +26,7 @@ from jaxepi._reports.parts import (
     dated,
     estimate,
     moment,
+    span,
     worth_of_runs,
 )
 from jaxepi._reports.pictures import Drawing
@@ -51,6 +52,8 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
         f"The model's own values, without the error of observing them: {spread}. The dotted line "
         "marks the end of the data."
     )
+    if len(windows := {each.window for each in listed} - {None}) == 1:
+        caption += f" A flow is counted over {span(calendar, windows.pop())}."
     if has_process_noise(fit.settings) and not single:
         caption += " Each path is drawn given the data, and goes on with new process noise."
     blocks: list[Block] = [
@@ -60,9 +63,10 @@ def forecast_section(fit: Fit, brief: Brief) -> Section | None:
     if brief.scenarios:
         caption = "Medians under each scenario, with the baseline's 95% interval."
         caption = f"Each scenario, {spread}." if single else caption
-        told = [
-            (None, f"{n}: {s.description}") for n, s in brief.scenarios.items() if s.description
-        ]
+        said = {
+            n: f"{s.description} {brief.changes.get(n, '')}" for n, s in brief.scenarios.items()
+        }
+        told = [(None, f"{name}: {each.strip()}") for name, each in said.items() if each.strip()]
         figure = partial(plot_projections, listed, calendar, [BASELINE, *brief.scenarios])
         blocks += [Drawing(figure, caption), *([Checks(told)] if told else [])]
     changes = [each.since for each in brief.scenarios.values()]

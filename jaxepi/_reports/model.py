@@ -8,12 +8,13 @@ import numpy as np
 from jaxepi._base.digits import is_share
 from jaxepi._base.errors import listing
 from jaxepi._declaration import AbstractModel, Flow, Inflow, Model, Transmission
-from jaxepi._declaration.rates import parameter_named
+from jaxepi._declaration.rates import constant_of, parameter_named
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.triggers import Switch
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.summary import independent_draws, point_estimate, search_errors
 from jaxepi._reports.brief import Brief
+from jaxepi._reports.observation import observation_table
 from jaxepi._reports.parts import MOST_ROWS, Block, Section, Table, Text, estimate, number
 from jaxepi._reports.pictures import Drawing
 from jaxepi._results.labelled import description_of
@@ -75,6 +76,15 @@ def _rates(model: AbstractModel) -> Iterator[tuple[str, str]]:
         yield named, words.format(flows=listing(flows, 3).replace("'", ""), unit=unit)
 
 
+def _constant_rates(model: AbstractModel) -> Iterator[list[str]]:
+    """A row for each flow whose rate is written as a number, and so is no parameter."""
+    unit = model.calendar.unit or "unit of time"
+    for name, flow in model.flows.items() if isinstance(model, Model) else ():
+        if type(flow) in _RATES and (rate := constant_of(flow.rate_function)) is not None:
+            said = _RATES[type(flow)].format(flows=name, unit=unit)
+            yield [name, said, fixed_value(np.asarray(getattr(rate, "values", rate)))]
+
+
 def fixed_value(value: Any, words: str = "") -> str:
     """A parameter that was not fitted, as it was given."""
     if isinstance(value, Schedule):
@@ -110,8 +120,9 @@ def model_section(fit: Fit, brief: Brief) -> Section:
         for name in (each for each in model.parameters if each not in targets):
             axes = " and ".join(dict.fromkeys(model.parameter_axes.get(name, ())))
             said = words.get(name, "")
-            value = fixed_value(model.parameters[name], said)
+            value = brief.formulas.get(name) or fixed_value(model.parameters[name], said)
             fixed.append([name + f", by {axes}" * bool(axes), said, value])
+        fixed += _constant_rates(model)
     if unit := fit._calendar.unit:
         blocks.append(Text(f"Time is in {unit}s."))
     single = point_estimate(fit.posterior, fit.settings)
@@ -128,5 +139,6 @@ def model_section(fit: Fit, brief: Brief) -> Section:
                 "each here, add it to the model's descriptions."
             )
         )
+    blocks += observation_table(fit)
     bare_estimates = f"The figures are those at the {single}, and leave out its uncertainty."
     return Section("The model", blocks, [bare_estimates] * bool(single))

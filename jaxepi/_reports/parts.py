@@ -115,6 +115,12 @@ def moment(calendar: Calendar, time: float) -> str:
     return f"{calendar.unit or 'time'} {time:.10g}"
 
 
+def span(calendar: Calendar, length: float) -> str:
+    """A length of time, with its unit."""
+    plural = "s" * (length != 1)
+    return f"{length:.4g} " + (calendar.unit + plural if calendar.unit else f"unit{plural} of time")
+
+
 def dated(draws: xr.Dataset, calendar: Calendar) -> xr.Dataset:
     """The draws with any times written as dates, if the model has them."""
     timed = (d for d in map(str, draws.dims) if d.split("_")[-1] == "time" and calendar.has_dates)

@@ -18,6 +18,7 @@ from jaxepi._fitting.summary import independent_draws, search_errors
 from jaxepi._reports.brief import Brief
 from jaxepi._reports.page import render
 from jaxepi._reports.parts import Section, Text
+from jaxepi._studies.assumptions import data_sources, formulas, scenario_changes
 from jaxepi._studies.destination import Destination, save_figure
 from jaxepi._studies.error_context import within
 from jaxepi._studies.methods import FIT_METHODS, LIKELIHOODS, build_method, known_name
@@ -153,9 +154,12 @@ def _brief(study: Study) -> Brief:
         priors={name: (_in_words(each), each.reason) for name, each in document.priors.items()},
         reasons=reasons,
         meanings=_error_meanings(study),
+        formulas=formulas(study),
+        sources=list(data_sources(study)),
         until=until,
         record=record,
         scenarios=build_scenarios(study),
+        changes=scenario_changes(study),
     )
 
 

@@ -75,6 +75,7 @@ def test_the_page_stands_alone_and_keeps_text_as_text(fit):
     assert all(each in words for each in ("<script>x</script>", "<b>cases<", "a < b", "<u>b"))
     assert "The fit passed its diagnostics" in words
     assert words.index(">The model</h2>") < words.index(">Fit to the data</h2>")
+    assert "case, counted over 2 units of time" in words and ">Poisson<" in words
     assert "Rate of case, per unit of time" in words
     assert 'class="summary"' in text
     assert "−37.50% (−37.50% to −37.50%)" in words  # Six of the eight days from day 12 are halved.
