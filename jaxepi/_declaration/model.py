@@ -22,6 +22,7 @@ from jaxepi._declaration.parts import Part
 from jaxepi._declaration.schedules import Schedule
 from jaxepi._declaration.stratification import stratified
 from jaxepi._declaration.system import AbstractModel, State
+from jaxepi._declaration.transmission import warn_of_counters
 from jaxepi._declaration.triggers import Trigger, in_force
 from jaxepi._declaration.values import Frozen, Function, as_mapping, as_names
 
@@ -111,6 +112,7 @@ class Model(AbstractModel):
         staged = Frozen({name: Frozen(each) for name, each in stages.items()})
         object.__setattr__(self, "layout", dataclasses.replace(self.layout, stages=staged))
         self._bind_flows()
+        warn_of_counters(self.flows)
 
     def _bind_flows(self) -> None:
         self._require_room()

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxepi._base.errors import InputError, listing, unknown
+from jaxepi._base.errors import InputError, listing, unknown, warn
 from jaxepi._declaration.alignment import Axes
 from jaxepi._declaration.events import Events
-from jaxepi._declaration.flows import Infection
+from jaxepi._declaration.flows import AbstractFlow, Infection
 from jaxepi._declaration.layout import StateLayout
 from jaxepi._declaration.names import Compartments, Names
 from jaxepi._declaration.new_axis import NewAxis
@@ -173,6 +173,24 @@ class Transmission(Infection):
 
     def _keeps(self, new: NewAxis) -> bool:
         return super()._keeps(new) or set(self.infectious) <= set(new.compartments)
+
+
+def warn_of_counters(flows: Mapping[str, AbstractFlow]) -> None:
+    """Warn if "everyone" takes in, by default, what flows fill apart from the people at risk."""
+    filled = {name for flow in flows.values() for name, size in flow.jumps.items() if size > 0}
+    for label, flow in flows.items():
+        if not isinstance(flow, Transmission) or flow.population or flow.per != "share":
+            continue
+        linked, before = {*flow.jumps}, 0
+        while len(linked) > before:
+            before = len(linked)
+            linked = linked.union(*(a.jumps for a in flows.values() if linked & a.jumps.keys()))
+        if apart := sorted(filled - linked - flow.infectious.keys()):
+            warn(
+                f"Transmission {label!r} divides by everyone, which includes {listing(apart)}, "
+                f"though no flow links that to {flow.source!r}. If it is a counter or another "
+                "species, list the compartments that count with population=."
+            )
 
 
 def _as_matrix(contacts: Any, axis: str) -> Function:

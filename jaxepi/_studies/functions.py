@@ -115,13 +115,19 @@ def _move_function(model: AbstractModel, move: Move) -> Function:
         model.layout.axes(str(each)) for each in (source or target, target or source)
     )
     _selection(model, move.stratum)
+    into = _selection(model, move.into)
+    for axis, label in move.into.items():
+        if axis not in arriving or isinstance(label, list | dict):
+            raise InputError(f"into must give one label, along an axis of {target!r}.")
+    if source is None:
+        leaving = {axis: labels for axis, labels in leaving.items() if axis not in move.into}
     for axis in move.stratum.keys() - {*leaving, *arriving}:
         raise InputError(f"stratum names {axis!r}, which is no axis of the source or the target.")
-    for axis in (axis for axis in arriving if axis not in leaving):
+    for axis in (axis for axis in arriving if axis not in leaving and axis not in move.into):
         if axis not in move.stratum or isinstance(move.stratum[axis], list):
             raise InputError(
                 f"{target!r} has the axis {axis!r} and {source!r} does not, so give the one "
-                "label at which people arrive, in stratum."
+                "label at which people arrive, in into."
             )
 
     def shape(own: Mapping[str, Any]) -> list[int]:
@@ -130,14 +136,19 @@ def _move_function(model: AbstractModel, move: Move) -> Function:
     chosen = _selection(model, {a: v for a, v in move.stratum.items() if a in leaving})
     chosen = chosen * np.ones(shape(leaving))
     placed = _selection(model, {a: v for a, v in move.stratum.items() if a not in leaving})
-    summed = tuple(i for i, axis in enumerate(model.axes) if axis not in arriving)
+    if not (placed := placed * into).any():
+        raise InputError("stratum and into give different labels at which people arrive.")
+    summed = tuple(
+        i for i, axis in enumerate(model.axes) if axis not in arriving or axis in move.into
+    )
 
     def function(t: ArrayLike, x: Names, p: Names) -> dict[str, Array]:
         each = value_of(number, p) if fraction is None else value_of(fraction, p) * x[str(source)]
         moved = jnp.asarray(each * chosen)
         if moved.shape != chosen.shape:
             raise InputError("A move's share or number varies over an axis that its source lacks.")
-        change = {source: -moved, target: moved.sum(summed, keepdims=True) * placed}
+        arrivals = moved.sum(summed, keepdims=True) * placed
+        change = {source: -moved, target: arrivals - moved if source == target else arrivals}
         return {name: amount for name, amount in change.items() if name is not None}
 
     return function

@@ -83,10 +83,16 @@ class Move(Section):
     share: NumberOrName | None = None
     number: NumberOrName | None = None
     stratum: dict[str, Any] = {}
+    into: dict[str, Any] = {}
 
     def check(self) -> None:
-        if self.source == self.target:
-            raise ValueError("needs a source, a target, or one of each that differ.")
+        if self.into and self.target is None:
+            raise ValueError("has into, but no target.")
+        if self.source == self.target and not self.into:
+            raise ValueError(
+                "needs a source, a target, or one of each that differ. To move people along an "
+                "axis of one compartment, give into."
+            )
         if (self.share is None) == (self.number is None):
             raise ValueError("needs one of share and number.")
         if self.share is not None and self.source is None:

@@ -400,3 +400,15 @@ def test_a_population_that_would_be_counted_twice_is_warned_of():
     with pytest.warns(UserWarning, match="'age'"):
         model.replace(initial={"S": je.By("dose", [5, 0])})
     model.replace(initial={"S": je.By(["age", "dose"], np.c_[people, 0 * people]), "I": people})
+
+
+def test_a_counter_among_everyone_is_warned_of():
+    def counting(**options):
+        infection = je.Transmission("S", "I", 0.5, infectious=["I"], **options)
+        others = {"recovery": je.Flow("I", "R", 0.2), "count": je.Inflow("days", 1)}
+        return je.Model(["S", "I", "R", "days"], flows={"infection": infection, **others})
+
+    with pytest.warns(UserWarning, match="includes 'days'.*population="):
+        counting()
+    counting(population=["S", "I", "R"])
+    counting(per="count")

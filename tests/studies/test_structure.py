@@ -136,10 +136,27 @@ def test_a_move_sums_one_axis_and_arrives_along_another(study):
         source = "I"
         target = "R"
         share = 0.5
+        [[model.impulses]]
+        times = 4
+        source = "I"
+        target = "I"
+        share = 0.5
+        stratum = { age = "old" }
+        into = { strain = "B" }
+        [[model.impulses]]
+        times = 5
+        target = "I"
+        number = 7
+        into = { strain = "A" }
     """
     model = study(STRAINS + moves, contacts_csv=MATRIX).model
     p = model.at(0.0)
-    seeded, treated = (model.jump(i, 0.0, model.initial_state(p), p) for i in range(2))
+    start = model.initial_state(p)
+    seeded, treated, along, arrived = (model.jump(i, 0.0, start, p) for i in range(4))
+    half = start["I"][1, 0] / 2
+    assert half > 0
+    np.testing.assert_array_equal(along["I"], [[0, 0], [-half, half]])
+    np.testing.assert_array_equal(arrived["I"], [[7, 0], [7, 0]])
     np.testing.assert_array_equal(seeded["S"], [0, -10])
     np.testing.assert_array_equal(seeded["I"], [[0, 0], [0, 10]])
     np.testing.assert_array_equal(treated["R"], [2, 3])
