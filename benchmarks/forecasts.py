@@ -24,6 +24,8 @@ PRIORS = {
     "R": je.RandomWalk(7, lambda p: dist.LogNormal(p.typical, 0.03), dist.LogNormal(-3.5, 0.4)),
     "typical": dist.Normal(0, 0.03),
 }
+METHODS = {"Laplace": je.Laplace(draws=400, starts=1, proposals=2400), "NUTS": je.NUTS()}
+SHORT = je.NUTS(chains=1, warmup=100, draws=100, starts=1)
 
 
 def reports(mean, p):
@@ -76,15 +78,15 @@ def poisson(mean, p):
     return dist.Poisson(mean)
 
 
-def walk(steps):
-    """Print the cost of a default fit of a walk that is seen through Poisson counts."""
+def walk(steps, method=None):
+    """Print the cost of a fit of a walk that is seen through Poisson counts."""
     random = np.random.default_rng(0)
     counts = random.poisson(200 * np.exp(random.normal(0, 0.05, steps).cumsum()))
     model = je.StepModel(["X"], {"level": 200.0}, {}, arrivals, flows=["case"])
     seen = je.Observed("case", 1 + np.arange(steps), counts, poisson)
     priors = {"level": je.RandomWalk(1, dist.LogNormal(5, 1), dist.HalfNormal(0.1))}
     began = time.process_time()
-    fit = je.fit(model, seen, priors, progress=False)
+    fit = je.fit(model, seen, priors, method=method, progress=False)
     seconds, stats, table = time.process_time() - began, fit.groups["sample_stats"], fit.summary()
     print(
         f"{steps} steps: {seconds:.0f} CPU-seconds, {float(stats['n_steps'].mean()):.0f} gradients "
@@ -96,11 +98,12 @@ def walk(steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=100)
-    parser.add_argument("--method", choices=["Laplace", "NUTS"], default="Laplace")
+    parser.add_argument("--method", choices=METHODS, default="Laplace")
     parser.add_argument("--steps", type=int, nargs="*", default=[100, 1000])
+    parser.add_argument("--short", action="store_true", help="one short chain for each walk")
     options = parser.parse_args()
     logging.getLogger("jaxepi").setLevel(logging.ERROR)
     if options.trials:
-        coverage(options.trials, getattr(je, options.method)())
+        coverage(options.trials, METHODS[options.method])
     for count in options.steps:
-        walk(count)
+        walk(count, SHORT if options.short else None)

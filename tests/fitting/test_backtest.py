@@ -96,6 +96,12 @@ def test_a_forecast_has_the_kalman_filters_mean_and_variance(fit, forecast):
     assert len(forecast.plot().axes) == 4
 
 
+def test_intervals_hold_a_later_report_as_often_as_they_say(forecast):
+    ends = forecast.quantiles([0.025, 0.975])["flu"].values
+    held = np.diff(stats.norm.cdf(ends, *exact(VALUES[:16], [1, 2, 3, 4])), axis=0)
+    np.testing.assert_allclose(held, 0.95, atol=4.5 * np.sqrt(0.95 * 0.05 / 2000))
+
+
 def test_a_scenario_shares_the_baselines_random_numbers(fit, forecast):
     raised = fit.forecast(DATES[16:], {"level": lambda p: p.level + 10}, DATES[17])
     change = (raised["flu"] - forecast["flu"]).values
