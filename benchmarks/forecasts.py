@@ -97,7 +97,7 @@ def walk(steps, method=None):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--trials", type=int, default=80)
     parser.add_argument("--method", choices=METHODS, default="Laplace")
     parser.add_argument("--steps", type=int, nargs="*", default=[100, 1000])
     parser.add_argument("--short", action="store_true", help="one short chain for each walk")

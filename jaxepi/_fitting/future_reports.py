@@ -64,8 +64,8 @@ def require_alike(own: Observed, truth: Observed, calendar: Calendar) -> None:
             )
     ours, true = (edges(a.window, calendar.convert(a.times), calendar) for a in (own, truth))
     rows, others = np.nonzero(np.abs(ours[:, :1] - true[:, 0]) <= slack(ours))
-    lengths = np.stack([-np.diff(ours[rows]), -np.diff(true[others])], 1).reshape(-1, 2)
-    for mine, other in lengths[~np.isclose(*lengths.T, rtol=1e-3, atol=0)]:
+    lengths = -np.hstack([np.diff(ours[rows]), np.diff(true[others])])
+    for mine, other in lengths[np.ptp(lengths, axis=1) > 1e-3 * lengths[:, 0]]:
         raise InputError(
             f"{what} has a window of {other:g}, and the forecast one of {mine:g}. Count the truth "
             "over the same windows, and give it the same window=."
