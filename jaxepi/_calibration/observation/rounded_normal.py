@@ -115,7 +115,7 @@ def _mills_series() -> list[float]:
         z = _KNEE * (1 + t) / (1 - t)
         return (1 + z) * erfcx(z / math.sqrt(2)) / 2
 
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, 22)).tolist()
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, 22)).tolist()  # type: ignore[type-var, arg-type]
 
 
 def _mills(z: Array) -> Array:
