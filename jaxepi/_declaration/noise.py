@@ -64,8 +64,13 @@ class EventNoise:
 
     def sd(self, t: ArrayLike, x: Any, p: Names) -> Any:
         """The sd of each noise. If traced, it is NaN where it is negative or infinite."""
-        what = "The noise, which strata share but for those of noise_by,"
-        sd = placed(self.function(t, x, p), self.own, self.axes, what)
+        what = "The sd of the noise"
+        given = self.function(t, x, p)
+        try:
+            sd = placed(given, self.own, self.axes, what)
+        except InputError as error:
+            cause = str(error).partition(" Sum over")[0]
+            raise InputError(f"{cause} Name in noise_by each axis that it varies over.") from None
         if is_traced(sd):
             return jnp.broadcast_to(_sound_sd(sd), shape_of(self.own))
         if not np.all((sd >= 0) & (sd < np.inf)):

@@ -211,6 +211,13 @@ def near_best(searches: Mapping[str, Any]) -> np.ndarray:
     return order[(heights >= heights[order[0]] - SAME_HEIGHT - 2 * errors)[order]]
 
 
+def stalled(notes: Mapping[str, Any]) -> bool:
+    """Whether a restart from the end of the best search climbed clearly higher."""
+    height, error = np.array(notes.get("restart") or (None, None), float)
+    best, own = np.array([notes["log_likelihood"], notes["log_likelihood_se"]], float)
+    return bool(height - best > SAME_HEIGHT + 2 * np.nan_to_num(np.hypot(error, own), nan=2))
+
+
 def _agreement(notes: Mapping[str, Any]) -> Iterator[Finding]:
     if "searches" not in notes:
         return
@@ -225,6 +232,13 @@ def _agreement(notes: Mapping[str, Any]) -> Iterator[Finding]:
         "If they are still climbing, raise iterations or scale; if they have come to rest apart, "
         "use more starts, and start some near the best.",
     )
+    if stalled(notes):
+        yield Finding(
+            False,
+            "The searches stopped short of the maximum: from the best, a few passes with longer "
+            f"steps reached a log-likelihood of {notes['restart'][0]:.1f}. Raise scale, cooling "
+            "or iterations.",
+        )
     if notes["searches"]["collapses"][best][-1]:
         yield Finding(
             False,

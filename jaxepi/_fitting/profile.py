@@ -20,10 +20,11 @@ from jaxepi._calibration.gradient import Gradient
 from jaxepi._calibration.likelihoods.likelihood import require_read
 from jaxepi._calibration.likelihoods.noise_parameters import refuse_noise_parameters
 from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
-from jaxepi._calibration.methods.iterated_filtering import IF2, entries, why_filter_stopped
+from jaxepi._calibration.methods.iterated_filtering import IF2
 from jaxepi._calibration.methods.method import Options
 from jaxepi._calibration.methods.mode_finding import descend
 from jaxepi._calibration.methods.mode_mixture import centre_and_scale
+from jaxepi._calibration.methods.search_results import entries, why_filter_stopped
 from jaxepi._calibration.posterior import Posterior, prior_positions
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.targets import Target, place, read_key

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._fitting.diagnostics import MAX_FILTER_SD, Finding, near_best
+from jaxepi._fitting.diagnostics import MAX_FILTER_SD, Finding, near_best, stalled
 from jaxepi._fitting.profile_intervals import Curve
 
 MAX_INFLATION = 2.0  # The Monte Carlo error of the estimate is then as large as the statistical.
@@ -72,6 +72,12 @@ def _searches(notes: Sequence[Mapping[str, Any]]) -> Iterator[Finding]:
         yield Finding(True, f"The filter has enough particles: {said}.")
     else:
         yield Finding(False, f"The filter is too noisy: {said}. Use more particles.")
+    if short := sum(map(stalled, notes)):
+        yield Finding(
+            False,
+            f"The searches stopped short at {short} of the {len(notes)} highest values: a few "
+            "passes with longer steps climbed higher. Raise scale, cooling or iterations.",
+        )
     if len(notes[0]["searches"]["log_likelihood"]) == 1:
         return  # Searches that stop short then show as Monte Carlo error.
     apart = sum(len(near_best(each["searches"])) < 2 for each in notes)

@@ -62,7 +62,10 @@ class Filtered(eqx.Module):
 
     @property
     def conditional_log_likelihood(self) -> dict[str, Array]:
-        """By series, that of each observation given the earlier ones. They sum to the whole."""
+        """By series, that of each observation given the earlier ones. They sum to the whole.
+
+        They are in the order of the series' rows, with 0 for a missing value.
+        """
         return {a.label: v for a, v in zip(self._data.series, self._evaluation.terms, strict=True)}
 
     def plot(self) -> Any:

@@ -4,37 +4,39 @@ Ionides, Nguyen, Atchadé, Stoev and King, "Inference for dynamic and latent var
 iterated, perturbed Bayes maps".
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from scipy.special import logsumexp
 
 from jaxepi._base.checks import positive, whole
 from jaxepi._base.errors import InputError, SimulationError, shown, unknown
-from jaxepi._calibration.likelihoods.likelihood import Evaluation
-from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter, why_stopped
+from jaxepi._calibration.likelihoods.particle_filter import ParticleFilter
 from jaxepi._calibration.methods.chains import ChainState, run_chains
 from jaxepi._calibration.methods.method import Draws, FitMethod, Options
 from jaxepi._calibration.methods.perturbed_model import (
     COOLED,
     perturbed_pass,
     require_simple,
+    restart_sds,
     step_sds,
 )
 from jaxepi._calibration.methods.population_monte_carlo import filter_key
+from jaxepi._calibration.methods.search_results import (
+    plain_filter,
+    search_notes,
+    why_filter_stopped,
+)
 from jaxepi._calibration.posterior import Posterior, prior_positions
-from jaxepi._declaration.dimensions import dimensions
-from jaxepi._declaration.labels import stratum_labels
-from jaxepi._declaration.targets import aligned_for, axes_for, place
+from jaxepi._declaration.targets import aligned_for
 from jaxepi._declaration.values import Frozen, as_mapping
 from jaxepi._execution.programs import Program
 
-_SEARCH, _JUDGE, _REPORT = 1, 2, 3  # Branches of the key.
+_SEARCH, _JUDGE, _REPORT, _RESTART, _JUDGE_RESTART = range(1, 6)  # Branches of the key.
 
 
 class Maximum(NamedTuple):
@@ -55,8 +57,9 @@ class IF2(FitMethod):
 
     Each particle carries its own parameters, which take a random step at every observation. The
     steps shrink from pass to pass, so the particles close in on the maximum. Several searches run
-    side by side; fresh filters judge where each ends, and the best is the estimate. The priors
-    give only the bounds and the starts. See `Fit.searches` and `Fit.plot_searches`.
+    side by side; fresh filters judge where each ends, and the best is the estimate. A short
+    restart from there checks that nothing much higher is in reach. The priors give only the bounds
+    and the starts. See `Fit.searches` and `Fit.plot_searches`.
 
     Args:
         filter: The `ParticleFilter`.
@@ -155,7 +158,7 @@ class IF2(FitMethod):
             return np.array([[*leading, i] for i in range(self.filters)], np.uint32)
 
         def judged(index: int, position: np.ndarray, own: np.ndarray) -> np.ndarray:
-            fresh = _plain_filter(posteriors[index], position)
+            fresh = plain_filter(posteriors[index], position)
             return np.array([fresh(key, each)[0] for each in own])
 
         def begin(search: int) -> ChainState:
@@ -181,13 +184,24 @@ class IF2(FitMethod):
                 state["positions"][done + 1] = moved.mean(0)
             return {**state, "done": np.array(done + 1)}
 
+        def restarted(index: int, position: np.ndarray) -> np.ndarray:
+            particles = np.tile(position, (self.filter.particles, 1))
+            for done, own in enumerate(restart_sds(first, sds, key)):
+                branch = np.array([_RESTART, index, done], np.uint32)
+                particles = np.asarray(passes[index](particles, own, key, branch)[0])
+            return judged(index, particles.mean(0), branches(_JUDGE_RESTART, index))
+
         def best(index: int, searches: list[ChainState]) -> Maximum:
             winner = max(searches, key=lambda each: logsumexp(each["judged"]))
             position, again = winner["positions"][-1], winner["judged"]
             own = branches(_JUDGE if count == 1 else _REPORT, index)
             if count > 1:  # The best of several noisy estimates is too high, so it is judged again.
                 again = judged(index, position, own)
-            notes = _notes(posteriors[index], searches, again)
+            # Searches that began together agree wherever they stall. A profile's drawn starts
+            # differ from value to value, so there a stall shows as scatter.
+            doubted = len(posteriors) == 1 or not isinstance(self.starts, int)
+            restart = restarted(index, position) if doubted else None
+            notes = search_notes(posteriors[index], searches, again, restart)
             return Maximum(position, notes, own[np.argmax(np.isfinite(again))])
 
         ended = run_chains(
@@ -216,80 +230,3 @@ class IF2(FitMethod):
                     )
                 found[:, row, places[name]] = free
         return found.reshape(-1, priors.size)
-
-
-def _notes(posterior: Posterior, searches: list[ChainState], best: np.ndarray) -> dict[str, Any]:
-    """What the searches found, and the fresh filters at the end of the best."""
-    means, errors = np.array([log_mean_exp(each["judged"]) for each in searches]).T
-    passes = np.array([each["passes"] for each in searches])
-    traces = entries(posterior, np.array([each["positions"] for each in searches]))
-    (value, error), finite = log_mean_exp(best), best[np.isfinite(best)]
-    return {
-        "log_likelihood": _plain(value),
-        "log_likelihood_se": _plain(error),
-        "log_likelihood_sd": float(finite.std(ddof=1)) if len(finite) > 1 else None,
-        "collapsed_share": 1 - len(finite) / len(best),
-        "searches": {
-            "log_likelihood": _plain(means),
-            "log_likelihood_se": _plain(errors),
-            "perturbed_log_likelihood": _plain(passes[..., 0]),
-            "collapses": _plain(passes[..., 1]),
-            "traces": {name: _plain(each) for name, each in traces.items()},
-        },
-    }
-
-
-def log_mean_exp(values: np.ndarray) -> tuple[float, float]:
-    """The log of the mean of unbiased likelihoods, and its standard error by the jackknife."""
-    count = len(values)
-    with np.errstate(all="ignore"):
-        others = np.array([logsumexp(np.delete(values, i)) for i in range(count)])
-        error = math.sqrt(count - 1) * others.std()
-        return float(logsumexp(values) - math.log(count)), float(np.nan_to_num(error, nan=np.inf))
-
-
-def _plain(values: Any) -> Any:
-    """Numbers that JSON can hold, with None for those that are not finite."""
-    values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
-
-def _evaluation(given: Any, key: PRNGKeyArray, branch: Array) -> tuple[Array, Evaluation]:
-    model, data, likelihood = given
-    found = likelihood.evaluate(model, data, filter_key(key, branch))
-    return found.total, found
-
-
-def _plain_filter(posterior: Posterior, position: np.ndarray) -> Program:
-    """The filter at a position. It knows no priors, so a fit and its profiles share it."""
-    values = jax.device_get(Program(_constrained, posterior, "least")(position[None, None]))
-    own = {name: each[0, 0] for name, each in values.items()}
-    model = place(posterior.model, posterior.priors.targets, own)
-    return Program(_evaluation, (model, posterior.data, posterior.likelihood))
-
-
-def why_filter_stopped(
-    posterior: Posterior, position: np.ndarray, key: PRNGKeyArray, branch: np.ndarray
-) -> str:
-    """The model's failure in one fresh filter, or the observation at which it collapsed."""
-    evaluation = _plain_filter(posterior, position)(key, branch)[1]
-    return why_stopped(posterior.model, posterior.data, evaluation)
-
-
-def _constrained(posterior: Posterior, positions: Array) -> dict[str, Array]:
-    return jax.vmap(jax.vmap(lambda each: posterior.priors.constrain(each)[0]))(positions)
-
-
-def entries(posterior: Posterior, positions: np.ndarray) -> dict[str, np.ndarray]:
-    """Each fitted number by its label, at positions that lie along two dimensions."""
-    values = Program(_constrained, posterior, "least")(positions)
-    found: dict[str, np.ndarray] = {}
-    for name in posterior.priors.names:
-        own, target = np.asarray(values[name]), posterior.priors.targets[name]
-        times, strata = getattr(target.schedule, "times", None), axes_for(posterior.model, target)
-        timed = {f"{name}_time": [f"{t:.10g}" for t in times]} if hasattr(times, "shape") else {}
-        strata = posterior.model.axes if strata is None else strata
-        axes = timed | dimensions(strata, name, own.shape[2 + len(timed) :])
-        columns = np.moveaxis(own.reshape(*own.shape[:2], -1), -1, 0)
-        found |= dict(zip(stratum_labels(name, axes), columns, strict=True))
-    return found

@@ -12,9 +12,10 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxepi._base.errors import InputError, listing, unknown
 from jaxepi._calibration.likelihoods.bootstrap_filter import filter_pass
 from jaxepi._calibration.likelihoods.perturbation import Perturbation
+from jaxepi._calibration.methods.mode_mixture import centre_and_scale
 from jaxepi._calibration.methods.population_monte_carlo import filter_key
 from jaxepi._calibration.observation.data import unit_means
-from jaxepi._calibration.posterior import Posterior
+from jaxepi._calibration.posterior import Posterior, prior_positions
 from jaxepi._declaration import AbstractModel
 from jaxepi._declaration.names import parameters_read
 from jaxepi._declaration.parts import parts
@@ -49,6 +50,13 @@ def step_sds(
         else:
             sds[:, own] = steps[:, None] * named.get(name, usual)
     return sds
+
+
+def restart_sds(posterior: Posterior, sds: np.ndarray, key: PRNGKeyArray) -> list[np.ndarray]:
+    """Those of a few passes that cool quickly, from a walk at least as wide as the priors."""
+    walked = np.linalg.norm(sds, axis=0)
+    spread = centre_and_scale(prior_positions(posterior, key)[0], 0)[1]
+    return [share * np.maximum(spread / walked, 1) * sds for share in np.geomspace(1, 0.05, 8)]
 
 
 class _Walk(Perturbation):

@@ -12,8 +12,8 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import jaxepi as je
-from jaxepi._calibration.methods.iterated_filtering import entries
 from jaxepi._calibration.methods.perturbed_model import perturbed_pass, step_sds
+from jaxepi._calibration.methods.search_results import entries
 from jaxepi._calibration.posterior import Posterior
 from jaxepi._fitting.profile_intervals import smoothed
 
@@ -132,6 +132,13 @@ def test_searches_that_end_apart_fail_a_check():
     fit = fitted(iterations=1, scale=1e-4, starts=starts)
     assert "searches disagree" in str(fit.diagnostics) and not fit.diagnostics.passed
     np.testing.assert_allclose(fit.searches["stay"][:, 0], [0.7, 0.9, 0.2])
+
+
+def test_searches_that_stall_together_fail_a_check(best):
+    start = {"arrivals": 4, "stay": 0.75}
+    assert exact(**start) < best - 10
+    fit = fitted(iterations=2, scale=1e-4, starts=[start] * 3)
+    assert "stopped short of the maximum" in str(fit.diagnostics) and not fit.diagnostics.passed
 
 
 def test_a_noisy_profile_gives_the_exact_interval(best):

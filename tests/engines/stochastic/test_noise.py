@@ -60,7 +60,7 @@ def test_what_has_no_meaning_is_refused():
         je.simulate(BY_TOWN, [0, 1], je.Gillespie())
     with pytest.raises(je.InputError, match="not negative"):
         decay(-0.1)
-    with pytest.raises(je.InputError, match="varies over 'age'"):
+    with pytest.raises(je.InputError, match=r"varies over 'age'.*noise_by"):
         decay(je.By("age", [0.1, 0.2]), noise_by="town")
     with pytest.raises(je.InputError, match="Did you mean 'town'"):
         decay(noise_by="towns")
