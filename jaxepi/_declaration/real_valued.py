@@ -83,7 +83,7 @@ def warn_of_rounding(model: StepModel, start: float) -> None:
 
 
 def _classified(model: StepModel) -> _Compartments:
-    shapes, continuous = model.abstractly(lambda t, state, p: state), []
+    shapes, continuous = model.abstractly(lambda t, state, p: state), list[bool]()
 
     def step(state: State, t: Array, model: StepModel) -> Any:
         p, first, draw = model.at(t), Probe(), Probe()

@@ -33,7 +33,14 @@ from jaxepi._engines.request import as_key, as_model
 from jaxepi._execution.programs import Program
 from jaxepi._fitting.diagnostics import Diagnostics
 from jaxepi._fitting.profile_diagnostics import beyond_values, check_profile
-from jaxepi._fitting.profile_intervals import FEWEST_NOISY, UNBOUNDED, Bounds, Curve, curve_through
+from jaxepi._fitting.profile_intervals import (
+    FEWEST_NOISY,
+    UNBOUNDED,
+    Bounds,
+    Curve,
+    curve_through,
+    refined,
+)
 from jaxepi._numerics.types import Seed, Time
 
 
@@ -122,6 +129,7 @@ def profile(
     Args:
         name: A parameter or a compartment's initial value, which is one number.
         values: At least 3, or 7 under `IF2`. They should reach past both ends of the interval.
+            Under `MAP`, the curve also takes points of its own at the maximum and at those ends.
         method: `MAP()` (the default) for the ODE and Kalman likelihoods, or `IF2(filter)`.
 
     Example:
@@ -177,7 +185,7 @@ def profile(
         why = (
             why_filter_stopped(posteriors[worst], positions[worst], key, found[worst].branch)
             if notes
-            else posteriors[worst].explain(positions[worst])
+            else posteriors[worst].explain(jnp.asarray(positions[worst]))
         )
         raise SimulationError(
             f"The likelihood is above zero at only {np.isfinite(best).sum()} of these values of "
@@ -185,8 +193,15 @@ def profile(
         )
     columns = {} if alone else entries(posteriors[0], np.array(positions)[None])
     table = pd.DataFrame({n: each[0] for n, each in columns.items()}, pd.Index(values, name=name))
-    curve = curve_through(values, best, _bounds(priors.get(name)), noisy=bool(notes))
-    checks = Diagnostics(tuple(check_profile(name, values, best, curve, notes)))
+    points, bounds = (values, best), _bounds(priors.get(name))
+    if isinstance(method, MAP):
+
+        def heights_at(more: np.ndarray) -> np.ndarray:
+            return _maximised(list(map(posterior_at, more)), method, key, False, positions)[0]
+
+        points = refined(values, best, bounds, heights_at)
+    curve = curve_through(*points, bounds, noisy=bool(notes))
+    checks = Diagnostics(tuple(check_profile(name, *points, curve, notes)))
     for finding in checks.findings:
         if not finding.passed:
             logging.getLogger("jaxepi").warning(finding.text)
@@ -232,12 +247,18 @@ def _log_prior(posterior: Posterior, position: Array) -> tuple[Array, Array]:
 
 
 def _maximised(
-    posteriors: Sequence[Posterior], method: MAP, key: PRNGKeyArray, progress: bool
+    posteriors: Sequence[Posterior],
+    method: MAP,
+    key: PRNGKeyArray,
+    progress: bool,
+    known: Sequence[np.ndarray] = (),
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each greatest log-likelihood and its position, from prior draws and from both neighbours."""
+    """Each greatest log-likelihood and its position, from `known`, prior draws and neighbours."""
     drawn, default = prior_positions(posteriors[0], key)
     centre, scale = centre_and_scale(drawn, 1e-12)
-    candidates = (np.vstack([default, centre, drawn[: 16 * method.starts]]) - centre) / scale
+    candidates = (
+        np.vstack([default, centre, *known, drawn[: 16 * method.starts]]) - centre
+    ) / scale
     count = len(posteriors)
     ends = [(np.inf, candidates[0])] * count
 

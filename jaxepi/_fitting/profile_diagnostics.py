@@ -29,6 +29,12 @@ def check_profile(
             True,
             f"The maximum is at {curve.estimate:g}, the bound that the prior of {name!r} sets.",
         )
+    if not curve.bounds[0] <= curve.estimate <= curve.bounds[1]:
+        yield Finding(
+            False,
+            f"The maximum, {curve.estimate:.4g}, is outside the bounds of the prior of {name!r}. "
+            "Widen the prior, or end the values at its bound.",
+        )
     known = np.isfinite(heights)
     near = np.flatnonzero(heights >= heights.max() - _NEAR)
     said = f"{len(near)} of the values of {name!r} lie within {_NEAR:g} log units of the best"
@@ -49,7 +55,7 @@ def check_profile(
             "particles.",
         )
     if notes:
-        yield from _searches([notes[i] for i in near])
+        yield from _searches([notes[int(i)] for i in near])
         yield _monte_carlo(curve.inflation)
 
 
@@ -57,8 +63,8 @@ def beyond_values(name: str, curve: Curve) -> str:
     """Why a curve with open sides gives no estimate."""
     return (
         f"The profile of {name!r} is highest at the end of its values, so it gives no estimate "
-        f"or interval. Add values {' and '.join(curve.open_sides)} them; if the last is the "
-        f"furthest possible, give {name!r} a prior with that bound. If the profile stays flat, "
+        f"or interval. Add values {' and '.join(curve.open_sides)} them. If it has a bound, end "
+        "the values exactly there, and give it a prior with that bound. If the profile stays flat, "
         "the data set no limit there."
     )
 
@@ -81,7 +87,7 @@ def _searches(notes: Sequence[Mapping[str, Any]]) -> Iterator[Finding]:
     if len(notes[0]["searches"]["log_likelihood"]) == 1:
         return  # Searches that stop short then show as Monte Carlo error.
     apart = sum(len(near_best(each["searches"])) < 2 for each in notes)
-    said = f"at {apart} of the {len(notes)} highest values, no second search ended near the best"
+    said = f"two ended near the best at {len(notes) - apart} of the {len(notes)} highest values"
     if apart <= len(notes) / 3:
         yield Finding(True, f"The searches agree: {said}.")
     else:

@@ -1,6 +1,7 @@
 """The curve through the points of a profile likelihood, and its confidence interval."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import interpolate, stats
 
 FEWEST_NOISY = 7
 _POINTS = 2001
+_ROUNDS = 8
 _SPAN = 0.75  # The share of the points that a local quadratic is fitted to.
 _FLAT = 1e-6  # Log units, within which an optimiser cannot tell heights apart.
 
@@ -73,6 +75,25 @@ def curve_through(values: np.ndarray, heights: np.ndarray, bounds: Bounds, *, no
     known = np.isfinite(heights)
     curve = (smoothed if noisy else interpolated)(values[known], heights[known])
     return curve._replace(bounds=bounds)
+
+
+def refined(
+    values: np.ndarray,
+    heights: np.ndarray,
+    bounds: Bounds,
+    heights_at: Callable[[np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Exact points, with more until some lie at the maximum and at the 95% interval's ends."""
+    for _ in range(_ROUNDS):
+        curve = curve_through(values, heights, bounds, noisy=False)
+        wanted = np.unique([curve.estimate, *curve.interval(0.95)])
+        wanted = wanted[np.isfinite(wanted)]
+        close = 0.02 * np.ptp(wanted if len(wanted) > 1 else values)
+        if not (more := wanted[abs(wanted[:, None] - values).min(1) > close]).size:
+            break
+        order = np.argsort(values := np.r_[values, more])
+        values, heights = values[order], np.r_[heights, heights_at(more)][order]
+    return values, heights
 
 
 def _grid(values: np.ndarray) -> np.ndarray:

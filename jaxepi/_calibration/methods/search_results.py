@@ -90,7 +90,8 @@ def entries(posterior: Posterior, positions: np.ndarray) -> dict[str, np.ndarray
     found: dict[str, np.ndarray] = {}
     for name in posterior.priors.names:
         own, target = np.asarray(values[name]), posterior.priors.targets[name]
-        times, strata = getattr(target.schedule, "times", None), axes_for(posterior.model, target)
+        times: Any = getattr(target.schedule, "times", None)
+        strata = axes_for(posterior.model, target)
         timed = {f"{name}_time": [f"{t:.10g}" for t in times]} if hasattr(times, "shape") else {}
         strata = posterior.model.axes if strata is None else strata
         axes = timed | dimensions(strata, name, own.shape[2 + len(timed) :])

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpy.polynomial import chebyshev
@@ -111,7 +110,7 @@ class RoundedNormal(Distribution):
 def _mills_series() -> list[float]:
     """A polynomial for (1 + z) `_mills(z)`, which is smooth once z is mapped onto [-1, 1]."""
 
-    def smooth(t: np.ndarray) -> np.ndarray:
+    def smooth(t: Any) -> Any:
         z = _KNEE * (1 + t) / (1 - t)
         return (1 + z) * erfcx(z / math.sqrt(2)) / 2
 

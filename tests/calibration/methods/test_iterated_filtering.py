@@ -135,7 +135,7 @@ def test_searches_that_end_apart_fail_a_check():
 
 
 def test_searches_that_stall_together_fail_a_check(best):
-    start = {"arrivals": 4, "stay": 0.75}
+    start = {"arrivals": 3, "stay": 0.7}
     assert exact(**start) < best - 10
     fit = fitted(iterations=2, scale=1e-4, starts=[start] * 3)
     assert "stopped short of the maximum" in str(fit.diagnostics) and not fit.diagnostics.passed
@@ -205,6 +205,8 @@ def test_a_deterministic_profile_ignores_the_priors_densities():
     top = optimize.minimize_scalar(lambda rate: -by_hand(rate), bounds=(0, 1))
     ends = [optimize.brentq(lambda r: by_hand(r) + top.fun + 1.92073, top.x, far) for far in (0, 1)]
     np.testing.assert_allclose([found.estimate, *found.interval()], [top.x, *ends], atol=5e-4)
+    coarse = je.profile(model, seen, {"size": dist.LogNormal(3, 0.3)}, "rate", [0.01, 0.3, 2])
+    np.testing.assert_allclose([coarse.estimate, *coarse.interval()], [top.x, *ends], atol=2e-3)
     with pytest.warns(UserWarning, match="wider range"):
         assert np.isnan(found.interval(1 - 1e-9)).all()
 
