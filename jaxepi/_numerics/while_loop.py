@@ -153,16 +153,24 @@ def backward_pass(
 
 
 def loop(
-    more: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry, record: bool = False
+    more: Callable[[Carry], Any],
+    body: Callable[[Carry], Carry],
+    carry: Carry,
+    record: bool = False,
+    turns: int | None = None,
 ) -> Carry:
     """Apply `body` to a pytree of arrays while `more` holds, differentiably in either mode.
 
     With `record`, reverse mode keeps a tape of the steps, and so takes a short loop only once. Ask
-    for that only where a run has few such loops, as each keeps its own.
+    for that only where a run has few such loops, as each keeps its own. `turns` is how many
+    the loop usually takes at most: a tape that is no longer than it need be is quicker to clear.
     """
     carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
     inputs = (carry, _hoisted(Traced.of(body, carry), carry), Traced.of(more, carry))
-    return eqx.combine(*with_derivatives(_recorded if record else _run, _push, _pull, inputs))
+    room = _TAPE // sum(each.size for each in jax.tree.leaves(carry))
+    length = turns or int(np.clip(room, 32, 512))
+    run = partial(_recorded, length) if record and room > 32 else _run
+    return eqx.combine(*with_derivatives(run, _push, partial(_pull, length), inputs))
 
 
 def _hoisted(body: Traced, carry: PyTree) -> Traced:
@@ -207,13 +215,9 @@ def _run(inputs: Any, _: Any = None) -> Any:
     return *eqx.partition(end, is_real), None
 
 
-def _length(carry: PyTree) -> int:
-    return int(np.clip(_TAPE // sum(each.size for each in jax.tree.leaves(carry)), 32, 512))
-
-
-def _recorded(inputs: Any, moving: Any) -> Any:
+def _recorded(length: int, inputs: Any, moving: Any) -> Any:
     carry, body, more = inputs
-    if moving is None or (length := _length(carry)) == 32:
+    if moving is None:
         return _run(inputs)
 
     def step(state: Any, tape: PyTree, _: Array) -> Any:
@@ -231,7 +235,7 @@ def _push(inputs: Any, _: Any, tangents: Any) -> Any:
     return jax.jvp(run, (part_like(tangents, inputs),), (tangents,))[1]
 
 
-def _pull(inputs: Any, _: Any, record: Any, wanted: Any, cotangents: Any) -> Any:
+def _pull(length: int, inputs: Any, _: Any, record: Any, wanted: Any, cotangents: Any) -> Any:
     carry, body, more = inputs
 
     def undo(totals: Any, before: Any) -> Any:
@@ -248,9 +252,9 @@ def _pull(inputs: Any, _: Any, record: Any, wanted: Any, cotangents: Any) -> Any
         undo,
         carry,
         (cotangents, zeros[1]),
-        length=_length(carry),
+        length=length,
         # A tape holds no derivatives of its own, so a second derivative takes the steps again.
-        recorded=record and (*record, (record[1] <= _length(carry)) & ~is_differentiated(inputs)),
+        recorded=record and (*record, (record[1] <= length) & ~is_differentiated(inputs)),
         most=2**30,
     )
     return part_like(wanted[0], by_carry), by_body, zeros[2]

@@ -76,7 +76,8 @@ class PathLikelihood(Likelihood):
 
     def evaluate(self, model: AbstractModel, data: Data, key: PRNGKeyArray) -> Evaluation:
         timing = check_times(model, data.grid)
-        solution = self.engine.solve(model, data.grid, data.record)
+        sized = {} if data.steps is None else {"steps": data.steps}
+        solution = self.engine.solve(model, data.grid, data.record, **sized)
         expected = tuple(series.expected(solution.values, model) for series in data.series)
         terms = tuple(s.log_density(model, m) for s, m in zip(data.series, expected, strict=True))
         # A failed run is NaN to the end in everything that it records.

@@ -18,10 +18,10 @@ from jaxepi._calibration.observation.reporting import OwnWeekdays, WeekdayFactor
 from jaxepi._calibration.observation.running_totals import look_cumulative
 from jaxepi._calibration.observation.sampling_plan import SamplingPlan
 from jaxepi._calibration.observation.series import Series
-from jaxepi._calibration.observation.sizes import padded_rows
+from jaxepi._calibration.observation.sizes import padded_rows, usual_steps
 from jaxepi._calibration.observation.strata import Strata, by_own_strata
 from jaxepi._calibration.observation.windows import slack
-from jaxepi._declaration import AbstractModel
+from jaxepi._declaration import AbstractModel, StepModel
 from jaxepi._declaration.alignment import Form, arrange
 from jaxepi._declaration.calendar import as_times, numbers
 from jaxepi._declaration.checks import check_indices
@@ -40,11 +40,13 @@ class Data(eqx.Module):
         grid: The start, every observed time, and the opening of every window, in order. Padding
             repeats the last.
         record: The compartments, outputs and flows observed.
+        steps: Of padded data, a round number of a step model's steps that most intervals fit in.
     """
 
     grid: Float[Array, " time"]
     series: tuple[Series, ...]
     record: tuple[str, ...] = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True, default=None)
 
     def stamped(self) -> "Data":
         """The data for one run, stamped with the outside values that observation models read."""
@@ -83,7 +85,8 @@ class Data(eqx.Module):
         others = {series.label: series for series in like.series}
         listed = (padded(model, a, others.get(a.label, a), times) for a in plain.series)
         grid = np.pad(plain.grid, (0, times - len(plain.grid)), "edge")
-        return Data(grid, tuple(listed), self.record)  # type: ignore[arg-type]
+        steps = usual_steps(like.grid, model.dt) if isinstance(model, StepModel) else None
+        return Data(grid, tuple(listed), self.record, steps)  # type: ignore[arg-type]
 
     def unpadded(self) -> "Data":
         """Undo `padded`, outside any trace."""

@@ -1,5 +1,8 @@
 """The few sizes to which data are padded, so that similar data share compiled programs."""
 
+import numpy as np
+from jaxtyping import ArrayLike
+
 # They avoid the usual lengths of a series, such as 14, 30, 52, 100 and 365 rows.
 _SIZES = (1, 2, 4, 8, 16, 24, 40, 80, 160)
 _FEWEST_ROWS = 24
@@ -16,3 +19,9 @@ def rounded_up(count: int) -> int:
 def padded_rows(count: int) -> int:
     """The length to which a series of `count` rows is padded."""
     return rounded_up(max(count, _FEWEST_ROWS))
+
+
+def usual_steps(grid: ArrayLike, dt: float) -> int | None:
+    """8 or 32, if most intervals of the grid hold no more steps than that."""
+    steps = np.median(np.diff(np.asarray(grid), prepend=-np.inf)) / dt
+    return next((size for size in (8, 32) if steps < size), None)

@@ -53,7 +53,10 @@ class MeanField(Deterministic):
     def check(self, model: AbstractModel, times: np.ndarray | None) -> None:
         check_span(times, require_step(self, model).dt)
 
-    def solve(self, model: AbstractModel, times: Array, record: tuple[str, ...]) -> Solution:
+    def solve(
+        self, model: AbstractModel, times: Array, record: tuple[str, ...], steps: int | None = None
+    ) -> Solution:
+        """One path. If most intervals have no more than `steps`, a gradient is quicker for it."""
         model, start = require_step(self, model), times[0]
         state = triggers.begin(model, start, model.initial_state(first := model.at(start)), first)
 
@@ -114,7 +117,8 @@ class MeanField(Deterministic):
             def more(carry: _Carry) -> Array:
                 return (carry.step < last) & carry.failure.ok
 
-            return loop(more, one_step, carry, record=stops(model, times) <= 64)
+            short = stops(model, times) * (steps or 512) <= 2**15
+            return loop(more, one_step, carry, record=short, turns=steps)
 
         def jump(carry: _Carry, index: int, interval: Interval) -> _Carry:
             t, before = interval.end, carry.state

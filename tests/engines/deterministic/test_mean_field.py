@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import jaxepi as je
@@ -51,3 +52,11 @@ def test_a_step_that_overdraws_is_refused():
     model = je.StepModel(["S"], {}, {"S": 10}, lambda t, x, p, draw: {"S": x.S - 3})
     with pytest.raises(je.SimulationError, match=r"'S'.*t = 4"):
         je.simulate(model, [0, 10])
+
+
+def test_a_likelihoods_gradient_holds_across_an_interval_far_longer_than_the_others():
+    model = je.StepModel(["X"], {"r": 1.01}, {"X": 1.0}, lambda t, x, p, draw: {"X": p.r * x.X})
+    times = np.array([1, 2, 3, 11, 12, 21, 22, 122, 123])
+    seen = je.Observed("X", times, np.zeros(9), lambda mean, p: dist.Normal(mean, 1))
+    slope = jax.grad(lambda r: je.log_likelihood(model, seen, {"r": r}))(1.01)
+    assert slope == pytest.approx(-(times * 1.01 ** (2 * times - 1)).sum(), rel=1e-12)
