@@ -5,7 +5,6 @@ python benchmarks/hiv_countries.py nuts             # some fits by Laplace and b
 """
 
 import argparse
-import re
 import shutil
 import tempfile
 import time
@@ -18,8 +17,8 @@ import pandas as pd
 from jaxepi._cli import main
 
 STUDY = Path(__file__).resolve().parents[1] / "inference" / "hiv-countries"
+NUTS = '{ name = "NUTS", chains = 2, warmup = 100, draws = 500, target_accept = 0.8, starts = 1 }'
 KEYS = ["series", "unit", "origin", "time"]
-NUTS = '{ name = "NUTS", warmup = 100, draws = 500, target_accept = 0.8, starts = 1 }'
 
 
 def read(folders, name):
@@ -61,8 +60,7 @@ def nuts(units, origins):
     with tempfile.TemporaryDirectory() as name:
         study = shutil.copytree(STUDY, Path(name, "study")) / "study.toml"
         text, out = study.read_text("utf-8"), Path(name, "out")
-        by_nuts = re.sub(r"(?m)^method = .*", f"method = {NUTS}", text)
-        by_nuts = re.sub(r"(?ms)^fallback = .*?^\]\ndraws = \d+", "", by_nuts)
+        by_nuts = text[: text.index('method = { name = "Laplace"')] + f"method = {NUTS}"
         runs = {"Laplace": (text, 0), "NUTS": (by_nuts, 0), "Laplace again": (text, 1)}
         for method, (content, seed) in runs.items():
             study.write_text(content, "utf-8")
@@ -84,7 +82,7 @@ if __name__ == "__main__":
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("scores").add_argument("folders", nargs="+", type=Path)
     compared = commands.add_parser("nuts")
-    compared.add_argument("--units", default="ZAF,ZWE,NGA")
-    compared.add_argument("--origins", default="2005,2019")
+    compared.add_argument("--units", default="ZAF")
+    compared.add_argument("--origins", default="2010,2019")
     given = vars(parser.parse_args())
     {"scores": scores, "nuts": nuts}[given.pop("command")](**given)

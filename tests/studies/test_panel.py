@@ -7,7 +7,9 @@ import pytest
 import jaxepi as je
 from jaxepi._cli import main
 from jaxepi._cli.subject import read_study
+from jaxepi._studies.observations import read_measurements
 from jaxepi._studies.opening import open_units
+from jaxepi._studies.priors import build_priors
 
 STUDY = """
 [model]
@@ -75,6 +77,16 @@ def test_each_unit_is_forecast_from_its_own_rows_and_the_pooled_trend(folder):
     )
     assert dict(by_unit) == pytest.approx(dict(errors), abs=1e-4)
     assert dict(by_group) == pytest.approx({"near": errors["a"]}, abs=1e-4)
+
+
+def test_one_unit_is_fitted_and_forecast_along_its_trend(folder):
+    (folder / "study.toml").write_text(STUDY.replace(", pooling = 0.5", ""))
+    pd.read_csv("t.csv").query("year < 5").to_csv("t.csv", index=False)
+    study = read_study(folder / "study.toml", {}, ["b"]).open()
+    seen, priors = read_measurements(study)[0].observed(), build_priors(study)
+    fit = je.fit(study.model, seen, priors, method=je.MAP(starts=1), progress=False)
+    median = fit.forecast([5, 6])["case"].median(["chain", "draw"])
+    np.testing.assert_allclose(median, 0.5 * (10 + 2 * np.array([4.5, 5.5])), rtol=1e-4)
 
 
 def test_units_are_chosen_by_name_or_by_group(folder):
