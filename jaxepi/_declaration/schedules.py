@@ -52,6 +52,7 @@ class Schedule(eqx.Module):
             self.values, self.labels = Function(values, "p", f"{name}'s values"), None
         else:
             self.values, self.labels = by_time(values, times, f"{name}'s values")
+        self.drawn_before = np.inf
         self._check()
 
     def _check(self) -> None:

@@ -71,7 +71,8 @@ def compare_totals(
         runs = dict(zip(cases, pool.map(run, cases.values()), strict=True))
     records, rows, worth = [], [], min(independent_draws(fit.posterior, fit.settings), _DRAWS)
     for names in wanted:
-        label, draws = " + ".join(names), {s: sum(runs[s][n] for n in names) for s in cases}
+        label = " + ".join(names)
+        draws = {case: np.sum([runs[case][n] for n in names], 0) for case in cases}
         for scenario, total in draws.items():
             measures = {"total": total}
             if scenario != BASELINE:
@@ -79,12 +80,12 @@ def compare_totals(
                 with np.errstate(divide="ignore", invalid="ignore"):
                     measures["percent change"] = 100 * (total / draws[BASELINE] - 1)
             records += [
-                {"name": label, "scenario": scenario, "measure": measure}
+                {"series": label, "scenario": scenario, "measure": measure}
                 | dict(zip(_LEVELS, quantiles(values, [*_LEVELS.values()]), strict=True))
                 for measure, values in measures.items()
             ]
             cells = [parts.estimate(each, worth=worth) for each in measures.values()]
-            words = model.descriptions.get(label, label) * (scenario == BASELINE)
+            words = label * (scenario == BASELINE)  # A description would give a rate's unit.
             rows.append([words, scenario, *cells, "", ""][: 5 if scenarios else 3])
     title = f"Totals from {study.shown(span[0])} to {study.shown(span[1])}"
     header = ["Quantity", "Scenario", "Total", "Change from the baseline", "In percent"]

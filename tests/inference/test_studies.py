@@ -82,6 +82,7 @@ def test_the_surveys_give_unaids_incidence_and_an_effect_of_treatment(tmp_path):
         for key in ("observed", "validation")
     )
     fit = je.fit(study.model, seen, build_priors(study), progress=False, **fit_options(study))
+    assert_near_the_stored_fit("south-africa-surveys", fit)
     label, points, error, *_ = validate(fit, others)[0].rows[0]
     assert (label, points) == ("UNAIDS' incidence, 2000–24", 25)
     assert error < 0.2
