@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi._analysis import r0
 from jaxepi._analysis.compiling import jit_once
 from jaxepi._analysis.request import dynamics_of, require_infection
-from jaxepi._base.errors import InputError
+from jaxepi._base.errors import InputError, SimulationError
 from jaxepi._fitting.filtered_states import has_process_noise
 from jaxepi._fitting.fit import Fit
 from jaxepi._fitting.r0 import r0_draws
@@ -92,8 +92,14 @@ def transmission_section(fit: Fit, brief: Brief) -> Section | None:
         times = times[:1]
     defined = draws[np.isfinite(draws).all(1)]
     if not len(defined):
-        for time in times:
-            r0(model, time=time)  # Raises with the cause.
+        try:
+            for time in times:
+                r0(model, time=time)  # Raises with the cause.
+        except SimulationError as error:
+            if "pass state=" not in str(error):
+                raise
+            # A population that grows, as a country's does, is no fault of the model or the fit.
+            return Section("Transmission", [Text(f"R0 is not given: see Rt instead. {error}")])
         raise InputError("R0 is not finite at any of the draws.")
     number_now = partial(r0, time=times[-1], throw=False)
     found = jit_once(partial(elasticities, number_now), model)(model)
