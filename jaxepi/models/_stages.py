@@ -1,10 +1,15 @@
 """HIV at ages 15-49 by CD4 count, with treatment that follows its coverage, after UNAIDS' EPP."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
+from jaxepi._base.errors import InputError
 from jaxepi._declaration import Ageing, By, Flow, Inflow, Model, Transmission
+from jaxepi._declaration.events import Events
+from jaxepi._declaration.layout import StateLayout
 from jaxepi._declaration.names import slope
 from jaxepi._numerics.elementary import floor, share
 from jaxepi._numerics.jaxpr import guard
@@ -17,6 +22,19 @@ _CD4 = (">500", "350-500", "200-350", "<200")
 def _share_or_nan(value: Any) -> Any:
     """A coverage outside 0 to 1, beyond rounding, spoils the rates and so stops the run."""
     return jnp.where(jnp.abs(value - 0.5) <= 0.5 + 1e-6, value, jnp.nan)
+
+
+def _require_share(p: Any) -> None:
+    if (np.abs(p.coverage - 0.5) > 0.5 + 1e-6).any():
+        raise InputError(f"coverage must be from 0 to 1, not {p.coverage}. Write 0.6 for 60%.")
+
+
+class _Treatment(Flow):
+    """A flow that refuses a known coverage outside 0 to 1 before any run."""
+
+    def events(self, name: str, layout: StateLayout) -> dict[str, Events]:
+        events = super().events(name, layout)[name]
+        return {name: replace(events, checks={"coverage": _require_share})}
 
 
 def _net_starts(x: Any, p: Any) -> Any:
@@ -94,7 +112,7 @@ _FLOWS = {
         into={"cd4": "stage_at_infection"},
     ),
     "progression": Ageing("cd4", "stay"),
-    "treatment": Flow("I", "T", _starting),
+    "treatment": _Treatment("I", "T", _starting),
     "interruption": Flow("T", "I", _stopping, into={"cd4": "200-350"}),
     "hiv_death_I": Flow("I", None, _dying_untreated),
     "hiv_death_T": Flow("T", None, "treated_mortality"),

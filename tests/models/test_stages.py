@@ -64,7 +64,7 @@ def test_the_states_and_outputs_follow_the_equations():
     assert np.abs(out["on_treatment"] - np.interp(YEARS, *COVERAGE)).max() < 0.03
 
     percent = je.Interpolated(COVERAGE[0], [0, 5, 90, 90, 30])
-    with pytest.raises(je.SimulationError, match=r"treatment|interruption"):
+    with pytest.raises(je.InputError, match="coverage must be from 0 to 1, not 5"):
         je.simulate(je.models.hiv_stages(), YEARS, params=PARAMS | {"coverage": percent})
 
 
