@@ -63,9 +63,9 @@ def compare_totals(
             nodes, weights = averaging_rule(scenario.apply(model), window, study.start, True)
         times = np.unique([*span, *nodes])
         out = fit.predict(times, scenario.params, since=scenario.since, record=record, draws=_DRAWS)
-        weights = np.bincount(np.searchsorted(times, nodes), weights, len(times))
+        spans = np.bincount(np.searchsorted(times, nodes), weights, len(times))
         paths = {n: v.reshape(*v.shape[:2], -1).sum(-1) for n, v in pooled(out).items()}
-        return {n: v.sum(1) if n in model.flows else v @ weights for n, v in paths.items()}
+        return {n: v.sum(1) if n in model.flows else v @ spans for n, v in paths.items()}
 
     with ThreadPoolExecutor(cores()) as pool:  # Each scenario compiles a program of its own.
         runs = dict(zip(cases, pool.map(run, cases.values()), strict=True))
