@@ -26,6 +26,7 @@ from jaxepi._numerics.singularities import with_finite_slopes
 from jaxepi._numerics.tracing import is_traced
 from jaxepi._numerics.while_loop import loop
 from jaxepi._random import Stream, normal
+from jaxepi._random.rectified_normal import rectified_normal
 
 _NO_GRADIENT = (
     "A Diffusion path with a Switch or a Trigger has no gradient: these act at the ends of steps, "
@@ -113,9 +114,14 @@ def _cross(inputs: tuple[Model, Grid, Path, Stream], differentiated: bool = True
             return diffrax.Euler().step(terms, *grid.span(step), none, None, None, False)[0]
 
         def shocks(sds: Array) -> Array:
-            """Normal increments with the variance of the gamma noise's."""
-            noise = _Increments(sds, grid.stream(stream, step).site("noise"))
-            return noise.prod(sds, noise.contr(*grid.span(step)))
+            """Increments with the gamma noise's variance, less their mean.
+
+            Normal ones could run a flow backwards, and cutting that at an empty target is biased.
+            """
+            begin, end = grid.span(step)
+            z = normal(grid.stream(stream, step).site("noise"), sds.shape)
+            length = jnp.where(end > begin, end - begin, 1)
+            return (end > begin) * length * (rectified_normal(z, sds / jnp.sqrt(length)) - 1)
 
         def examine() -> tuple[Array, State, dict[tuple[str, str], Array]]:
             t, found = jax.lax.stop_gradient(_intensities(model, grid, step, before))

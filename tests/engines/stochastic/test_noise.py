@@ -1,5 +1,6 @@
 """Gamma white noise on hazards, against its moments in closed form."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -42,6 +43,20 @@ def test_one_step_has_the_variance_of_the_noise_and_of_the_counts(engine):
     covariance = 0.05 * (SAME_TOWN * np.outer(rates, rates) * SD**2 + np.diag(rates))
     out = je.simulate(BY_TOWN, [0, 0.05], engine(0.05), runs=RUNS, seed=2, record="loss")
     close(out["loss"][:, -1], 0.05 * rates, covariance)
+
+
+def test_diffusion_into_an_empty_compartment_keeps_its_moments_and_its_derivative():
+    flows = {"move": je.Flow("X", "Y", 1e-3, noise="sd")}
+    model = je.Model(["X", "Y"], {"sd": 0.5}, {"X": 1e12}, flows)
+
+    def moved(sd):
+        out = je.simulate(model, [0, 0.2], je.Diffusion(0.05), params={"sd": sd}, runs=RUNS)
+        return out["Y"][:, -1] / 1e9
+
+    drawn, slope = jax.jvp(moved, (0.5,), (1.0,))
+    close(drawn, 0.2, np.array([[0.2 * 0.5**2]]))
+    terms = 2 * (drawn - 0.2) * slope  # Their mean is the slope of the variance, 0.2 sd².
+    assert abs(terms.mean() - 0.2) < 4 * terms.std() / np.sqrt(RUNS)
 
 
 def test_linear_noise_and_the_stationary_distribution():
