@@ -13,7 +13,6 @@ from jaxepi._declaration.labels import labels_of
 from jaxepi._declaration.values import as_floats
 from jaxepi._numerics.jaxpr import guard
 from jaxepi._numerics.tracing import is_traced
-from jaxepi._numerics.vectors import summed
 
 _SLACK = 1e-6  # Shares that should sum to 1 may miss it by rounding.
 
@@ -31,7 +30,7 @@ def rearranged(values: Any, have: Iterable[str], want: Iterable[str]) -> Any:
         return values
     if gone := tuple(i for i, name in enumerate(have) if name not in want):
         values = (
-            summed(values, gone) if any(values.shape[i] > 1 for i in gone) else values.squeeze(gone)
+            values.sum(gone) if any(values.shape[i] > 1 for i in gone) else values.squeeze(gone)
         )
     have = [name for name in have if name in want]
     sizes = dict(zip(have, values.shape, strict=True))

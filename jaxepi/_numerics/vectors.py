@@ -23,16 +23,6 @@ def sum_last(values: Array) -> Array:
     return functools.reduce(operator.add, (values[..., i] for i in range(values.shape[-1])))
 
 
-def summed(values: Any, axes: Sequence[int]) -> Any:
-    """The sum over some axes. In a long array, the short ones are written out as in `sum_last`."""
-    if values.size <= LONG or isinstance(values, np.ndarray):
-        return values.sum(tuple(axes))
-    for axis in axes:
-        if 1 < (count := values.shape[axis]) <= 4:
-            values = functools.reduce(operator.add, lax.split(values, [1] * count, axis))
-    return values.sum(tuple(axes))
-
-
 def largest(values: Array) -> Array:
     """The largest entry of a vector. A long one is folded first, which vectorises."""
     while values.size > LONG:
