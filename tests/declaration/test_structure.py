@@ -242,7 +242,7 @@ def test_a_flow_moves_people_along_an_axis_of_one_compartment():
         "dose": je.Flow("S", "S", je.By("age", [0.1, 0.2, 0.3]), into={"dose": 1}),
         "either": je.Flow("S", "S", 1, into={"dose": [0.25, 0.75]}),
     }
-    model = je.Model(["S"], {}, {"S": je.By("dose", [10, 4])}, flows, axes={"age": AGES, "dose": 2})
+    model = je.Model(["S"], {}, {"S": [[10, 4]] * 3}, flows, axes={"age": AGES, "dose": 2})
     found = rates(model)
     np.testing.assert_allclose(found["dose"], [[1, 0], [2, 0], [3, 0]])
     np.testing.assert_allclose(model.change(found)["S"][:, 1], np.array([1, 2, 3]) + 7.5 - 1)
