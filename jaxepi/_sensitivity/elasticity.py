@@ -134,7 +134,8 @@ def elasticities(
         few = sum(map(np.size, jax.tree.leaves(value))) < Layout.of(at).size
         mode = "reverse" if few else "forward"
     # Under `jit`, the value that comes with the derivatives spares compiling the one above.
-    slopes, value = _MODES[mode](lambda values: (result(values),) * 2, has_aux=True)(point)
+    slopes, again = _MODES[mode](lambda values: (result(values),) * 2, has_aux=True)(point)
+    value = again if is_traced(value) else value
     found = _scaled(slopes, value, point)
     ordered = Elasticities({name: found[name] for name in at}, value, axes)
     if not is_traced(ordered):
