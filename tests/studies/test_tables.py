@@ -151,7 +151,8 @@ def test_what_python_reads_goes_straight_into_a_model(study, tmp_path):
     files = FILES | {"p_csv": "Age group,n\n20+,700\n0-19,300\n", "t_csv": BOTH}
     model = study(SEXED, m_py=MODEL, **files).model
     contacts, people = (je.read_array(tmp_path / name) for name in ("c.csv", "p.csv"))
-    model = model.replace(parameters={"contacts": contacts}, initial={"S": people})
+    with pytest.warns(UserWarning, match="does not vary over 'sex'"):
+        model = model.replace(parameters={"contacts": contacts}, initial={"S": people})
     assert np.squeeze(model.at(0.0).contacts).tolist() == [[1, 2], [3, 4]]
     assert model.initial["S"].tolist() == [[300, 300], [700, 700]]
     cases = je.read_series(tmp_path / "t.csv", value="n", by=["sex", "age"])
