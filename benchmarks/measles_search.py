@@ -2,9 +2,9 @@
 
     python benchmarks/measles_search.py FOLDER TOWN OUT [STARTS [ITERATIONS [PARTICLES]]]
 
-Each start doubles or halves, at random, every estimated quantity, or the odds of a share. The best
-two searches go on in a second round, with shorter steps. Ten fresh filters of 2,000 particles judge
-the estimate, and the published point. OUT keeps each round's checkpoint, fit and traces.
+Each start doubles or halves, at random, every estimated quantity, or the odds of a share. Ten
+fresh filters of 2,000 particles judge the estimate, and the published point. OUT keeps the
+checkpoint, the fit and the traces.
 """
 
 import sys
@@ -32,21 +32,19 @@ def far_starts(model, count):
 
 def search(model, seen, out, particles, **settings):
     bootstrap = je.ParticleFilter(je.ChainBinomial(DAY), particles)
-    method = je.IF2(bootstrap, cooling=0.1, filters=5, **settings)
+    method = je.IF2(bootstrap, cooling=0.1, filters=3, **settings)
     fit = je.fit(model, seen, priors(model), start=START, method=method, checkpoint=out)
     fit.save(out, overwrite=True)
     fit.plot_searches().savefig(out / "searches.png")
     ends = fit.searches.isel(iteration=-1, drop=True).to_dataframe()
     print(ends.T.to_string(float_format="{:.5g}".format), fit.diagnostics, sep="\n", flush=True)
-    return fit, ends.nlargest(2, "log_likelihood")[list(priors(model))].to_dict("records")
+    return fit
 
 
-def main(folder, name, out, starts=4, iterations=60, particles=1000):
+def main(folder, name, out, starts=2, iterations=55, particles=5000):
     model, seen = town(Path(folder), name)
-    first = {"iterations": iterations, "starts": far_starts(model, starts)}
-    _, best = search(model, seen, Path(out) / "first", particles, **first)
-    second = {"iterations": iterations * 2 // 3, "starts": best, "scale": 0.01}
-    fit, _ = search(model, seen, Path(out) / "second", particles, **second)
+    starts = far_starts(model, starts)
+    fit = search(model, seen, Path(out), particles, iterations=iterations, starts=starts)
     print(f"{time.process_time():.0f} CPU seconds, with compilation", flush=True)
     estimate = {name: each.item() for name, each in fit.posterior.items()}
     for label, params in {"IF2's estimate": estimate, "The published point": None}.items():
